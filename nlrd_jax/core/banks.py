@@ -1,0 +1,48 @@
+"""Banks of small 2-D filters. A bank is a matrix with one flattened square filter in each row."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nlrd_jax.core import spectral, stencils
+
+
+def mix(matrix: Array, stack: Array) -> Array:
+    """Apply one matrix to the channels of every pixel, in full precision on any device."""
+    return jnp.matmul(matrix, stack, precision="highest")
+
+
+def analyse(bank: Array, x: Array) -> Array:
+    """The response of each filter: `(filters, pixels)`."""
+    return mix(bank, stencils.patches(x, math.isqrt(bank.shape[1])))
+
+
+def synthesise(bank: Array, responses: Array, shape: spectral.Shape) -> Array:
+    """The adjoint of `analyse`."""
+    return stencils.fold(mix(bank.T, responses), math.isqrt(bank.shape[1]), shape)
+
+
+def _lags(size: int) -> np.ndarray:
+    """The offset between each two taps of a filter: `(2, taps, taps)`."""
+    offsets = np.array(stencils.window_offsets(size, 2)).T
+    return offsets[:, :, None] - offsets[:, None, :]
+
+
+def bank_symbol(bank: Array, gains: Array, shape: spectral.Shape) -> Array:
+    """`Σ gain |Ŵ|²`, from the bank's small autocorrelation rather than an FFT of each filter."""
+    size = math.isqrt(bank.shape[1])
+    rows, columns = _lags(size) + size - 1
+    gram = jnp.matmul(bank.T * gains, bank, precision="highest")
+    correlation = jnp.zeros((2 * size - 1,) * 2, bank.dtype).at[rows, columns].add(gram)
+    down, across = (np.outer(omega, np.arange(1 - size, size)) for omega in spectral.frequencies(shape))
+    left = jnp.concatenate([wave(down).astype(bank.dtype) @ correlation for wave in (np.cos, np.sin)], 1)
+    right = np.concatenate([np.cos(across), -np.sin(across)], 1).astype(bank.dtype)
+    return jnp.matmul(left, right.T, precision="highest")
+
+
+def tap_covariance(power: Array, size: int, shape: spectral.Shape) -> Array:
+    """The matrix `R` for which `w' R w` is the mean of `power · |ŵ|²` over all frequencies."""
+    rows, columns = _lags(size)
+    return spectral.ifft(power + 0j, shape)[rows % shape[0], columns % shape[1]]

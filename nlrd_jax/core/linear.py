@@ -1,0 +1,61 @@
+"""Linear maps that carry a hand-written adjoint.
+
+JAX transposes a slice into a pad, which XLA's CPU back end does not vectorise, so the automatic
+adjoint of a stencil costs many times the stencil. `custom_vjp` would cure that but rules out `jvp`,
+and `linear_call` rules out `vmap`. One small primitive keeps all three.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+Map = Callable[..., Sequence[Array]]
+
+_linear = Primitive("nlrd_linear")
+_linear.multiple_results = True
+
+
+def linear(forward: Map, adjoint: Map, *arrays: Array) -> Sequence[Array]:
+    """Return `forward(*arrays)`, and use `adjoint` in reverse mode. Neither may close over a tracer."""
+    return _linear.bind(*arrays, forward=forward, adjoint=adjoint)
+
+
+def _apply(*arrays: Array, forward: Map, adjoint: Map) -> list[Array]:
+    return list(forward(*arrays))
+
+
+def _shapes(*avals: Any, forward: Map, adjoint: Map) -> list[Any]:
+    results = jax.eval_shape(forward, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals))
+    return [avals[0].update(shape=r.shape, dtype=r.dtype, weak_type=False) for r in results]
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Array], **maps: Map) -> tuple[Any, Any]:
+    return _linear.bind(*primals, **maps), _linear.bind(*map(ad.instantiate_zeros, tangents), **maps)
+
+
+def _transpose(cotangents: Sequence[Array], *arrays: Any, forward: Map, adjoint: Map) -> list[Any]:
+    results = linear(adjoint, forward, *map(ad.instantiate_zeros, cotangents))
+    return [r if ad.is_undefined_primal(a) else None for r, a in zip(results, arrays, strict=True)]
+
+
+def _batch(arrays: Sequence[Array], axes: Sequence[Any], forward: Map, adjoint: Map) -> tuple[Any, Any]:
+    pairs = list(zip(arrays, axes, strict=True))
+    size = next(a.shape[axis] for a, axis in pairs if axis is not None)
+    leading = [
+        jax.numpy.broadcast_to(a, (size, *a.shape)) if axis is None else jax.numpy.moveaxis(a, axis, 0)
+        for a, axis in pairs
+    ]
+    results = linear(jax.vmap(forward), jax.vmap(adjoint), *leading)
+    return results, [0] * len(results)
+
+
+_linear.def_impl(_apply)
+_linear.def_abstract_eval(_shapes)
+mlir.register_lowering(_linear, mlir.lower_fun(_apply, multiple_results=True))
+ad.primitive_jvps[_linear] = _jvp
+ad.primitive_transposes[_linear] = _transpose
+batching.primitive_batchers[_linear] = _batch

@@ -1,0 +1,161 @@
+"""The base class of every model, and the declaration of parameters."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nlrd_jax.core import schemes, spectral, stencils
+from nlrd_jax.core.state import Diffusion, Problem, State
+
+# A float, a NumPy array, a JAX array or a tracer, depending on where the model is.
+Parameter = Any
+
+
+class Range(NamedTuple):
+    """The values that a parameter may take, and the size of a unit step when it is learned."""
+
+    low: float
+    high: float
+    scale: float
+
+
+def parameter(
+    default: Any = dataclasses.MISSING, *, low: float = 0.0, high: float = math.inf, scale: float = 1.0
+) -> Any:
+    """Declare a model's field as a pytree leaf that `fit` can learn, between `low` and `high`."""
+    return dataclasses.field(default=default, metadata={"range": Range(low, high, scale)})
+
+
+def is_concrete(value: Any) -> bool:
+    """Whether a value is known now, as opposed to being traced."""
+    return not isinstance(value, jax.core.Tracer)
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> None:
+    """Refuse anything but a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
+        raise ValueError(f"{name} is {value!r}; give a whole number of at least {minimum}")
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True)
+class _Declared:
+    """Turns each subclass into a frozen dataclass and a pytree whose leaves are its parameters."""
+
+    classes: ClassVar[dict[str, type]] = {}
+    ranges: ClassVar[dict[str, Range]]
+    settings: ClassVar[tuple[str, ...]]
+
+    def __init_subclass__(cls) -> None:
+        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, kw_only=True)(cls))  # type: ignore[arg-type]
+        cls.ranges = {f.name: f.metadata["range"] for f in fields if "range" in f.metadata}
+        cls.settings = tuple(f.name for f in fields if "range" not in f.metadata)
+        # A user's class of the same name must not take over the files of a built-in model.
+        if not _Declared.classes.get(cls.__name__, object).__module__.startswith("nlrd_jax."):
+            _Declared.classes[cls.__name__] = cls
+
+        def flatten(model: Any) -> tuple[list[Any], tuple[Any, ...]]:
+            leaves = [(jax.tree_util.GetAttrKey(name), getattr(model, name)) for name in cls.ranges]
+            return leaves, tuple(getattr(model, name) for name in cls.settings)
+
+        def unflatten(settings: tuple[Any, ...], leaves: Any) -> Any:
+            # Gradients and optimiser states have this structure too, so ranges are not checked.
+            model = object.__new__(cls)
+            vars(model).update(zip((*cls.ranges, *cls.settings), (*leaves, *settings), strict=True))
+            return model
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+class Model(_Declared):
+    """An equation `u_t = D(u) - λ K'(K u - f)`. Subclass it to define one.
+
+    Fields made by `parameter` are pytree leaves; the others are static. Most equations need only
+    `diffusivity`; override `diffusion` when the term is not `div(c ∇u)`.
+
+    Attributes:
+        lam: The weight λ of the reaction term.
+        tau: The time step.
+        steps: How many steps to take when `solve` is not told.
+        tol: The stopping tolerance that goes with `steps`, if any.
+        scheme: "explicit", "semi-implicit", "stabilised", "implicit" or "fed".
+        cycle: The number of inner steps in one step of the "fed" scheme.
+        reference_noise: If set, `lam` holds at this noise level and falls with the noise's square.
+        provenance: How the model was trained, as JSON.
+
+    Example:
+        >>> import nlrd_jax as nlrd
+        >>> class Charbonnier(nlrd.Model):
+        ...     k: float = nlrd.parameter(0.1)
+        ...     def diffusivity(self, problem, state):
+        ...         return (1 + self.k * nlrd.operators.gradient_energy(state.u)) ** -0.5
+        >>> nlrd.solve(Charbonnier(), np.eye(8), None, steps=3).u.shape
+        (8, 8)
+    """
+
+    lam: Parameter = parameter(15.0)
+    tau: Parameter = parameter(0.5)
+    steps: int = 30
+    tol: float | None = None
+    scheme: str = "stabilised"
+    cycle: int = 8
+    reference_noise: float | None = None
+    provenance: str = dataclasses.field(default="", repr=False)
+
+    # What `fit` learns unless told; None is every parameter.
+    learned: ClassVar[tuple[str, ...] | None] = None
+    dimensions: ClassVar[tuple[int, ...]] = (1, 2, 3)
+
+    def __post_init__(self) -> None:
+        for name, (low, high, _) in self.ranges.items():
+            value = getattr(self, name)
+            if isinstance(value, int):
+                object.__setattr__(self, name, float(value))  # grad refuses integers
+            if is_concrete(value):
+                value = np.asarray(value, float)
+                if not np.all(np.isfinite(value) & (low <= value) & (value <= high)):
+                    shown = f"is {value}" if value.ndim == 0 else "is out of range"
+                    raise ValueError(f"{name} {shown}; give a finite value from {low:g} to {high:g}")
+        if is_concrete(self.tau) and np.any(np.asarray(self.tau) == 0):
+            raise ValueError("tau is 0; give a positive time step")
+        if self.scheme not in schemes.SCHEMES:
+            raise ValueError(f"unknown scheme {self.scheme!r}; choose from {', '.join(schemes.SCHEMES)}")
+        check_count("steps", self.steps, 0)
+        check_count("cycle", self.cycle)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def start(self, problem: Problem) -> State:
+        """The state before the first step: `u = v = f`."""
+        return State(problem.f, problem.f, problem.f_hat, jnp.zeros((), jnp.int32))
+
+    def diffusivity(self, problem: Problem, state: State) -> Array:
+        """The coefficient `c` of `div(c ∇u)`, from 0 to 1. Scale `lam` and `tau` rather than exceed 1."""
+        raise NotImplementedError(f"{type(self).__name__} must define diffusivity or diffusion")
+
+    def diffusion(self, problem: Problem, state: State) -> Diffusion:
+        """The terms of the next step."""
+        c = self.diffusivity(problem, state)
+        stiffness = spectral.laplacian(state.u)
+        return Diffusion(lambda x: stencils.diffuse(c, x), stiffness, self.weight(problem), self.tau, c)
+
+    def finish(self, problem: Problem, state: State) -> State:
+        """A last word on each step, for splitting methods."""
+        return state
+
+    def weight(self, problem: Problem) -> Array:
+        """λ at this problem's noise level."""
+        if self.reference_noise is None:
+            return self.lam
+        return self.lam * (self.reference_noise / problem.noise) ** 2
+
+    def time_step_limit(self, problem: Problem, state: State) -> Array:
+        """The `tau` beyond which `solve` reports the run as unstable."""
+        terms = self.diffusion(problem, state)
+        return schemes.stability_limit(self.scheme, terms.stiffness, problem.otf, terms.lam, self.cycle)

@@ -1,0 +1,97 @@
+"""The data that `step` reads and writes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nlrd_jax.core import spectral
+
+
+class Problem(NamedTuple):
+    """The observation. It holds nothing of the model, so parameters may change from step to step.
+
+    Attributes:
+        f: The observed image, with a first guess in place of unobserved pixels.
+        f_hat: Its spectrum.
+        otf: The kernel's spectrum.
+        peak: The paper's `M`, the largest magnitude in `f`.
+        noise: The standard deviation of the noise.
+        mask: 1 where observed and 0 elsewhere, or None if every pixel is observed.
+    """
+
+    f: Array
+    f_hat: Array
+    otf: Array
+    peak: Array
+    noise: Array
+    mask: Array | None
+
+    def residual(self, u_hat: Array) -> Array:
+        """`f - K u` on the observed pixels, from the spectrum of `u`."""
+        residual = self.f - spectral.ifft(self.otf * u_hat, self.f.shape)
+        return residual if self.mask is None else self.mask * residual
+
+    def reaction(self, u_hat: Array) -> Array:
+        """The spectrum of `K'(f - K u)`."""
+        if self.mask is None:
+            return jnp.conj(self.otf) * (self.f_hat - self.otf * u_hat)
+        return jnp.conj(self.otf) * spectral.fft(self.residual(u_hat))
+
+
+class State(NamedTuple):
+    """The fields after some steps.
+
+    Attributes:
+        u: The restored image. To change it, use `with_u`, which keeps `u_hat` in agreement.
+        v: The paper's second field. Models that have none leave it at `f`.
+        u_hat: The spectrum of `u`.
+        steps: The number of steps taken.
+        memory: Whatever else a model carries between steps.
+        anchor: The spectrum that momentum extrapolates from, for models that use it.
+        filled: `f` with the current guess at its unobserved pixels, for models that use `refills`.
+    """
+
+    u: Array
+    v: Array
+    u_hat: Array
+    steps: Array
+    memory: Any = None
+    anchor: Array | None = None
+    filled: Array | None = None
+
+    def with_u(self, u: Array) -> "State":
+        """This state with another image."""
+        return self._replace(u=u, u_hat=spectral.fft(u))
+
+
+class Diffusion(NamedTuple):
+    """A model's terms for one step of `u_t = D u - λ K'(K u - f)`, with its coefficients frozen.
+
+    Attributes:
+        apply: The linear operator `D`.
+        stiffness: A symbol that bounds `-D` from above; `max c · L` for `div(c ∇u)`.
+        lam: The weight of the reaction term.
+        tau: The time step.
+        c: The diffusivity, for inspection.
+        damping: The share of `stiffness` that the stabilised scheme takes implicitly. From 1/2 up,
+            every `tau` is stable.
+        momentum: How far to extrapolate along the last move. Needs `State.anchor`.
+        v: The second field after this step, if it changes.
+        memory: The model's memory after this step, if it changes.
+        refills: Iterations, of two FFTs each, with which the stabilised scheme updates unobserved pixels
+            within the step. With none they lag a step behind, which matters when steps are few.
+            Needs `State.filled`.
+    """
+
+    apply: Callable[[Array], Array]
+    stiffness: Array
+    lam: Array | float
+    tau: Array | float
+    c: Array | None = None
+    damping: Array | float = 1.0
+    momentum: Array | float | None = None
+    v: Array | None = None
+    memory: Any = None
+    refills: int = 0

@@ -1,0 +1,127 @@
+"""Seeded blur and noise, for making test and training data."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, signal
+
+BOUNDARIES = ("open", "periodic")
+
+
+def check_boundary(boundary: str) -> None:
+    """Refuse an unknown kind of border."""
+    if boundary not in BOUNDARIES:
+        raise ValueError(f"unknown boundary {boundary!r}; choose 'open' or 'periodic'")
+
+
+def blur(image: np.ndarray, kernel: np.ndarray, boundary: str) -> np.ndarray:
+    """Convolve with a kernel centred at `size // 2`. Beyond an open border the image is mirrored."""
+    widths = [((k - 1) // 2, k // 2) for k in kernel.shape]
+    padded = np.pad(image, widths, "wrap" if boundary == "periodic" else "symmetric")
+    return signal.fftconvolve(padded, kernel, "valid")
+
+
+def degrade(
+    image: Any,
+    kernel: Any,
+    *,
+    noise: float = 3.0,
+    seed: int | np.random.Generator = 0,
+    boundary: str = "periodic",
+    channel_axis: int | None = None,
+) -> np.ndarray:
+    """Blur an image and add Gaussian noise. The result is float64, neither rounded nor clipped.
+
+    Args:
+        image: The clean image.
+        kernel: The blur, used as given, or None.
+        noise: The noise's standard deviation, in the image's units.
+        seed: The same seed gives the same noise.
+        boundary: "periodic" wraps around; "open" mirrors the image at its borders.
+        channel_axis: An axis not to blur along.
+
+    >>> degrade(np.eye(2), np.full((1, 2), 0.5), noise=0).round(6)
+    array([[0.5, 0.5],
+           [0.5, 0.5]])
+    """
+    check_boundary(boundary)
+    if not 0 <= noise < np.inf:
+        raise ValueError(f"noise is {noise}; give a standard deviation of 0 or more")
+    result = np.asarray(image, np.float64)
+    if kernel is not None:
+        kernel = np.asarray(kernel, np.float64)
+        if kernel.ndim != result.ndim - (channel_axis is not None):
+            raise ValueError(
+                f"the kernel has shape {kernel.shape} and the image {result.shape}; "
+                "give the kernel one axis for each spatial axis, and pass channel_axis for colour"
+            )
+        if not (np.isfinite(result).all() and np.isfinite(kernel).all()):
+            raise ValueError("the image or the kernel is not finite; fill in those values before blurring")
+        result = blur(
+            result, kernel if channel_axis is None else np.expand_dims(kernel, channel_axis), boundary
+        )
+    return result + noise * np.random.default_rng(seed).standard_normal(result.shape)
+
+
+def degrade_bands(
+    bands: np.ndarray, kernel: Any, noise: float, rng: np.random.Generator, boundary: str
+) -> np.ndarray:
+    """`degrade` for `(bands, *space)` with NaN in its gaps, which stay gaps and darken nothing."""
+    gaps = np.isnan(bands)
+    filled = np.nan_to_num(bands)
+    for band, gap in zip(filled, gaps, strict=True):
+        if gap.any() and not gap.all():
+            band[...] = band[
+                tuple(ndimage.distance_transform_edt(gap, return_distances=False, return_indices=True))
+            ]
+    return np.where(
+        gaps, np.nan, degrade(filled, kernel, noise=noise, seed=rng, boundary=boundary, channel_axis=0)
+    )
+
+
+def value_range(values: np.ndarray, type_scale: float) -> float:
+    """Full scale: the type's (1 for floats) if the values use a fair part of it, else their span."""
+    known = values[np.isfinite(values)]
+    span = float(np.ptp(known)) if known.size else 0.0
+    fits = known.size and known.min() >= 0 and type_scale / 4 <= known.max() <= type_scale
+    return type_scale if type_scale == 255 or fits or span == 0 else span
+
+
+def default_noise(values: np.ndarray, type_scale: float) -> float:
+    """The paper's noise level, 3 of 255, in an image's own units."""
+    return 3 / 255 * value_range(values, type_scale)
+
+
+@dataclasses.dataclass(frozen=True)
+class Pair:
+    """One training example, on the scale that the model expects: 0-255 for the shipped ones.
+
+    Attributes:
+        observed: The degraded image.
+        clean: The truth, or None for the "sure" loss.
+        kernel: The blur, or None.
+        noise: The noise's standard deviation. None estimates it.
+        mask: True where `observed` is observed. The loss leaves out the other pixels, and NaN.
+    """
+
+    observed: Any
+    clean: Any
+    kernel: Any
+    _: dataclasses.KW_ONLY
+    noise: float | None = None
+    mask: Any = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Degradation:
+    """One blur and noise level, with fresh noise each time: the usual `degradation` of `fit`."""
+
+    kernel: Any
+    _: dataclasses.KW_ONLY
+    noise: float = 3.0
+
+    def __call__(self, clean: np.ndarray, rng: np.random.Generator) -> Pair:
+        return Pair(
+            degrade(clean, self.kernel, noise=self.noise, seed=rng), clean, self.kernel, noise=self.noise
+        )

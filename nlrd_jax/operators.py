@@ -1,0 +1,30 @@
+"""Building blocks for new models. All are periodic, differentiable and written for one image."""
+
+from nlrd_jax.core.powers import edge_detector, gray_level, magnitude_power
+from nlrd_jax.core.spectral import (
+    convolve,
+    fft,
+    filtered,
+    fractional_energy,
+    fractional_gradient,
+    ifft,
+    laplacian,
+)
+from nlrd_jax.core.stencils import diffuse, divergence, gradient, gradient_energy
+
+__all__ = [
+    "convolve",
+    "diffuse",
+    "divergence",
+    "edge_detector",
+    "fft",
+    "filtered",
+    "fractional_energy",
+    "fractional_gradient",
+    "gradient",
+    "gradient_energy",
+    "gray_level",
+    "ifft",
+    "laplacian",
+    "magnitude_power",
+]
