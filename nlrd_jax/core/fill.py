@@ -52,11 +52,22 @@ def chebyshev(residual: Callable[[Array], Array], start: Array, iterations: int)
     return lax.scan(iterate, (start, jnp.zeros_like(start)), jnp.asarray(coefficients, start.dtype))[0][0]
 
 
-def fill(f: Array, mask: Array, otf: Array, noise: Array) -> Array:
+def settle(
+    predict: Callable[[Array], Array], start: Array, mask: Array, floor: Array | None, iterations: int
+) -> Array:
+    """Move the unobserved pixels of `start` until they equal what `predict` makes of them, or `floor`."""
+
+    def bounded(x: Array) -> Array:
+        return x if floor is None else jnp.maximum(x, floor)
+
+    return bounded(chebyshev(lambda x: (1 - mask) * (bounded(predict(x)) - x), bounded(start), iterations))
+
+
+def fill(f: Array, mask: Array, floor: Array | None, otf: Array, noise: Array) -> Array:
     """Extend `f` over the pixels where `mask` is 0, so that deblurring it does not ring.
 
     There, the extended image equals its own Wiener estimate, blurred again.
     """
     reblur = spectral.abs2(otf) / wiener_denominator(otf, jnp.hypot(noise, _LEAST_NOISE), f)
     guess = mask * f + (1 - mask) * _interpolate(f, mask)
-    return chebyshev(lambda x: (1 - mask) * (spectral.filtered(x, reblur) - x), guess, _ITERATIONS)
+    return settle(lambda x: spectral.filtered(x, reblur), guess, mask, floor, _ITERATIONS)

@@ -1,8 +1,9 @@
 """Powers that stay differentiable at zero. `exp(p log x)` is faster than `x ** p` on XLA's CPU back end."""
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+from nlrd_jax.core.elementary import exp, log
 
 # Added under each power: (|x| / M)² + GRAY_FLOOR, and |∇x|² + ENERGY_FLOOR.
 GRAY_FLOOR = 1e-14
@@ -11,12 +12,12 @@ ENERGY_FLOOR = 1e-8
 
 def magnitude_power(energy: Array, exponent: ArrayLike) -> Array:
     """`|x| ** exponent`, given `energy = |x|²`."""
-    return jnp.exp(exponent / 2 * jnp.log(energy + ENERGY_FLOOR))
+    return exp(exponent / 2 * log(energy + ENERGY_FLOOR))
 
 
 def gray_level(x: Array, peak: ArrayLike, exponent: ArrayLike) -> Array:
     """The gray-level indicator `(|x| / peak) ** exponent`."""
-    return jnp.exp(exponent / 2 * jnp.log((x * (1 / peak)) ** 2 + GRAY_FLOOR))
+    return exp(exponent / 2 * log((x * (1 / peak)) ** 2 + GRAY_FLOOR))
 
 
 def edge_detector(energy: Array, k: ArrayLike, beta: ArrayLike) -> Array:

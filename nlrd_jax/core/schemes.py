@@ -12,7 +12,7 @@ from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
 
 from nlrd_jax.core import spectral
-from nlrd_jax.core.fill import chebyshev
+from nlrd_jax.core.fill import settle
 from nlrd_jax.core.state import Diffusion, Problem, State
 
 
@@ -44,24 +44,26 @@ def stabilised_with_refills(terms: Diffusion, problem: Problem, state: State) ->
     The other schemes hold those pixels at the old `K u`. Here they move towards the new one.
     """
     assert problem.mask is not None and state.filled is not None
-    inverse, otf, hidden = _stabilised_inverse(terms, problem), problem.otf, 1 - problem.mask
+    inverse, otf = _stabilised_inverse(terms, problem), problem.otf
     # The change is affine in the spectrum of the observation.
     base = inverse * (spectral.fft(terms.apply(state.u)) - terms.lam * spectral.abs2(otf) * state.u_hat)
 
     def change(filled: Array) -> Array:
         return base + (terms.lam * inverse) * jnp.conj(otf) * spectral.fft(filled)
 
-    def misfit(filled: Array) -> Array:
-        return hidden * (spectral.ifft(otf * (state.u_hat + change(filled)), filled.shape) - filled)
+    def predict(filled: Array) -> Array:
+        return spectral.ifft(otf * (state.u_hat + change(filled)), filled.shape)
 
-    filled = chebyshev(misfit, state.filled, terms.refills)
+    filled = settle(predict, state.filled, problem.mask, problem.floor, terms.refills)
     return change(filled), filled
 
 
 def _implicit(terms: Diffusion, problem: Problem, state: State, cycle: int) -> Array:
     """Backward Euler by conjugate gradients. JAX differentiates the solution, not the iterations."""
     shape = state.u.shape
-    homogeneous = problem._replace(f=jnp.zeros_like(problem.f), f_hat=jnp.zeros_like(problem.f_hat))
+    homogeneous = problem._replace(
+        f=jnp.zeros_like(problem.f), f_hat=jnp.zeros_like(problem.f_hat), floor=None
+    )
     preconditioner = _stabilised_inverse(terms, problem)
 
     def system(x: Array) -> Array:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from nlrd_jax.core import loop
+from nlrd_jax.core.compiling import tuned_jit
 from nlrd_jax.core.model import Model, check_count, is_concrete
 from nlrd_jax.core.solution import Solution, Status
 from nlrd_jax.core.state import Problem, State
@@ -36,6 +37,7 @@ def solve(
     steps: int | None = None,
     tol: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    clipped: ArrayLike | None = None,
     noise: ArrayLike = 3.0,
     peak: ArrayLike | None = None,
     record: Recorder | tuple[Recorder, ...] | None = None,
@@ -45,7 +47,7 @@ def solve(
 
     Args:
         model: The equation and its parameters.
-        f: The observed image. `kernel`, `mask`, `noise` and `peak` are as for `init`.
+        f: The observed image. `kernel`, `mask`, `clipped`, `noise` and `peak` are as for `init`.
         steps: The most steps to take. The default is the model's own `steps` and `tol`.
         tol: Stop once `‖Δu‖ / ‖u‖` is at most this. Gradients hold the stopping step fixed.
         record: What to keep after each step: "residual" (`‖K u - f‖`), "change" (`‖Δu‖ / ‖u‖`),
@@ -68,7 +70,7 @@ def solve(
         >>> jax.grad(error)(nlrd.NLRD()).lam.shape
         ()
     """
-    arrays = checked(model, f, kernel, mask, noise, peak)
+    arrays = checked(model, f, kernel, mask, clipped, noise, peak)
     if steps is None:
         steps, tol = model.steps, model.tol if tol is None else tol
     check_count("steps", steps, 0)
@@ -93,7 +95,7 @@ def _observe(record: Any, problem: Problem, progress: loop.Progress) -> Any:
     )
 
 
-@functools.partial(jax.jit, static_argnames=("steps", "record", "checkpoint"))
+@functools.partial(tuned_jit, static_argnames=("steps", "record", "checkpoint"))
 def _solve(
     model: Model, arrays: tuple[Any, ...], tol: Array | None, steps: int, record: Any, checkpoint: bool
 ) -> Solution:

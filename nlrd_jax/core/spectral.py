@@ -55,29 +55,39 @@ def convolve(x: Array, kernel: Array) -> Array:
     return filtered(x, transfer_function(kernel.astype(x.dtype), x.shape))
 
 
-def fractional_symbols(alpha: ArrayLike, shape: Shape, dtype: DTypeLike) -> list[Array]:
-    """The symbol of the centred difference of order `alpha` along each axis."""
-    symbols = []
+def fractional_symbols(
+    alpha: ArrayLike, shape: Shape, dtype: DTypeLike, *, centred: bool = True
+) -> list[Array]:
+    """The symbol of the difference of order `alpha` along each axis.
+
+    The centred one is the paper's. It jumps at Nyquist, so it reaches across the whole image; the other
+    is the backward difference `(1 - exp(-iω)) ** alpha`, moved one pixel forward, which is nearly local.
+    """
+    symbols, alpha = [], jnp.asarray(alpha, dtype)
     for omega in frequencies(shape):
         moving = omega != 0
         log_size = np.log(np.where(moving, np.abs(2 * np.sin(omega / 2)), 1)).astype(dtype)
         size = jnp.exp(alpha * log_size) * moving.astype(dtype)
+        turn = alpha * (np.pi / 2 * np.sign(omega)).astype(dtype)
+        if not centred:
+            turn += (1 - alpha / 2) * omega.astype(dtype)
         # Nyquist is its own mirror image, so only the real part keeps the result real.
-        sign = np.where(np.isclose(np.abs(omega), np.pi, rtol=1e-12), 0, np.sign(omega)).astype(dtype)
-        turn = jnp.asarray(alpha, dtype) * (np.pi / 2)
-        symbols.append(size * (jnp.cos(turn) + 1j * (sign * jnp.sin(turn))))
+        below_nyquist = (np.abs(omega) < np.pi * (1 - 1e-12)).astype(dtype)
+        symbols.append(size * (jnp.cos(turn) + 1j * (below_nyquist * jnp.sin(turn))))
     return symbols
 
 
-def fractional_gradient(spectrum: Array, alpha: ArrayLike, shape: Shape) -> list[Array]:
+def fractional_gradient(
+    spectrum: Array, alpha: ArrayLike, shape: Shape, *, centred: bool = True
+) -> list[Array]:
     """`∇^α x` along each axis, from the spectrum of `x`."""
-    symbols = fractional_symbols(alpha, shape, spectrum.real.dtype)
+    symbols = fractional_symbols(alpha, shape, spectrum.real.dtype, centred=centred)
     return [ifft(symbol * spectrum, shape) for symbol in symbols]
 
 
-def fractional_energy(spectrum: Array, alpha: ArrayLike, shape: Shape) -> Array:
+def fractional_energy(spectrum: Array, alpha: ArrayLike, shape: Shape, *, centred: bool = True) -> Array:
     """`|∇^α x|²`, from the spectrum of `x`."""
-    first, *rest = fractional_gradient(spectrum, alpha, shape)
+    first, *rest = fractional_gradient(spectrum, alpha, shape, centred=centred)
     return sum((part**2 for part in rest), first**2)
 
 

@@ -19,6 +19,7 @@ class Problem(NamedTuple):
         peak: The paper's `M`, the largest magnitude in `f`.
         noise: The standard deviation of the noise.
         mask: 1 where observed and 0 elsewhere, or None if every pixel is observed.
+        floor: The least that `K u` can be: a clipped pixel's value, and minus infinity elsewhere.
     """
 
     f: Array
@@ -27,11 +28,13 @@ class Problem(NamedTuple):
     peak: Array
     noise: Array
     mask: Array | None
+    floor: Array | None = None
 
     def residual(self, u_hat: Array) -> Array:
-        """`f - K u` on the observed pixels, from the spectrum of `u`."""
-        residual = self.f - spectral.ifft(self.otf * u_hat, self.f.shape)
-        return residual if self.mask is None else self.mask * residual
+        """`f - K u` on the observed pixels and any shortfall on the clipped, from the spectrum of `u`."""
+        blurred = spectral.ifft(self.otf * u_hat, self.f.shape)
+        residual = self.f - blurred if self.mask is None else self.mask * (self.f - blurred)
+        return residual if self.floor is None else residual + jnp.maximum(self.floor - blurred, 0)
 
     def reaction(self, u_hat: Array) -> Array:
         """The spectrum of `K'(f - K u)`."""

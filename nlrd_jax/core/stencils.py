@@ -119,11 +119,6 @@ def _diffuse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) ->
     return diffuse(c, x), divergence(flux)
 
 
-def diffuse_on_faces(c: Array, x: Array) -> Array:
-    """`div(c ∇x)`, with `c` averaged over the two pixels that share each face."""
-    return divergence([(c + dc / 2) * dx for dc, dx in zip(gradient(c), gradient(x), strict=True)])
-
-
 def smooth(stack: Array, grid: Shape, distance: int = 1) -> Array:
     """Average each flattened image of a stack with its neighbours `distance` away along each axis."""
     ndim = len(grid)

@@ -30,7 +30,9 @@ def as_float(name: str, x: ArrayLike) -> Array:
     return x.astype(jnp.float64 if x.dtype == jnp.float64 else jnp.float32)
 
 
-def checked(model: Model, f: Any, kernel: Any, mask: Any, noise: Any, peak: Any) -> tuple[Any, ...]:
+def checked(
+    model: Model, f: Any, kernel: Any, mask: Any, clipped: Any, noise: Any, peak: Any
+) -> tuple[Any, ...]:
     """The arguments of `prepare` as arrays of one dtype. Values are checked unless they are traced."""
     if not isinstance(model, Model):
         raise ValueError(f"the model is a {type(model).__name__}; pass one such as NLRD() or load(name)")
@@ -49,17 +51,25 @@ def checked(model: Model, f: Any, kernel: Any, mask: Any, noise: Any, peak: Any)
         )
     if is_concrete(kernel) and not (np.isfinite(kernel).all() and np.asarray(kernel).sum() != 0):
         raise ValueError("the kernel is not finite or sums to zero; pass a blur kernel that sums to 1")
-    if mask is not None and np.shape(mask) != f.shape:
-        raise ValueError(f"the mask has shape {np.shape(mask)}; give it the image's shape, {f.shape}")
+    for name, flags in (("mask", mask), ("clipped", clipped)):
+        if flags is not None and np.shape(flags) != f.shape:
+            raise ValueError(f"{name} has shape {np.shape(flags)}; give it the image's shape, {f.shape}")
     if mask is None and is_concrete(f) and not np.isfinite(f).all():
         raise ValueError("the image is not finite; pass mask=isfinite(f) to leave those pixels unobserved")
     if is_concrete(noise) and not (np.ndim(noise) == 0 and 0 < noise < np.inf):
         raise ValueError(f"noise is {noise}; give one positive standard deviation")
-    return cast((f, kernel, None if mask is None else jnp.asarray(mask), noise, peak), f.dtype)
+    mask, clipped = (None if flags is None else jnp.asarray(flags, bool) for flags in (mask, clipped))
+    return cast((f, kernel, mask, clipped, noise, peak), f.dtype)
 
 
 def prepare(
-    model: Model, f: Array, kernel: Array, mask: Array | None, noise: Array, peak: Array | None
+    model: Model,
+    f: Array,
+    kernel: Array,
+    mask: Array | None,
+    clipped: Array | None,
+    noise: Array,
+    peak: Array | None,
 ) -> tuple[Problem, State]:
     """`init`, for arguments that have been through `checked`."""
     otf = spectral.transfer_function(kernel, f.shape)
@@ -67,9 +77,13 @@ def prepare(
         f = jnp.where(mask > 0, f, 0)
     if peak is None:
         peak = jnp.max(jnp.abs(f))
+    floor = None
+    if clipped is not None:
+        mask = jnp.ones_like(f) if mask is None else mask
+        floor, mask = jnp.where(clipped * mask > 0, f, -jnp.inf), mask * (1 - clipped)
     if mask is not None:
-        f = fill(f, mask, otf, noise)
-    problem = Problem(f, spectral.fft(f), otf, jnp.where(peak > 0, peak, 1), noise, mask)
+        f = fill(f, mask, floor, otf, noise)
+    problem = Problem(f, spectral.fft(f), otf, jnp.where(peak > 0, peak, 1), noise, mask, floor)
     return problem, cast(model, f.dtype).start(problem)
 
 
@@ -79,6 +93,7 @@ def init(
     kernel: ArrayLike | None,
     *,
     mask: ArrayLike | None = None,
+    clipped: ArrayLike | None = None,
     noise: ArrayLike = 3.0,
     peak: ArrayLike | None = None,
 ) -> tuple[Problem, State]:
@@ -89,10 +104,11 @@ def init(
         f: The observed image, of 1 to 3 dimensions. Shipped models expect the 0-255 scale.
         kernel: The blur, used as given, with its centre at `size // 2`; None for no blur.
         mask: True where `f` is observed. The other pixels may hold anything, NaN included.
+        clipped: True where `f` is saturated, and so only a lower bound.
         noise: The noise's standard deviation, for the models that follow it and for masks.
         peak: The paper's `M`. The default is the largest observed magnitude.
     """
-    return prepare(model, *checked(model, f, kernel, mask, noise, peak))
+    return prepare(model, *checked(model, f, kernel, mask, clipped, noise, peak))
 
 
 def step(model: Model, problem: Problem, state: State) -> State:

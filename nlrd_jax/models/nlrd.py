@@ -9,9 +9,6 @@ from nlrd_jax.core import powers, schemes, spectral, stencils
 from nlrd_jax.core.model import Model, Parameter, check_count, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
 
-# A checkerboard of this amplitude, as a share of M, is too faint to count as instability.
-_FAINT_RIPPLE = 0.01
-
 
 def coupling(u_level: Array, v: Array, peak: Array, gamma: Parameter, lam1: Parameter) -> Array:
     """The diffusivity `a` of `v`, given `u_level = (|u| / M) ** mu`."""
@@ -96,8 +93,9 @@ class NLRD(Model):
         if substeps is None:
             return super().time_step_limit(problem, state)
         # Past the linear limit a checkerboard grows only until it has lowered c enough to stop itself.
-        ripple = ndim * (2 * _FAINT_RIPPLE * problem.peak) ** 2
-        c = powers.edge_detector(ripple, self.k1, self.beta)
+        # That is tolerated while it stays under half the noise, or 1% of M, and well under M itself.
+        amplitude = jnp.clip(problem.noise / 2, problem.peak / 100, problem.peak / 5)
+        c = powers.edge_detector(ndim * (2 * amplitude) ** 2, self.k1, self.beta) * jnp.any(problem.f != 0)
         stiffness = c * spectral.laplacian(state.u)
         u_limit = schemes.stability_limit(self.scheme, stiffness, problem.otf, self.weight(problem), 1)
         return jnp.minimum(u_limit, substeps / (2 * ndim))

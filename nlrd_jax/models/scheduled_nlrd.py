@@ -15,8 +15,8 @@ from nlrd_jax.models.scheduled import Scheduled
 class ScheduledNLRD(Scheduled):
     """The equations of `NLRD`, with parameters of shape `(steps,)`, in 1, 2 or 3 dimensions.
 
-    Texture is measured in units of the noise, and `c` is averaged onto the faces between pixels,
-    where the fluxes are.
+    Texture is measured in units of the noise, by a one-sided fractional difference, which lies between
+    pixels where the fluxes do.
 
     Attributes:
         response: `(steps, 4, 2)`. How the logarithms of `lam`, `k1`, `beta` and `tau` move with the
@@ -48,10 +48,10 @@ class ScheduledNLRD(Scheduled):
         a = coupling(powers.gray_level(state.u, peak, now.mu), state.v, peak, now.gamma, now.lam1)
         v = large_v_step(a, state.v, tau)
         # The schedule is learned on planes, where the sum has two terms.
-        texture = spectral.fractional_energy(state.u_hat, now.alpha, v.shape) * (2 / v.ndim)
+        texture = spectral.fractional_energy(state.u_hat, now.alpha, v.shape, centred=False) * (2 / v.ndim)
         c = powers.gray_level(v, peak, now.gamma) * powers.edge_detector(texture / problem.noise**2, k1, beta)
         return Diffusion(
-            lambda x: stencils.diffuse_on_faces(c, x),
+            lambda x: stencils.diffuse(c, x),
             spectral.laplacian(v),
             lam,
             tau,

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
-from scipy import ndimage
+from scipy import ndimage, special
 
 from nlrd_jax import kernels, operators
-from nlrd_jax.core import banks, graphs, spectral, stencils
+from nlrd_jax.core import banks, elementary, graphs, spectral, stencils
 from nlrd_jax.core.fill import chebyshev
 from tests import reference
 
@@ -47,9 +47,7 @@ def test_differences(shape, rng):
 def test_hand_written_adjoints_differentiate_twice_and_batch(rng):
     c, x = rng.normal(size=(2, 3, 5, 6))
     check_grads(jax.jit(jax.vmap(operators.diffuse)), (c, x), order=2)
-    check_grads(
-        jax.jit(jax.vmap(stencils.diffuse_on_faces, (None, 2))), (c[0], x.transpose(1, 2, 0)), order=1
-    )
+    check_grads(jax.jit(jax.vmap(operators.diffuse, (None, 2))), (c[0], x.transpose(1, 2, 0)), order=1)
 
 
 def test_the_blur_has_its_adjoint(rng):
@@ -115,3 +113,18 @@ def test_the_graph_links_the_best_matches(rng):
 def test_chebyshev_solves_a_linear_system(rng):
     eigenvalues, b = rng.uniform(0.05, 1, 30), rng.normal(size=30)
     assert_allclose(chebyshev(lambda x: b - eigenvalues * x, jnp.zeros(30), 60), b / eigenvalues, rtol=0.2)
+
+
+def test_the_one_sided_difference_is_grunwald_letnikov(rng):
+    x = rng.normal(size=400)
+    (slope,) = operators.fractional_gradient(operators.fft(x), 0.7, x.shape, centred=False)
+    expected = sum((-1) ** j * special.binom(0.7, j) * np.roll(x - x.mean(), j - 1) for j in range(400))
+    assert_allclose(slope, expected, atol=2e-3)
+
+
+def test_float32_log_and_exp_match_numpy():
+    x = np.geomspace(1e-30, 1e30, 5001, dtype=np.float32)
+    assert_allclose(elementary.log(jnp.asarray(x)), np.log(x.astype(float)), rtol=3e-7, atol=1e-7)
+    y = np.linspace(-10, 10, 5001, dtype=np.float32)
+    assert_allclose(elementary.exp(jnp.asarray(y)), np.exp(y.astype(float)), rtol=1e-6)
+    assert_allclose(jax.grad(lambda z: elementary.exp(2 * elementary.log(z)))(np.float32(3)), 6, rtol=1e-6)

@@ -119,3 +119,8 @@ def test_hidden_pixels_have_no_influence():
 def test_bad_input(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize("peak", [0, 10, 255, 65535])
+def test_the_defaults_are_stable_on_dark_and_bright_images(peak):
+    assert nlrd.solve(nlrd.NLRD(), F * peak / 255, KERNEL, steps=6).status == nlrd.Status.OUT_OF_STEPS
