@@ -1,0 +1,88 @@
+"""One pass over a scene that gathers all that calibration needs, in bounded memory.
+
+Surveys of parts merge into the survey of the whole, with the same result however it was cut up.
+"""
+
+import dataclasses
+import itertools
+import zlib
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+Window = tuple[slice, ...]
+
+BLOCK_SIDE = {1: 2**16, 2: 256, 3: 64}
+_SAMPLES = 16
+
+
+def windows(shape: Sequence[int], sides: Sequence[int]) -> Iterator[Window]:
+    """Cover `shape` with boxes, in row-major order."""
+    spans = (
+        [slice(start, min(start + side, n)) for start in range(0, n, side)]
+        for n, side in zip(shape, sides, strict=True)
+    )
+    return itertools.product(*spans)
+
+
+def survey_sides(ndim: int) -> list[int]:
+    """The size of the parts in which a large scene is read: whole blocks, and a few million pixels."""
+    return [BLOCK_SIDE[ndim] * (2 if ndim == 3 else 4)] * ndim
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    """Statistics of an array of shape `(bands, *space)`.
+
+    Attributes:
+        low: Each band's least value; infinite if it has none.
+        top: For each band, how many pixels hold each of its two greatest values.
+        samples: Some blocks, each with the rank by which it was chosen.
+    """
+
+    low: np.ndarray
+    top: list[dict[float, int]]
+    samples: list[tuple[tuple[int, ...], np.ndarray]]
+
+    @property
+    def high(self) -> np.ndarray:
+        return np.array([max(counts, default=-np.inf) for counts in self.top])
+
+
+def _top_levels(band: np.ndarray) -> dict[float, int]:
+    counts: dict[float, int] = {}
+    values = band[~np.isnan(band)]
+    while values.size and len(counts) < 2:
+        highest = values == values.max()
+        counts[float(values.max())] = int(np.count_nonzero(highest))
+        values = values[~highest]
+    return counts
+
+
+def survey(part: np.ndarray, origin: Sequence[int]) -> Survey:
+    """Survey a part of a scene that starts on a block's corner. NaN is unobserved."""
+    ndim = part.ndim - 1
+    ranked = []
+    for window in windows(part.shape[1:], [BLOCK_SIDE[ndim]] * ndim):
+        block = part[:, *window]
+        corner = [int(start + span.start) for start, span in zip(origin, window, strict=True)]
+        share = np.count_nonzero(np.isfinite(block)) / (len(block) * BLOCK_SIDE[ndim] ** ndim)
+        if share:
+            varied = any(np.fmax.reduce(band, None) > np.fmin.reduce(band, None) for band in block)
+            # Prefer full blocks with something in them, and scatter the choice among those.
+            ranked.append(
+                ((-varied, -int(np.log2(share) // 1), zlib.crc32(str(corner).encode()), *corner), block)
+            )
+    samples = [(rank, block.copy()) for rank, block in sorted(ranked, key=lambda item: item[0])[:_SAMPLES]]
+    low = np.array([np.fmin.reduce(band, None, initial=np.inf) for band in part])
+    return Survey(low, [_top_levels(band) for band in part], samples)
+
+
+def merge(*surveys: Survey) -> Survey:
+    """The survey of the union of some parts."""
+    top = []
+    for counts in zip(*(s.top for s in surveys), strict=True):
+        levels = sorted({level for c in counts for level in c})[-2:]
+        top.append({level: sum(c.get(level, 0) for c in counts) for level in levels})
+    samples = sorted((sample for s in surveys for sample in s.samples), key=lambda item: item[0])
+    return Survey(np.min([s.low for s in surveys], axis=0), top, samples[:_SAMPLES])

@@ -1,0 +1,42 @@
+import imagecodecs
+import numpy as np
+import pytest
+
+import nlrd_jax as nlrd
+
+KERNEL = nlrd.kernels.disk(3)
+CLEAN = nlrd.samples.load("camera")[:256, 128:384]
+
+
+@pytest.mark.parametrize("kernel", [KERNEL, nlrd.kernels.motion(20, 60)])
+@pytest.mark.parametrize("noise", [0.5, 3, 40])
+def test_accuracy(kernel, noise):
+    assert nlrd.estimate_noise(nlrd.degrade(CLEAN, kernel, noise=noise)) == pytest.approx(noise, rel=0.06)
+
+
+def test_gaps_and_constant_areas_are_left_out(rng):
+    f = nlrd.degrade(CLEAN, KERNEL)
+    f[:150], f[:, :40] = 0, np.nan
+    assert nlrd.estimate_noise(f) == pytest.approx(3, rel=0.06)
+    assert nlrd.estimate_noise(f, mask=rng.uniform(size=f.shape) > 0.3) == pytest.approx(3, rel=0.25)
+
+
+def test_rounding_counts_as_noise():
+    assert nlrd.estimate_noise(np.round(nlrd.degrade(CLEAN, KERNEL, noise=0))) == pytest.approx(
+        12**-0.5, rel=0.15
+    )
+
+
+def test_noiseless_input_restores_well():
+    f = nlrd.degrade(CLEAN, KERNEL, noise=0, boundary="open")
+    assert nlrd.psnr(nlrd.restore(f, KERNEL), CLEAN) > nlrd.psnr(f, CLEAN) + 10
+
+
+@pytest.mark.parametrize("quality", [60, 90])
+def test_jpeg_is_restored_nearly_as_well_as_with_the_best_setting(quality):
+    f = np.clip(np.round(nlrd.degrade(CLEAN, KERNEL, boundary="open")), 0, 255).astype(np.uint8)
+    f = imagecodecs.jpeg8_decode(imagecodecs.jpeg8_encode(f, level=quality))[3:, 5:]
+    guessed, *given = (
+        nlrd.psnr(nlrd.restore(f, KERNEL, noise=noise), CLEAN[3:, 5:]) for noise in (None, 2, 3, 4.5, 6)
+    )
+    assert guessed > max(given) - 0.5

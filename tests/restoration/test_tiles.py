@@ -1,0 +1,59 @@
+import dask.array as da
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import nlrd_jax as nlrd
+from nlrd_jax.restoration import job
+from nlrd_jax.restoration.tiling import plan_tiles
+
+CLEAN = nlrd.samples.load("camera")[:400]
+KERNEL = nlrd.kernels.motion(9, 30)
+F = nlrd.degrade(CLEAN, KERNEL, boundary="open")
+
+
+@given(st.integers(1, 900), st.integers(1, 900), st.integers(40, 300), st.sampled_from(["open", "periodic"]))
+def test_tiles_cover_the_scene_once(height, width, side, boundary):
+    scene, covered = np.arange(height * width).reshape(1, height, width), np.zeros((height, width))
+    for tile in plan_tiles((height, width), np.ones((2, 3)) / 6, boundary, side):
+        covered[tile.core] += 1
+        assert np.array_equal(
+            tile.assemble([scene[:, *w] for w in tile.sources])[:, *tile.inner], scene[:, *tile.core]
+        )
+    assert np.all(covered == 1)
+
+
+@pytest.mark.parametrize(
+    ("model", "boundary"),
+    [("balanced", "open"), ("balanced", "periodic"), ("best", "open"), ("tuned", "open"), ("paper", "open")],
+)
+def test_no_seam_shows(model, boundary):
+    f = F if boundary == "open" else nlrd.degrade(CLEAN, KERNEL)
+    whole, tiled = (
+        nlrd.restore(f, KERNEL, model=model, boundary=boundary, tile=tile) for tile in (None, 176)
+    )
+    assert 0 < np.abs(tiled - whole).max() < 2
+    assert abs(nlrd.psnr(tiled, CLEAN) - nlrd.psnr(whole, CLEAN)) < 0.05
+
+
+def test_tiles_without_data_are_skipped(monkeypatch):
+    calls = []
+    monkeypatch.setattr(
+        job, "solve", lambda *args, **options: calls.append(1) or nlrd.solve(*args, **options)
+    )
+    f = np.full(F.shape, np.nan)
+    f[:100, :100] = F[:100, :100]
+    assert np.isfinite(nlrd.restore(f, KERNEL, tile=176)).all() and len(calls) == 1
+
+
+def test_a_dask_array_stays_lazy():
+    reads, colour, mask = [], np.dstack([F, F[::-1]]), CLEAN > 5
+    source = da.from_array(colour, (150, 333, 1)).map_blocks(
+        lambda x: reads.append(1) or x, meta=np.array(()), dtype=float
+    )
+    lazy = nlrd.restore(source, KERNEL, channel_axis=-1, mask=mask, tile=176)
+    assert isinstance(lazy, da.Array) and lazy.shape == colour.shape and not reads
+    np.testing.assert_allclose(
+        lazy.compute(), nlrd.restore(colour, KERNEL, channel_axis=-1, mask=mask, tile=176), atol=0.05
+    )
