@@ -1,0 +1,1 @@
+"""Learning parameters by gradient, through `solve`."""

@@ -1,0 +1,75 @@
+"""The mean of a function over a batch of examples, split over devices."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+AXIS = "examples"
+
+
+def mesh_of(devices: Sequence[Any]) -> Mesh:
+    """A line of devices."""
+    return Mesh(np.array(devices), (AXIS,))
+
+
+def stacked(items: Sequence[Any], mesh: Mesh) -> Any:
+    """Stack pytrees along a new first axis, and give each device an equal share."""
+    sharding = NamedSharding(mesh, PartitionSpec(AXIS))
+
+    def stack(*leaves: Any) -> jax.Array:
+        shape = (len(leaves), *np.shape(leaves[0]))
+        return jax.make_array_from_callback(shape, sharding, lambda share: np.stack(leaves)[share])
+
+    return jax.tree.map(stack, *items)
+
+
+class BatchMean:
+    """Averages `function(shared, example)` over examples of any mixture of shapes.
+
+    Under plain `jit`, XLA gathers a sharded batch onto every device before an FFT. Under `shard_map`
+    each device keeps its own images, and only the results are summed.
+    """
+
+    def __init__(self, function: Callable[[Any, Any], Any], devices: Sequence[Any]) -> None:
+        self.mesh = mesh_of(devices)
+        # A CPU is fastest on one image at a time, which stays in its cache.
+        self.vectorise = devices[0].platform != "cpu"
+
+        def on_device(shared: Any, examples: Any, weights: jax.Array) -> Any:
+            if self.vectorise:
+                results = jax.vmap(function, (None, 0))(shared, examples)
+            else:
+                first = jax.tree.map(lambda x: x[0], examples)
+                results = jax.tree.map(lambda x: x[None], function(shared, first))
+            return lax.psum(jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), results), AXIS)
+
+        whole, split = PartitionSpec(), PartitionSpec(AXIS)
+        self.weighted_sum = jax.jit(
+            jax.shard_map(
+                on_device, mesh=self.mesh, in_specs=(whole, split, split), out_specs=whole, check_vma=False
+            )
+        )
+
+    def __call__(self, shared: Any, examples: Sequence[Any]) -> Any:
+        groups = defaultdict(list)
+        for example in examples:
+            leaves, structure = jax.tree.flatten(example)
+            groups[structure, *map(np.shape, leaves)].append(example)
+        shared, sums = jax.device_get(shared), []
+        for group in groups.values():
+            size = self.mesh.size * (-(-len(group) // self.mesh.size) if self.vectorise else 1)
+            for start in range(0, len(group), size):
+                chunk = group[start : start + size]
+                spare = size - len(chunk)
+                weights = [np.float32(1 / len(examples))] * len(chunk) + [np.float32(0)] * spare
+                total = self.weighted_sum(
+                    shared, stacked(chunk + chunk[:1] * spare, self.mesh), stacked(weights, self.mesh)
+                )
+                sums.append(jax.device_get(total))
+        return jax.tree.map(lambda *parts: sum(parts), *sums)

@@ -1,0 +1,158 @@
+"""Learning the blur from a calibration pair: a sharp image and its blurred twin."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from nlrd_jax.atomic import PathLike
+from nlrd_jax.core import spectral
+from nlrd_jax.core.model import Model, check_count
+from nlrd_jax.core.solution import Status
+from nlrd_jax.core.solver import solve
+from nlrd_jax.degradation import Pair
+from nlrd_jax.errors import DivergenceError
+from nlrd_jax.learning.examples import Source
+from nlrd_jax.learning.fitting import default_optimizer
+from nlrd_jax.model_files import resolve
+
+
+@dataclasses.dataclass(frozen=True)
+class BlurFit:
+    """A learned blur: its `kernel`, the `parameters` of its family if it has one, and the loss `history`."""
+
+    kernel: np.ndarray
+    parameters: dict[str, float]
+    history: np.ndarray
+
+
+def _descend(
+    pair: Pair,
+    make: Callable[[Any], Array],
+    free: Any,
+    optimizer: optax.GradientTransformation,
+    updates: int,
+    model: Model | PathLike,
+    boundary: str,
+    consistency: float,
+) -> tuple[Any, np.ndarray]:
+    """Minimise the error of restoring with the kernel, plus the error of blurring with it.
+
+    The first alone would favour a kernel that also offsets the model's own smoothing.
+    """
+    check_count("updates", updates)
+    model, extent = resolve(model), make(free).shape
+    if any(k > n // 2 for k, n in zip(extent, np.shape(pair.observed), strict=False)):
+        raise ValueError(
+            f"a kernel of shape {extent} is too large to learn from this pair; use a larger image"
+        )
+    example = Source([dataclasses.replace(pair, kernel=np.ones(extent))], None, None, boundary).example(
+        0, [0]
+    )
+    if not np.isfinite(example.clean).all() or not np.isfinite(example.observed).all():
+        raise ValueError("the calibration pair is not finite; crop both images to where they are")
+    window = tuple(slice(n) for n in example.clean.shape)
+    # With open borders, the blur at the rim came from pixels that the sharp image does not hold.
+    inner = window if boundary == "periodic" else tuple(slice(k // 2, -(k // 2) or None) for k in extent)
+
+    def loss(free: Any) -> Array:
+        kernel = make(free)
+        solution = solve(model, example.observed, kernel, mask=example.mask, noise=example.noise)
+        restoring = jnp.mean((solution.u[window] - example.clean) ** 2)
+        blurring = jnp.mean((spectral.convolve(example.clean, kernel) - example.observed[window])[inner] ** 2)
+        total = jnp.log(restoring + 1e-3) + consistency * jnp.log(blurring + 1e-3)
+        return jnp.where(solution.status == int(Status.UNSTABLE), jnp.nan, total)
+
+    @jax.jit
+    def update(free: Any, state: Any) -> tuple[Any, Any, Array]:
+        value, gradient = jax.value_and_grad(loss)(free)
+        change, state = optimizer.update(gradient, state, free)
+        return optax.apply_updates(free, change), state, value
+
+    state, history, best = optimizer.init(free), [np.inf], free
+    for _ in range(updates):
+        following, state, value = update(free, state)
+        if not np.isfinite(value):
+            raise DivergenceError(
+                "the solve became unstable while learning the blur; use model='balanced' or 'tuned'"
+            )
+        best = free if value < min(history) else best
+        history.append(float(value))
+        free = following
+    return best, np.array(history[1:])
+
+
+def fit_kernel(
+    observed: Any,
+    clean: Any,
+    size: int,
+    *,
+    model: Model | PathLike = "balanced",
+    noise: float | None = None,
+    boundary: str = "periodic",
+    updates: int = 300,
+    consistency: float = 10.0,
+) -> BlurFit:
+    """Learn a non-negative kernel of `size` pixels a side, by gradient through the solver.
+
+    Args:
+        observed: The blurred gray image, on the 0-255 scale.
+        clean: The same scene, sharp and aligned.
+        consistency: The weight of the error of `kernel * clean` beside that of the restored image.
+            At 0 the kernel is whichever restores best, which need not be the physical one.
+    """
+    check_count("size", size)
+
+    def make(logits: Array) -> Array:
+        return jax.nn.softmax(logits, axis=None)
+
+    pair, start = Pair(observed, clean, None, noise=noise), jnp.zeros((size,) * np.ndim(observed))
+    logits, history = _descend(
+        pair, make, start, default_optimizer(updates, 0.3), updates, model, boundary, consistency
+    )
+    return BlurFit(np.array(make(logits), np.float64), {}, history)
+
+
+def fit_blur(
+    observed: Any,
+    clean: Any,
+    family: Callable[..., Any],
+    start: Mapping[str, float],
+    *,
+    size: int,
+    model: Model | PathLike = "balanced",
+    noise: float | None = None,
+    boundary: str = "periodic",
+    updates: int = 100,
+    consistency: float = 10.0,
+) -> BlurFit:
+    """Learn the parameters of a family of kernels. The other arguments are those of `fit_kernel`.
+
+    Args:
+        family: `kernels.gaussian`, `kernels.motion`, or any differentiable `f(**parameters, size=size)`.
+        start: A first guess, such as `{"length": 9, "angle": 30}`. `angle` is in degrees; every other
+            parameter stays positive.
+        size: The side of the kernel's array, large enough for the true blur.
+    """
+    if not start or not all(np.isfinite(x) and (x > 0 or name == "angle") for name, x in start.items()):
+        raise ValueError(f"the start is {dict(start)}; give positive values, such as {{'sigma': 2.0}}")
+
+    def values(free: dict[str, Array]) -> dict[str, Array]:
+        return {name: jnp.rad2deg(x) if name == "angle" else jnp.exp(x) for name, x in free.items()}
+
+    def make(free: dict[str, Array]) -> Array:
+        return family(**values(free), size=size)
+
+    pair = Pair(observed, clean, None, noise=noise)
+    free = {name: (jnp.deg2rad if name == "angle" else jnp.log)(float(x)) for name, x in start.items()}
+    free, history = _descend(
+        pair, make, free, default_optimizer(updates, 0.05), updates, model, boundary, consistency
+    )
+    return BlurFit(
+        np.array(make(free), np.float64), {name: float(x) for name, x in values(free).items()}, history
+    )

@@ -1,0 +1,77 @@
+"""Inference on a batch of images, split over the local devices."""
+
+import functools
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+
+from nlrd_jax.core.model import Model
+from nlrd_jax.core.solution import Solution, Status
+from nlrd_jax.core.solver import solve
+from nlrd_jax.errors import StabilityWarning
+from nlrd_jax.learning.batches import AXIS, mesh_of
+
+
+@functools.partial(jax.jit, static_argnames=("mesh", "steps"))
+def sharded_solve(
+    model: Model, batch: tuple[Any, ...], kernel: Any, tol: Any, mesh: Mesh, steps: int | None
+) -> Solution:
+    """`solve` over the first axis of `(images, masks, noises)`, whose length the devices must divide."""
+
+    def on_device(model: Model, batch: tuple[Any, ...], kernel: Any, tol: Any) -> Solution:
+        def one(item: tuple[Any, ...]) -> Solution:
+            return solve(model, item[0], kernel, mask=item[1], noise=item[2], steps=steps, tol=tol)
+
+        # A CPU is fastest on one image at a time.
+        return lax.map(one, batch) if mesh.devices.flat[0].platform == "cpu" else jax.vmap(one)(batch)
+
+    whole, split = PartitionSpec(), PartitionSpec(AXIS)
+    mapped = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(whole, split, whole, whole), out_specs=split, check_vma=False
+    )
+    return mapped(model, batch, kernel, tol)
+
+
+def solve_batch(
+    model: Model,
+    images: Any,
+    kernel: Any,
+    *,
+    steps: int | None = None,
+    tol: float | None = None,
+    masks: Any = None,
+    noise: Any = 3.0,
+    devices: Sequence[Any] | None = None,
+) -> Solution:
+    """`solve` each image along the first axis, sharing the batch among devices.
+
+    Args:
+        images: `(batch, *space)`, all blurred by `kernel`. The batch may have any length.
+        masks: None, or one mask for each image.
+        noise: One level, or one for each image.
+        devices: The default is every device of this process.
+    """
+    mesh = mesh_of(jax.local_devices() if devices is None else devices)
+    images = np.asarray(images)
+    if images.ndim < 2 or len(images) == 0:
+        raise ValueError(f"the batch has shape {images.shape}; stack at least one image along the first axis")
+    count = len(images)
+    if masks is not None and np.shape(masks) != images.shape:
+        raise ValueError(
+            f"the masks have shape {np.shape(masks)}; give them the batch's shape, {images.shape}"
+        )
+    order = np.arange(count + -count % mesh.size) % count
+    batch = [
+        None if x is None else np.asarray(x)[order] for x in (images, masks, np.broadcast_to(noise, count))
+    ]
+    solution = sharded_solve(model, tuple(batch), kernel, tol, mesh, steps)
+    if len(order) > count:
+        solution = jax.tree.map(lambda x: x[:count], solution)
+    if np.any(np.asarray(solution.status) == Status.UNSTABLE):
+        warnings.warn(solution.message, StabilityWarning, stacklevel=2)
+    return solution

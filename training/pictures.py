@@ -1,0 +1,89 @@
+"""The training pictures: rescaled sample photographs, and generated ones."""
+
+import numpy as np
+from scipy import ndimage
+from skimage import transform
+
+from nlrd_jax import samples
+
+# How often each photograph is drawn. The smooth and the dark ones teach less.
+SHARES = {"astronaut": 4, "coffee": 3, "chelsea": 2, "grass": 2, "rocket": 2, "immunohistochemistry": 2}
+SMALLEST = 100
+
+
+def rescaled(image: np.ndarray, scale: float, angle: float) -> np.ndarray:
+    """Shrinking makes a photograph sharper for its size, and hides its noise and JPEG blocks."""
+    if angle:
+        image = transform.rotate(image, angle, order=3, mode="reflect")
+    return transform.rescale(
+        ndimage.gaussian_filter(image, 0.3 * (1 / scale - 1)), scale, order=3, anti_aliasing=False
+    )
+
+
+def photographs(rng: np.random.Generator) -> list[np.ndarray]:
+    pictures = []
+    for name in samples.TRAINING:
+        image = samples.load(name, colour=True)
+        for _ in range(SHARES.get(name, 1)):
+            for scale in (1.0, 0.8, 0.65, 0.5, 0.4, 0.3):
+                gray = image if image.ndim == 2 else image @ rng.dirichlet(np.ones(3))
+                if name == "retina":
+                    gray, scale = 2 * samples.centre(gray, 900) - 100, scale / 2
+                if scale * min(gray.shape) >= SMALLEST:
+                    angle = rng.uniform(-45, 45) if scale < 0.8 and rng.uniform() < 0.5 else 0
+                    pictures.append(rescaled(gray, scale, angle))
+    return pictures
+
+
+def _surface(
+    rng: np.random.Generator, y: np.ndarray, x: np.ndarray, textures: list[np.ndarray]
+) -> np.ndarray:
+    """The shading of one leaf: a slope, and sometimes stripes, a weave or a piece of a photograph."""
+    shade = rng.uniform(20, 235) + rng.normal(0, 0.15) * x + rng.normal(0, 0.15) * y
+    kind = rng.uniform()
+    if kind < 0.2:
+        for _ in range(rng.integers(1, 3)):
+            angle, period = rng.uniform(0, np.pi), np.exp(rng.uniform(np.log(6), np.log(50)))
+            phase = (
+                2 * np.pi / period * (x * np.cos(angle) + y * np.sin(angle) + rng.normal(0, 0.002) * x * y)
+            )
+            shade = shade + rng.uniform(4, 35) * np.tanh(rng.uniform(0.7, 3) * np.sin(phase))
+    elif kind < 0.75:
+        texture = textures[rng.integers(len(textures))]
+        top, left = rng.integers(1000, size=2)
+        piece = ndimage.map_coordinates(texture, [top + y / 2, left + x / 2], order=1, mode="reflect")
+        shade = shade + rng.uniform(0.1, 1) * (piece - piece.mean())
+    return shade
+
+
+def dead_leaves(rng: np.random.Generator, textures: list[np.ndarray], size: int = 192) -> np.ndarray:
+    """Shapes of power-law sizes that hide each other, which gives edges the statistics of photographs."""
+    side = 2 * size
+    canvas = np.full((side, side), 128.0)
+    smallest, grain = rng.uniform(4, 16), rng.choice([0, rng.uniform(0, np.pi)])
+    radii = np.minimum(smallest / np.sqrt(rng.uniform(size=int(6e4 / smallest**2))), side / 2)
+    radii = rng.permutation(np.concatenate([radii, rng.uniform(30, 130, 10)]))
+    for radius in (side, *radii):
+        row, column = (size, size) if radius == side else rng.uniform(0, side, 2)
+        window = tuple(
+            slice(max(int(c - 1.5 * radius), 0), min(int(c + 1.5 * radius) + 1, side)) for c in (row, column)
+        )
+        y, x = np.mgrid[window] - np.array([row, column])[:, None, None]
+        angle = grain + (np.pi / 2 * rng.integers(2) if rng.uniform() < 0.5 else rng.uniform(0, np.pi))
+        along, across = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+        if radius < side:
+            across = across * np.exp(rng.exponential(0.9))
+        inside = (np.hypot if rng.uniform() < 0.5 else np.maximum)(np.abs(along), np.abs(across)) < radius
+        canvas[window] = np.where(inside, _surface(rng, y, x, textures), canvas[window])
+    picture = ndimage.gaussian_filter(canvas, rng.uniform(0.3, 1.3)).reshape(size, 2, size, 2).mean((1, 3))
+    picture = 128 + rng.uniform(0.4, 1) * (picture - 128) + rng.normal(0, rng.uniform(0, 2.5), picture.shape)
+    return np.clip(picture, 0, 255)
+
+
+def training_set(seed: int = 0, generated: int = 60) -> list[np.ndarray]:
+    rng = np.random.default_rng(seed)
+    photos = photographs(rng)
+    return [
+        picture.astype(np.float32)
+        for picture in photos + [dead_leaves(rng, photos) for _ in range(generated)]
+    ]
