@@ -1,0 +1,185 @@
+"""Finding a file's format, and turning every failure into one line that names the file."""
+
+import contextlib
+import importlib
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+
+from nlrd_jax.atomic import PathLike, atomic
+from nlrd_jax.errors import FileError, MissingExtraError
+from nlrd_jax.io.image import MAX_PIXELS, Image, ReadOptions, Refusal, Windowed
+
+# Each format's module, with the endings of its names and the beginnings of its contents.
+_FORMATS = {
+    "png": ((".png",), (b"\x89PNG\r\n\x1a\n",)),
+    "jpeg": ((".jpg", ".jpeg"), (b"\xff\xd8\xff",)),
+    "tiff": ((".tif", ".tiff", ".btf"), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")),
+    "pnm": ((".pgm", ".ppm", ".pnm"), (b"P2", b"P3", b"P5", b"P6")),
+    "npy": ((".npy",), (b"\x93NUMPY",)),
+    "fits": ((".fits", ".fit", ".fts", ".fz"), (b"SIMPLE  =",)),
+    "zarr_store": ((".zarr",), ()),
+}
+SUFFIXES = {suffix: name for name, (suffixes, _) in _FORMATS.items() for suffix in suffixes}
+
+
+@contextlib.contextmanager
+def naming(
+    path: PathLike, failure: str = "is damaged or cut off ({}); get or export it again"
+) -> Iterator[None]:
+    """Report whatever goes wrong inside as a `FileError` about `path`."""
+    try:
+        yield
+    except FileError:
+        raise
+    except (Refusal, MissingExtraError) as error:
+        raise FileError(f"{path}: {error}") from error
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise FileError(
+            f"{path}: {error.strerror or 'no such file'}; check the name and the permissions"
+        ) from error
+    except MemoryError as error:
+        raise FileError(
+            f"{path}: does not fit in memory; convert it to a tiled TIFF, which is streamed"
+        ) from error
+    except Exception as error:  # every decoder has exceptions of its own
+        raise FileError(f"{path}: " + failure.format(" ".join(str(error).split())[:200])) from error
+
+
+def _module(name: str) -> ModuleType:
+    return importlib.import_module(f"nlrd_jax.io.formats.{name}")
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def sniff(path: Path) -> str | None:
+    """The image format of a file's contents. A name that says otherwise is refused."""
+    if is_zarr(path):
+        if path.suffix == ".partial":
+            raise Refusal("is an unfinished result; run the command that began it again")
+        return "zarr_store"
+    with path.open("rb") as stream:
+        start = stream.read(16)
+    if not start:
+        raise Refusal("is empty; get or export it again")
+    found = next((name for name, (_, magic) in _FORMATS.items() if start.startswith(magic)), None)
+    if found == "pnm" and start[2:3] not in b" \t\r\n#":
+        found = None
+    named = SUFFIXES.get(path.suffix.lower())
+    if named and found is None:
+        raise Refusal(f"is named {path.suffix} but does not hold that format; export it again")
+    if named and found and found != named:
+        raise Refusal(
+            f"is named {path.suffix} but holds {found.upper()} data; rename it to {_FORMATS[found][0][0]}"
+        )
+    return found
+
+
+def open_images(path: PathLike, options: ReadOptions) -> list[Image]:
+    """Every image in a file. With `options.lazy`, pixels may be left on disk."""
+    with naming(path):
+        name = sniff(Path(path))
+        if name is None:
+            raise Refusal("is not in a known image format; use PNG, TIFF, JPEG, PGM, PPM, NPY, FITS or Zarr")
+        images = _module(name).read(Path(path), options)
+        if not images:
+            raise Refusal("holds no image; check that it is the right file")
+        return [_native(image if options.lazy else in_memory(image)) for image in images]
+
+
+def in_memory(image: Image) -> Image:
+    """The image with its pixels read from disk."""
+    valid = None if image.valid is None else image.valid[:, :]
+    return image.replace(pixels=image.pixels[(slice(None),) * len(image.axes)], valid=valid)
+
+
+def _native(image: Image) -> Image:
+    pixels = image.pixels
+    if pixels.dtype.kind not in "biuf":
+        raise Refusal(
+            f"holds {pixels.dtype} values; save real numbers (for a transfer function, its inverse FFT)"
+        )
+    if 0 in pixels.shape:
+        raise Refusal("holds an image with no pixels; export it again")
+    dtype = np.dtype(np.uint8) if pixels.dtype.kind == "b" else pixels.dtype.newbyteorder("=")
+    native = (
+        Windowed(pixels.shape, dtype, pixels.read)
+        if isinstance(pixels, Windowed)
+        else pixels.astype(dtype, copy=False)
+    )
+    return image.replace(pixels=native)
+
+
+def read_images(path: PathLike, *, max_pixels: int = MAX_PIXELS) -> list[Image]:
+    """Read every image in a file: a TIFF's pages of different kinds, or a FITS file's extensions."""
+    return open_images(path, ReadOptions(max_pixels))
+
+
+def read_image(path: PathLike, *, max_pixels: int = MAX_PIXELS) -> Image:
+    """Read a file that holds one image or one stack.
+
+    Args:
+        max_pixels: Refuse a header that claims more values than this, counting every channel and plane.
+    """
+    images = read_images(path, max_pixels=max_pixels)
+    if len(images) > 1:
+        shapes = ", ".join(str(image.pixels.shape) for image in images)
+        raise FileError(f"{path}: holds several images, of shapes {shapes}; split it, or use io.read_images")
+    return images[0]
+
+
+def output_format(path: PathLike, count: int = 1) -> str:
+    """The format that a name asks for, if it can hold this many images."""
+    name = SUFFIXES.get(Path(path).suffix.lower())
+    if name is None:
+        raise FileError(f"{path}: has no known image ending; use one of {' '.join(SUFFIXES)}")
+    if count > 1 and name not in ("tiff", "fits"):
+        raise FileError(
+            f"{path}: cannot hold the {count} images of the source; write a .tif or .fits instead"
+        )
+    return name
+
+
+def write_image(path: PathLike, image: Image | Sequence[Image], *, overwrite: bool = False) -> None:
+    """Write atomically, in the format that the name asks for. Pixels are never converted to fit a format."""
+    images = [image] if isinstance(image, Image) else list(image)
+    if not images or not all(isinstance(item, Image) for item in images):
+        raise ValueError("write_image takes an io.Image; wrap an array in io.Image.plain(array)")
+    name = output_format(path, len(images))
+    if name == "zarr_store":
+        raise FileError(f"{path}: only `nlrd restore` writes Zarr; write a .tif, or use zarr.save")
+    with (
+        atomic(path, overwrite=overwrite) as partial,
+        naming(path, "cannot be written ({}); check the disk, or try a .tif"),
+    ):
+        _module(name).write(partial, images)
+    for kind, home, what in (
+        ("geo", "tiff", "georeferencing and no-data value"),
+        ("fits", "fits", "FITS header"),
+    ):
+        if kind in images[0].details and name != home:
+            warnings.warn(
+                f"{path}: this format drops the {what}; write a {_FORMATS[home][0][0]} to keep it",
+                stacklevel=2,
+            )
+
+
+def image_paths(paths: Iterable[PathLike]) -> list[Path]:
+    """The files given, with each folder replaced by the images directly in it."""
+    found = []
+    for path in map(Path, paths):
+        if not path.is_dir() or is_zarr(path):
+            found.append(path)
+            continue
+        inside = [
+            p for p in sorted(path.iterdir()) if p.suffix.lower() in SUFFIXES and not p.name.startswith(".")
+        ]
+        if not inside:
+            raise FileError(f"{path}: holds no image files; they must end in one of {' '.join(SUFFIXES)}")
+        found += inside
+    return found

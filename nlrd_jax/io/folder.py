@@ -1,0 +1,87 @@
+"""Image files as a lazy training set."""
+
+import os
+from collections import OrderedDict
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nlrd_jax.atomic import PathLike
+from nlrd_jax.errors import FileError
+from nlrd_jax.io.files import image_paths, read_image
+from nlrd_jax.io.image import MAX_PIXELS
+from nlrd_jax.io.values import slabs
+
+_CACHE_BYTES = 2**26
+
+
+class Gray(NamedTuple):
+    """The mean of a file's bands, how many they were, and the full scale of their type."""
+
+    values: np.ndarray
+    bands: int
+    full_scale: float
+
+
+def read_bands(
+    path: PathLike, ndim: int = 2, channel_axis: int | None = None, max_pixels: int = MAX_PIXELS
+) -> tuple[np.ndarray, float]:
+    """A file's one plane or volume as `(bands, *space)` with NaN for gaps, and its type's full scale."""
+    image = read_image(path, max_pixels=max_pixels)
+    try:
+        first, *others = slabs(image.with_channel_axis(channel_axis), ndim)
+    except ValueError as error:
+        raise FileError(f"{path}: {error}") from error
+    if others:
+        raise FileError(
+            f"{path}: is a stack of {len(others) + 1}; save its planes as files, or use a 3-D kernel"
+        )
+    values = first.read()
+    if np.isnan(values).all():
+        raise FileError(f"{path}: has no observed pixel; leave it out")
+    return values, image.full_scale
+
+
+class ImageFolder(Sequence[np.ndarray]):
+    """Clean images for `fit`, read when they are indexed, so that they need not fit in memory together.
+
+    Each is the mean of a file's bands, stretched to 0-255 as `restore` stretches its input.
+
+    Args:
+        paths: A folder, or some files and folders.
+        ndim: 2 for planes, or 3 to read stacks as volumes.
+        channel_axis: The axis of colour, for files that do not say.
+    """
+
+    def __init__(
+        self, paths: PathLike | Iterable[PathLike], *, ndim: int = 2, channel_axis: int | None = None
+    ) -> None:
+        self.paths = image_paths([paths] if isinstance(paths, str | os.PathLike) else paths)
+        self._options = ndim, channel_axis
+        self._recent: OrderedDict[int, Gray] = OrderedDict()
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def gray(self, index: int) -> Gray:
+        """An image in its file's units."""
+        if index not in self._recent:
+            while sum(gray.values.nbytes for gray in self._recent.values()) > _CACHE_BYTES:
+                self._recent.popitem(last=False)
+            bands, full_scale = read_bands(self.paths[index], *self._options)
+            self._recent[index] = Gray(bands.mean(0), len(bands), full_scale)
+        return self._recent[index]
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return ImageFolder(self.paths[index], ndim=self._options[0], channel_axis=self._options[1])
+        image = self.gray(index).values
+        low, scale = stretch(image)
+        return (image - low) * scale
+
+
+def stretch(image: np.ndarray) -> tuple[float, float]:
+    """The offset and the factor that take an image to 0-255."""
+    low, high = np.nanmin(image), np.nanmax(image)
+    return float(low), float(255 / (high - low)) if high > low else 1.0

@@ -1,0 +1,1 @@
+"""One module for each file format, with `read(path, options)` and `write(path, images)`."""

@@ -1,0 +1,154 @@
+"""An image with all that its file said about it."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+Index = tuple[int | slice, ...]
+
+MAX_PIXELS = 2**31
+
+
+class Refusal(ValueError):
+    """A format's reason for not reading or writing. `files` adds the file's name."""
+
+
+@dataclasses.dataclass(frozen=True)
+class ReadOptions:
+    """`lazy` lets a reader leave pixels on disk, behind `Windowed`."""
+
+    max_pixels: int = MAX_PIXELS
+    lazy: bool = False
+
+    def check_size(self, *shapes: Sequence[int]) -> None:
+        """Refuse a header's claim before any memory is taken for it."""
+        claimed = sum(math.prod(map(int, shape)) for shape in shapes)
+        if claimed > self.max_pixels:
+            raise Refusal(
+                f"claims {claimed:,} pixel values, over the limit of {self.max_pixels:,}; "
+                "if that is right, raise the limit with --max-pixels (max_pixels= in Python)"
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class Windowed:
+    """Pixels that are read from disk as they are indexed. It holds no open file, so workers can share it."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[Index], np.ndarray]
+
+    def __getitem__(self, index: Index) -> np.ndarray:
+        return self.read(index).astype(self.dtype, copy=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Image:
+    """Pixels in the file's own type and units, the right way up.
+
+    Attributes:
+        pixels: The array, alpha included.
+        axes: A letter for each axis: Y and X; S for colour or bands; any other (Z, T, C) for a stack.
+        alpha: Where the alpha channel lies along S, if there is one.
+        premultiplied: Whether colours are already multiplied by alpha.
+        colour: "gray" (or plain bands), "rgb", "cmyk", "lab" or "ycbcr".
+        nodata: The value that marks a missing pixel.
+        valid: A separate Y × X mask that is 0 where pixels are missing.
+        white: The greatest legal value, if that is less than the type's.
+        icc: The colour profile.
+        dpi: Pixels for each inch, across and down.
+        details: What only one format understands, under that format's name.
+        name: Which part of its file this is.
+    """
+
+    pixels: Any
+    axes: str
+    _: dataclasses.KW_ONLY
+    alpha: int | None = None
+    premultiplied: bool = False
+    colour: str = "gray"
+    nodata: float | None = None
+    valid: Any = None
+    white: int | None = None
+    icc: bytes | None = None
+    dpi: tuple[float, float] | None = None
+    details: dict[str, Any] = dataclasses.field(default_factory=dict)
+    name: str = "1"
+
+    @classmethod
+    def plain(cls, pixels: np.ndarray, **fields: Any) -> Self:
+        """A picture that is `(Y, X)`, or `(Y, X, S)` with gray and alpha, RGB, or RGBA."""
+        channels = 1 if pixels.ndim == 2 else pixels.shape[2]
+        usual: dict[str, Any] = {
+            "colour": "rgb" if channels > 2 else "gray",
+            "alpha": {2: 1, 4: 3}.get(channels),
+        }
+        return cls(pixels, "YXS"[: pixels.ndim], **(usual | fields))
+
+    @property
+    def channel_axis(self) -> int | None:
+        return self.axes.index("S") if "S" in self.axes else None
+
+    @property
+    def channels(self) -> int:
+        return 1 if self.channel_axis is None else self.pixels.shape[self.channel_axis]
+
+    @property
+    def full_scale(self) -> float:
+        """The value of white: 1 for floats."""
+        return self.white or (np.iinfo(self.pixels.dtype).max if self.pixels.dtype.kind in "iu" else 1.0)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    def with_channel_axis(self, axis: int | None) -> Self:
+        """Name the axis of colour or bands, for a file that does not."""
+        ndim = len(self.axes)
+        if axis is None or self.channel_axis == axis % ndim:
+            return self
+        if self.channel_axis is not None or ndim < 3 or not -ndim <= axis < ndim:
+            raise ValueError(
+                f"axis {axis} cannot hold the channels of an image with axes {self.axes}; leave it out"
+            )
+        spatial = list((self.axes[:-2].replace("?", "Q")[1:] + "YX")[-(ndim - 1) :])
+        spatial.insert(axis % ndim, "S")
+        rgb = self.pixels.shape[axis] == 3
+        return self.replace(axes="".join(spatial), colour="rgb" if rgb else "gray")
+
+    def picture(self, kind: str, dtypes: Sequence[type], colours: Sequence[str], alpha: bool) -> np.ndarray:
+        """The pixels as `(Y, X)` or `(Y, X, S)` for a simple format, or the reason it cannot hold them."""
+        expected = {"gray": 1, "rgb": 3}.get(self.colour, 4) + (self.alpha is not None)
+        obstacles = {
+            "a stack": self.axes.replace("S", "") != "YX",
+            f"{self.pixels.dtype} values": self.pixels.dtype not in dtypes,
+            f"{self.colour} colour": self.colour not in colours,
+            f"{self.channels} bands": self.channels != expected,
+            "alpha": self.alpha is not None and not alpha,
+            "premultiplied alpha": self.premultiplied,
+        }
+        for what, present in obstacles.items():
+            if present:
+                raise Refusal(f"{kind} cannot hold {what}; write a .tif instead")
+        pixels = np.asarray(self.pixels[(slice(None),) * len(self.axes)])
+        if self.channel_axis is not None:
+            pixels = np.moveaxis(pixels, self.channel_axis, -1)
+        return np.ascontiguousarray(pixels[..., 0] if pixels.shape[2:] == (1,) else pixels)
+
+
+def upright(pixels: np.ndarray, axes: str, orientation: Any) -> np.ndarray:
+    """Apply an EXIF or TIFF orientation."""
+    y, x = axes.index("Y"), axes.index("X")
+    if orientation in (5, 6, 7, 8):
+        pixels = pixels.swapaxes(y, x)
+    return np.flip(pixels, {2: (x,), 3: (y, x), 4: (y,), 6: (x,), 7: (y, x), 8: (y,)}.get(orientation, ()))
+
+
+def unnamed_axes(shape: Sequence[int]) -> str:
+    """Axes for a bare array. A short last axis may be colour or width, so "?" asks the user."""
+    if len(shape) > 2 and shape[-1] <= 4:
+        return "?" * (len(shape) - 2) + "YX"
+    return ("Q" * len(shape) + "YX")[-len(shape) :] if len(shape) else ""

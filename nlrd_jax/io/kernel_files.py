@@ -1,0 +1,153 @@
+"""`read_kernel`."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from nlrd_jax import kernels
+from nlrd_jax.atomic import PathLike
+from nlrd_jax.errors import KernelWarning
+from nlrd_jax.io import kernel_checks, kernel_containers, kernel_text
+from nlrd_jax.io.files import naming, open_images, sniff
+from nlrd_jax.io.image import Image, ReadOptions, Refusal
+
+MAX_KERNEL_PIXELS = 2**26
+
+
+def _channels(image: Image) -> dict[str, np.ndarray]:
+    """A picture's gray values or, if its channels differ, each of them."""
+    if image.channel_axis is None:
+        return {"": image.pixels}
+    planes = list(np.moveaxis(image.pixels, image.channel_axis, 0).astype(np.float64))
+    if image.alpha is not None:
+        alpha = planes.pop(image.alpha)
+        planes = planes if image.premultiplied else [plane * alpha for plane in planes]
+    if all(np.array_equal(planes[0], plane) for plane in planes):
+        return {"": planes[0]}
+    names = (
+        ["red", "green", "blue"]
+        if image.colour == "rgb" and len(planes) == 3
+        else [f"band{i + 1}" for i in range(len(planes))]
+    )
+    return dict(zip(names, planes, strict=True)) | {"mean": np.mean(planes, 0)}
+
+
+def _candidates(path: Path, options: ReadOptions) -> dict[str, np.ndarray]:
+    if sniff(path) is not None:
+        images = open_images(path, options)
+        return {
+            ":".join(filter(None, (image.name if len(images) > 1 else "", channel))) or "image": values
+            for image in images
+            for channel, values in _channels(image).items()
+        }
+    with path.open("rb") as stream:
+        start = stream.read(8)
+    if start.startswith(b"PK") and path.suffix.lower() in (".xlsx", ".ods"):
+        raise Refusal("is a workbook; save the sheet as CSV")
+    if start.startswith(b"PK") or path.suffix.lower() == ".npz":
+        return kernel_containers.read_npz(path, options)
+    if (
+        path.suffix.lower() == ".mat"
+        and (start.startswith(b"MATLAB") or b"\0" in start)
+        or start == b"MATLAB 5"
+        or start == b"MATLAB 7"
+    ):
+        return kernel_containers.read_matlab(path, options)
+    options.check_size((path.stat().st_size,))
+    return kernel_text.read_table(path.read_bytes())
+
+
+def _selected(candidates: dict[str, np.ndarray], select: str | int | None) -> np.ndarray:
+    numeric = {
+        name: values for name, values in candidates.items() if values.dtype.kind in "biufc" and values.size
+    }
+    # Scalars saved beside a kernel are its settings.
+    choices = {name: values for name, values in numeric.items() if values.size > 1} or numeric
+    if not choices:
+        raise Refusal("holds no array of numbers; check that it is the right file")
+    if select is None:
+        matches = list(choices)
+    elif str(select) in numeric:
+        return numeric[str(select)]
+    else:
+        matches = [
+            name
+            for name in choices
+            if name.endswith(f"{{{select}}}") or name.startswith((f"{select}{{", f"{select}."))
+        ]
+    if len(matches) == 1:
+        return choices[matches[0]]
+    listed = ", ".join(f"{name} ({'x'.join(map(str, values.shape))})" for name, values in choices.items())
+    problem = "can be read as several kernels" if matches else f"has no kernel {select!r}"
+    raise Refusal(f"{problem}; choose with --kernel-select (select= in Python) from: {listed}")
+
+
+def _squeezed(values: np.ndarray) -> np.ndarray:
+    """Drop the batch and channel axes of a deep-learning layout, but keep a single row or column."""
+    for axis in (0, 0, 0, -1, -1):
+        if values.ndim > 2 and values.shape[axis] == 1:
+            values = values.squeeze(axis)
+    return values
+
+
+def read_kernel(
+    path: PathLike,
+    *,
+    select: str | int | None = None,
+    background: float | str | None = None,
+    corner: bool | None = None,
+    max_pixels: int = MAX_KERNEL_PIXELS,
+) -> np.ndarray:
+    """Read a blur kernel from an image, NPY, NPZ, MATLAB or text file, as float64 that sums to 1.
+
+    Negative values and an off-centre position are kept.
+
+    Args:
+        select: Which kernel, if the file holds several. The error message lists the names, such as
+            "kernels{4}" for a MATLAB cell; 4 alone will do too.
+        background: A constant to subtract, or "auto" for the level of the border. With None, a
+            background is kept and warned about; 0 keeps it silently.
+        corner: True if the kernel is centred on its first element, which is then moved to the middle.
+            With None, such a kernel is kept and warned about; False keeps it silently.
+        max_pixels: Refuse a header that claims more values than this.
+
+    Warns:
+        KernelWarning: For a background, or a kernel centred on its corner.
+    """
+    with naming(path):
+        values = _squeezed(_selected(_candidates(Path(path), ReadOptions(max_pixels)), select))
+        if values.dtype.kind == "c" or (
+            corner is None and kernel_checks.is_transfer_function(values.astype(float))
+        ):
+            raise Refusal(
+                "looks like a transfer function (OTF), not a kernel; give the point spread function"
+            )
+        values = values.astype(np.float64)
+        if isinstance(background, str) and background != "auto":
+            raise Refusal(f"background is {background!r}; give a number or 'auto'")
+        centred = np.fft.fftshift(values) if corner else values
+        if background is not None:
+            centred = centred - (
+                kernel_checks.border_level(centred)[0] if background == "auto" else background
+            )
+        try:
+            kernel = kernels.normalised(centred)
+        except ValueError as error:
+            raise Refusal(str(error)) from error
+    if background is None and (level := kernel_checks.background(centred)) is not None:
+        warnings.warn(
+            f"{path}: a constant background of {level:g} makes up "
+            f"{level * centred.size / centred.sum():.0%} of this "
+            "kernel; remove it with --kernel-background auto (background='auto' in Python)",
+            KernelWarning,
+            stacklevel=2,
+        )
+    if corner is None and kernel_checks.is_centred_on_corner(values):
+        warnings.warn(
+            f"{path}: this kernel seems centred on its corner, which would shift the image; "
+            "move it to the middle with --kernel-corner (corner=True in Python)",
+            KernelWarning,
+            stacklevel=2,
+        )
+    return kernel
