@@ -1,0 +1,73 @@
+"""Working through many files, past the bad ones."""
+
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import typer
+
+from nlrd_jax.cli import terminal
+from nlrd_jax.errors import FileError
+
+
+def destinations(inputs: Sequence[Path], output: Path) -> dict[Path, Path]:
+    """Each source file with the file to write. Several sources keep their names, in the folder `output`."""
+    from nlrd_jax.io.files import SUFFIXES, image_paths, is_zarr
+
+    sources = list(dict.fromkeys(image_paths(inputs)))
+    is_folder = not is_zarr(output) and output.is_dir() and output.suffix.lower() != ".zarr"
+    if sources == list(inputs) and len(sources) == 1 and output.suffix and not is_folder:
+        return {sources[0]: output}
+    if not is_folder and (output.exists() or output.suffix.lower() in SUFFIXES):
+        raise FileError(f"{output}: is not a folder, which this input needs; give -o a folder's name")
+    names: dict[str, Path] = {}
+    for source in sources:
+        if names.setdefault(source.name, source) != source:
+            raise FileError(
+                f"{source}: has the same name as {names[source.name]}; run them into separate folders"
+            )
+    return {source: output / source.name for source in sources}
+
+
+def attempt_each(sources: Iterable[Path], work: Callable[[Path], None]) -> int:
+    """Do the work on each file, naming those that fail. Returns how many did."""
+    failures = 0
+    for source in sources:
+        try:
+            work(source)
+        except (ValueError, OSError) as error:
+            terminal.complain(
+                f"error: {error}" if isinstance(error, FileError) else f"error: {source}: {error}"
+            )
+            failures += 1
+    return failures
+
+
+def finish(failures: int) -> None:
+    """Exit with an error code if anything failed."""
+    if failures:
+        raise typer.Exit(1)
+
+
+def report_written(target: Path, clipped: float) -> None:
+    """Name the output, and say if its type clipped it."""
+    note = (
+        f" ({100 * clipped:.2g}% of values clipped to the type's range; --float keeps them)"
+        if clipped
+        else ""
+    )
+    terminal.say(f"wrote {target}{note}")
+
+
+def twin(clean: Path, observed: Path) -> Path:
+    """The degraded version of a clean file: `observed` itself, or the file in it with the same stem."""
+    from nlrd_jax.io.files import image_paths
+
+    candidates = image_paths([observed])
+    if candidates == [observed]:
+        return observed
+    matches = [p for p in candidates if p.name == clean.name] or [
+        p for p in candidates if p.stem == clean.stem
+    ]
+    if len(matches) != 1:
+        raise FileError(f"{clean}: has {len(matches)} files of its name in {observed}; give it exactly one")
+    return matches[0]

@@ -1,0 +1,62 @@
+"""`nlrd degrade`."""
+
+import zlib
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from nlrd_jax.cli import batch, options, terminal
+
+
+def degrade(
+    inputs: options.Inputs,
+    output: options.Output,
+    kernel: options.Kernel,
+    noise: Annotated[
+        float | None, Option(min=0, help="The noise, in the file's units. Default: 3/255 of full scale.")
+    ] = None,
+    seed: options.Seed = 0,
+    boundary: options.Boundary = "open",
+    channel_axis: options.ChannelAxis = None,
+    linear: options.Linear = False,
+    floats: options.Floats = False,
+    kernel_select: options.KernelSelect = None,
+    kernel_background: options.KernelBackground = None,
+    kernel_corner: options.KernelCorner = None,
+    max_pixels: options.MaxPixels = 2**31,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Blur images and add seeded Gaussian noise, to make test or training data."""
+    import numpy as np
+
+    from nlrd_jax import io
+    from nlrd_jax.atomic import check_writable
+    from nlrd_jax.degradation import default_noise, degrade_bands
+    from nlrd_jax.io.values import slabs, with_pixels
+
+    targets = batch.destinations(inputs, output)
+    blur = options.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner)
+
+    def work(source: Path) -> None:
+        check_writable(targets[source], overwrite)
+        rng = np.random.default_rng([seed, zlib.crc32(ascii(source.stem).encode())])
+        results, clipped = [], 0
+        for image in io.read_images(source, max_pixels=max_pixels):
+            image = image.with_channel_axis(channel_axis)
+            parts = list(slabs(image, None if blur is None else blur.ndim, linear=linear, floats=floats))
+            pixels = image.pixels.astype(parts[0].dtype)
+            with terminal.progress(source.name) as progress:
+                for done, slab in enumerate(parts, 1):
+                    clean, whole = slab.read(), [slice(None)] * len(slab.shape)
+                    sigma = default_noise(clean, image.full_scale) if noise is None else noise
+                    pixels[slab.index], count = slab.encode(
+                        degrade_bands(clean, blur, sigma, rng, boundary), whole
+                    )
+                    clipped += count
+                    progress(done, len(parts))
+            results.append(with_pixels(image, pixels, floats))
+        io.write_image(targets[source], results, overwrite=overwrite)
+        batch.report_written(targets[source], clipped / sum(image.pixels.size for image in results))
+
+    batch.finish(batch.attempt_each(targets, work))

@@ -1,0 +1,141 @@
+"""`nlrd evaluate`."""
+
+import csv
+import json
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from nlrd_jax.cli import batch, options, terminal
+from nlrd_jax.text import cell, printable
+
+_FIELDS = ("image", "model", "psnr", "ssim")
+_PICTURE_ROWS = 6
+
+
+def _write_table(path: Path, rows: list[dict[str, Any]], overwrite: bool) -> None:
+    from nlrd_jax.atomic import atomic
+
+    with (
+        atomic(path, overwrite=overwrite) as partial,
+        partial.open("w", encoding="utf-8", newline="") as stream,
+    ):
+        if path.suffix.lower() == ".json":
+            # JSON has no infinity, which is the PSNR of a perfect result.
+            plain = [
+                {k: None if isinstance(x, float) and not math.isfinite(x) else x for k, x in row.items()}
+                for row in rows
+            ]
+            json.dump(plain, stream, indent=2)
+        else:
+            lines = [[cell(x) if isinstance(x, str) else round(x, 4) for x in row.values()] for row in rows]
+            csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC).writerows([_FIELDS, *lines])
+
+
+def _print_table(rows: list[dict[str, Any]]) -> None:
+    means = []
+    for model in dict.fromkeys(row["model"] for row in rows):
+        own = [row for row in rows if row["model"] == model]
+        means.append(
+            {"image": "mean", "model": model}
+            | {key: sum(r[key] for r in own) / len(own) for key in _FIELDS[2:]}
+        )
+    widths = [max(len(printable(row[key])) for row in rows + means) + 2 for key in _FIELDS[:2]]
+    terminal.say(f"{'image':{widths[0]}} {'model':{widths[1]}} {'PSNR':>6}  {'SSIM':>6}")
+    for row in rows + means:
+        names = " ".join(
+            f"{printable(row[key]):{width}}" for key, width in zip(_FIELDS, widths, strict=False)
+        )
+        terminal.say(f"{names} {row['psnr']:6.2f}  {row['ssim']:6.4f}")
+
+
+def evaluate(
+    inputs: options.Inputs,
+    kernel: options.Kernel,
+    model: Annotated[
+        list[str] | None,
+        Option("--model", "-m", help="A preset or model file; repeat to compare. Default: balanced."),
+    ] = None,
+    noise: options.PairNoise = None,
+    observed: options.Observed = None,
+    output: Annotated[
+        list[Path] | None,
+        Option("--output", "-o", help="A .csv or .json table, or a .png picture; repeat for several."),
+    ] = None,
+    boundary: options.Boundary = "open",
+    seed: options.Seed = 0,
+    channel_axis: options.ChannelAxis = None,
+    kernel_select: options.KernelSelect = None,
+    kernel_background: options.KernelBackground = None,
+    kernel_corner: options.KernelCorner = None,
+    max_pixels: options.MaxPixels = 2**31,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Score models against clean images, which are degraded here unless --observed gives their twins."""
+    from nlrd_jax.atomic import check_writable
+
+    for path in output or ():
+        if path.suffix.lower() not in (".csv", ".json", ".png"):
+            raise ValueError(f"{path}: is not a kind of report; end its name in .csv, .json or .png")
+        check_writable(path, overwrite)
+    blur = options.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner)
+    options.start_jax()
+    import numpy as np
+
+    import nlrd_jax as nlrd
+    from nlrd_jax import pictures
+    from nlrd_jax.degradation import default_noise, degrade_bands, value_range
+    from nlrd_jax.io.files import image_paths
+    from nlrd_jax.io.folder import read_bands
+    from nlrd_jax.metrics import scores
+
+    models = {name: nlrd.load(name) for name in model or ["balanced"]}
+    sources, layout = image_paths(inputs), (2 if blur is None else blur.ndim, channel_axis, max_pixels)
+    rows: list[dict[str, Any]] = []
+    gallery: list[list[pictures.Panel]] = []
+
+    def work(source: Path) -> None:
+        progress(sources.index(source), len(sources))
+        clean, type_scale = read_bands(source, *layout)
+        scale, sigma = value_range(clean, type_scale), noise
+        if observed is None:
+            sigma = default_noise(clean, type_scale) if noise is None else noise
+            degraded = degrade_bands(
+                clean, blur, sigma, np.random.default_rng([seed, sources.index(source)]), boundary
+            )
+        else:
+            degraded, _ = read_bands(batch.twin(source, observed), *layout)
+        if degraded.shape != clean.shape:
+            raise ValueError(
+                f"has shape {clean.shape} but its degraded twin {degraded.shape}; crop them alike"
+            )
+        images = [("degraded", degraded)] + [
+            (name, nlrd.restore(degraded, blur, model=chosen, noise=sigma, boundary=boundary, channel_axis=0))
+            for name, chosen in models.items()
+        ]
+        truth = np.where(np.isnan(degraded), np.nan, clean)
+        found = [
+            dict(zip(_FIELDS, (source.name, name, *scores(x, truth, scale)), strict=True))
+            for name, x in images
+        ]
+        rows.extend(found)
+        if len(gallery) < _PICTURE_ROWS:
+            captions = [[source.name]] + [[str(row["model"]), f"{row['psnr']:.2f} dB"] for row in found]
+            black = 0 if scale == type_scale else np.nanmin(clean)
+            grays = [(x.mean(0) - black) * (255 / scale) for x in (clean, *(x for _, x in images))]
+            gallery.append(
+                [(c, x[len(x) // 2] if x.ndim == 3 else x) for c, x in zip(captions, grays, strict=True)]
+            )
+
+    with terminal.progress("evaluating") as progress:
+        failures = batch.attempt_each(sources, work)
+    if rows:
+        _print_table(rows)
+        for path in output or ():
+            if path.suffix.lower() == ".png":
+                pictures.save_figure(pictures.panels(gallery), path, overwrite=overwrite)
+            else:
+                _write_table(path, rows, overwrite)
+    batch.finish(failures)

@@ -1,0 +1,98 @@
+"""What several commands share: options, kernel specifications and the compilation cache."""
+
+import os
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+_FORMS = "motion:LENGTH,ANGLE, disk:RADIUS, average:SIZE, gaussian:SIGMA[,SIZE], none, or a file"
+
+Inputs = Annotated[list[Path], Argument(help="Image files, or folders of them.", show_default=False)]
+Output = Annotated[Path, Option("--output", "-o", help="A file, or a folder for several inputs.")]
+Kernel = Annotated[str, Option("--kernel", "-k", help=f"The blur: {_FORMS}.")]
+KernelSelect = Annotated[str | None, Option(help="Which kernel, if its file holds several.")]
+KernelBackground = Annotated[
+    str | None, Option(help="Subtract a constant from the kernel: a number, or 'auto'.")
+]
+KernelCorner = Annotated[
+    bool | None,
+    Option("--kernel-corner/--no-kernel-corner", help="The kernel is centred on its first element."),
+]
+Boundary = Annotated[str, Option(help="'open', or 'periodic' for images that wrap around.")]
+ChannelAxis = Annotated[int | None, Option(help="The axis of colour or bands, if the file does not say.")]
+Linear = Annotated[bool, Option("--linear", help="Work on sRGB pictures in linear light.")]
+Floats = Annotated[
+    bool, Option("--float", help="Write floats, in the same units, instead of the input's type.")
+]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output.")]
+MaxPixels = Annotated[int, Option(min=1, help="Refuse a file that claims more pixel values than this.")]
+Seed = Annotated[int, Option(min=0, help="The same seed gives the same result.")]
+Observed = Annotated[
+    Path | None, Option(help="Degraded twins of the clean images: a file, or a folder with the same names.")
+]
+PairNoise = Annotated[
+    float | None,
+    Option(
+        min=0,
+        help="The noise, in the files' units. "
+        "Default: 3/255 of full scale if it is added here, otherwise estimated.",
+    ),
+]
+
+
+def parse_kernel(
+    text: str, select: str | None = None, background: str | None = None, corner: bool | None = None
+) -> Any:
+    """The kernel that `--kernel` describes, or None."""
+    from nlrd_jax import kernels
+
+    name, _, arguments = text.strip().lower().partition(":")
+    families: dict[str, tuple[Any, tuple[int, ...]]] = {
+        "motion": (kernels.motion, (2,)),
+        "disk": (kernels.disk, (1,)),
+        "average": (kernels.average, (1,)),
+        "gaussian": (kernels.gaussian, (1, 2)),
+        "none": (lambda: None, (0,)),
+    }
+    if name not in families:
+        if not Path(text).exists():
+            raise ValueError(f"the kernel {text} is neither a file nor a known form; use {_FORMS}")
+        from nlrd_jax.io import read_kernel
+
+        level = background if background is None else _number(background)
+        return read_kernel(text, select=select, background=level, corner=corner)
+    if (select, background, corner) != (None, None, None):
+        raise ValueError(f"the --kernel-... options are for files, not for {text}; leave them out")
+    make, counts = families[name]
+    values = [_number(part) for part in arguments.split(",") if arguments]
+    if len(values) not in counts or any(isinstance(value, str) for value in values):
+        raise ValueError(f"cannot read the kernel {text}; use {_FORMS}")
+    return make(*values)
+
+
+def _number(text: str) -> float | str:
+    try:
+        return int(text) if re.fullmatch(r"\s*[+-]?\d+\s*", text) else float(text)
+    except ValueError:
+        return text
+
+
+def start_jax() -> None:
+    """Keep compiled programs in a per-user folder, unless JAX has been told where."""
+    import jax
+    import platformdirs
+
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = platformdirs.user_cache_path("nlrd-jax")
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            status = folder.stat()
+        except OSError:
+            return  # the cache is only a saving
+        # It holds machine code, so it is used only if nobody else can write there.
+        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

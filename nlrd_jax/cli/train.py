@@ -1,0 +1,118 @@
+"""`nlrd train`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from nlrd_jax.cli import batch, options, terminal
+
+
+def scalar_parameters(model: Any, names: Any) -> str:
+    """The named parameters that are single numbers, in one line."""
+    values = {name: getattr(model, name) for name in names}
+    return "  ".join(f"{name} {value:.4g}" for name, value in values.items() if isinstance(value, float))
+
+
+def train(
+    inputs: options.Inputs,
+    output: Annotated[Path, Option("--output", "-o", help="The model file to write.")],
+    kernel: options.Kernel,
+    noise: options.PairNoise = None,
+    observed: options.Observed = None,
+    unsupervised: Annotated[
+        bool, Option("--unsupervised", help="The inputs are degraded, and there is no truth.")
+    ] = False,
+    init: Annotated[str, Option(help="The preset or model file to start from.")] = "paper",
+    learn: Annotated[
+        str | None,
+        Option(
+            help="Parameters to learn, with commas. "
+            "Default: lam,beta,alpha,gamma for the paper's model, else all."
+        ),
+    ] = None,
+    steps: Annotated[
+        int | None, Option(min=1, help="Solver steps. Default: the model's own, or 30 for 'paper'.")
+    ] = None,
+    updates: Annotated[int, Option(min=1, help="Optimiser updates.")] = 200,
+    learning_rate: Annotated[
+        float | None, Option(help="Adam's peak rate. Default: 0.1 for a few parameters, else 0.003.")
+    ] = None,
+    loss: Annotated[str, Option(help="'log-mse', 'mse' or 'ssim'.")] = "log-mse",
+    crop: Annotated[int, Option(min=8, help="The side of the random training crops.")] = 96,
+    batch_size: Annotated[int, Option(min=1, help="Crops for each update.")] = 4,
+    validation: Annotated[
+        Path | None, Option(help="Other images like the inputs, on which the best model is chosen.")
+    ] = None,
+    seed: options.Seed = 0,
+    channel_axis: options.ChannelAxis = None,
+    kernel_select: options.KernelSelect = None,
+    kernel_background: options.KernelBackground = None,
+    kernel_corner: options.KernelCorner = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Learn a model from clean images, from pairs (--observed), or from degraded images (--unsupervised).
+
+    A run that is interrupted resumes when the command is repeated. It leaves a loss log and a plot.
+    """
+    from nlrd_jax.atomic import check_writable
+    from nlrd_jax.io import ImageFolder
+
+    table, plot, checkpoint = (
+        output.with_name(output.stem + end) for end in (".loss.csv", ".loss.png", ".checkpoint")
+    )
+    for path in (output, table, plot):
+        check_writable(path, overwrite)
+    if output == checkpoint:
+        raise ValueError(
+            "the ending .checkpoint is taken by the run's checkpoint; end the model's name in .npz"
+        )
+    if unsupervised and observed:
+        raise ValueError("--unsupervised and --observed exclude each other; choose one")
+    blur = options.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner)
+    options.start_jax()
+    from nlrd_jax.cli.training_files import TrainingFiles
+    from nlrd_jax.learning.fitting import fit
+    from nlrd_jax.learning.logs import write_log
+    from nlrd_jax.model_files import load, save
+
+    def files(paths: list[Path]) -> TrainingFiles:
+        layout: dict[str, Any] = {"ndim": 2 if blur is None else blur.ndim, "channel_axis": channel_axis}
+        given = ImageFolder(paths, **layout)
+        if unsupervised:
+            return TrainingFiles(None, given, blur, noise)
+        twins = observed and ImageFolder([batch.twin(path, observed) for path in given.paths], **layout)
+        if twins and len(set(twins.paths)) < len(given):
+            raise ValueError(
+                "several clean images share one degraded file; give --observed a folder with one for each"
+            )
+        return TrainingFiles(given, twins or None, blur, noise)
+
+    start = load(init)
+    names = [name.strip() for name in learn.split(",")] if learn else start.learned or tuple(start.ranges)
+    if checkpoint.exists():
+        terminal.say(f"resuming from {checkpoint}")
+    with terminal.progress("training") as progress:
+        result = fit(
+            start,
+            files(inputs),
+            learn=names,
+            steps=30 if steps is None and start.tol is not None else steps,
+            updates=updates,
+            learning_rate=learning_rate,
+            loss="sure" if unsupervised else loss,
+            batch_size=batch_size,
+            crop=crop,
+            boundary="open" if observed or unsupervised else "periodic",
+            validation=None if validation is None else files([validation]),
+            seed=seed,
+            checkpoint=checkpoint,
+            checkpoint_every=20,
+            callback=lambda made, *_: progress(made, updates),
+        )
+    write_log(result, table, plot, overwrite=overwrite)
+    save(result.model, output, overwrite=overwrite)
+    checkpoint.unlink()
+    if line := scalar_parameters(result.model, names):
+        terminal.say(line)
+    terminal.say(f"wrote {output} ({result.model.steps} steps), {table} and {plot}")

@@ -1,0 +1,197 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+import pytest
+import rasterio
+import tifffile
+from astropy.io import fits
+from numpy.testing import assert_allclose
+
+import nlrd_jax as nlrd
+
+KERNEL = nlrd.kernels.disk(2)
+CLEAN = nlrd.samples.load("camera")[100:180, 200:290]
+F = np.clip(np.round(nlrd.degrade(CLEAN, KERNEL, noise=2, boundary="open")), 1, 255).astype(np.uint8)
+DISK = ("--kernel", "disk:2")
+
+
+def test_help_does_not_import_jax():
+    code = "import sys; from nlrd_jax.cli import main; main(['--help']); sys.exit('jax' in sys.modules)"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.returncode == 0 and "restore" in result.stdout
+
+
+def test_a_second_run_compiles_nothing(tmp_path):
+    imagecodecs.imwrite(tmp_path / "a.png", F)
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    environment |= {
+        "XDG_CACHE_HOME": str(tmp_path / "cache"),
+        "HOME": str(tmp_path),
+        "JAX_EXPLAIN_CACHE_MISSES": "1",
+    }
+    command = [
+        sys.executable,
+        "-m",
+        "nlrd_jax",
+        "restore",
+        "a.png",
+        "-o",
+        "b.png",
+        *DISK,
+        "-m",
+        "paper",
+        "--overwrite",
+    ]
+    first, second = (
+        subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
+        ).stderr
+        for _ in range(2)
+    )
+    assert "PERSISTENT COMPILATION CACHE MISS" in first and "PERSISTENT COMPILATION CACHE MISS" not in second
+
+
+def test_types_and_units_are_kept(run):
+    imagecodecs.imwrite("a.png", F.astype(np.uint16) * 16 + 100)
+    expected = nlrd.restore(F, KERNEL) * 16 + 100
+    assert (
+        run("restore", "a.png", "-o", "b.png", *DISK)[0]
+        == run("restore", "a.png", "-o", "b.tif", *DISK, "--float")[0]
+        == 0
+    )
+    assert imagecodecs.imread("b.png").dtype == np.uint16
+    assert_allclose(imagecodecs.imread("b.png"), np.maximum(expected, 0), atol=0.6)
+    assert_allclose(tifffile.imread("b.tif"), expected, atol=0.1)
+
+
+def test_transparent_pixels_are_unobserved_and_kept(run):
+    alpha = np.full(F.shape, 200, np.uint8)
+    alpha[:, :30] = 0
+    source = np.dstack([np.where(alpha, F, 255).astype(np.uint8), alpha])
+    imagecodecs.imwrite("a.png", source)
+    run("restore", "a.png", "-o", "b.png", *DISK)
+    result = imagecodecs.imread("b.png")
+    assert np.array_equal(result[..., 1], alpha) and np.array_equal(result[:, :30], source[:, :30])
+    assert nlrd.psnr(result[:, 30:36, 0], CLEAN[:, 30:36]) > nlrd.psnr(F[:, 30:36], CLEAN[:, 30:36])
+
+
+@pytest.mark.parametrize(
+    ("dtype", "nodata"), [("uint8", 0), ("float32", -3.4e38), ("float32", np.nan), ("int16", None)]
+)
+def test_a_geotiff_stays_in_place_and_does_not_ring(dtype, nodata, run):
+    gap = np.tri(*F.shape, -35, bool)
+    place = {"crs": "EPSG:32618", "transform": rasterio.Affine(30, 2, 5e5, 2, -30, 4e6), "nodata": nodata}
+    with rasterio.open("a.tif", "w", "GTiff", F.shape[1], F.shape[0], 2, dtype=dtype, **place) as file:
+        file.write(np.stack([np.where(gap, nodata or 0, F.astype(float))] * 2).astype(dtype))
+        file.update_tags(SENSOR="test")
+        file.scales, file.descriptions = (0.5, 2), ("red", "nir")
+        if nodata is None:
+            file.write_mask(~gap)
+    assert run("restore", "a.tif", "-o", "b.tif", *DISK)[0] == 0
+    with rasterio.open("a.tif") as source, rasterio.open("b.tif") as result:
+        for field in ("crs", "transform", "dtypes", "scales", "descriptions", "colorinterp"):
+            assert getattr(result, field) == getattr(source, field)
+        assert result.tags() == source.tags() and str(result.nodata) == str(source.nodata)
+        assert np.array_equal(result.read_masks(), source.read_masks())
+        edge = np.tri(*F.shape, -29, bool) & ~gap
+        assert nlrd.psnr(result.read(1)[edge], CLEAN[edge]) > nlrd.psnr(F[edge], CLEAN[edge])
+
+
+def test_a_scene_with_no_data_at_all_is_copied(run):
+    np.save("a.npy", np.full((20, 20), np.nan))
+    assert run("restore", "a.npy", "-o", "b.npy", *DISK)[0] == 0 and np.isnan(np.load("b.npy")).all()
+
+
+@pytest.mark.parametrize("floats", [(), ("--float",)])
+def test_fits_keeps_its_header_scaling_and_other_extensions(floats, run):
+    scaled = fits.ImageHDU(
+        F.astype(np.int16) * 10, fits.Header({"CRVAL1": 83.6, "CTYPE1": "RA---TAN"}), "SCI"
+    )
+    scaled.data[3, 4] = -99
+    scaled.header.update(BSCALE=0.1, BZERO=1000, BLANK=-99)
+    others = [
+        fits.ImageHDU(F, name="DQ"),
+        fits.CompImageHDU(F.astype(np.uint16) + 40000),
+        fits.BinTableHDU(np.zeros(2, "f4,i4")),
+    ]
+    fits.HDUList([fits.PrimaryHDU(), scaled, *others]).writeto("a.fits", checksum=True)
+    assert run("restore", "a.fits", "-o", "b.fits", *DISK, *floats) == (0, "wrote b.fits\n", [])
+    expected = nlrd.restore(F, KERNEL)
+    with fits.open("b.fits", checksum=True) as result:
+        assert result[1].header["CRVAL1"] == 83.6 and result[1].header["BITPIX"] == (-64 if floats else 16)
+        assert np.argwhere(np.isnan(result[1].data)).tolist() == [[3, 4]]
+        assert_allclose(result[1].data[20:], expected[20:] + 1000, atol=0.5)
+        assert np.array_equal(result[2].data, F) and len(result[4].data) == 2
+        assert_allclose(result[3].data, expected + 40000, atol=0.51)
+
+
+def test_a_stack_is_planes_or_a_volume(run):
+    stack = np.stack([np.roll(F[:30, :30], shift, 0) for shift in range(6)]).astype(np.float32)
+    tifffile.imwrite("a.ome.tif", stack, metadata={"axes": "ZYX", "PhysicalSizeZ": 0.5})
+    np.save("k.npy", nlrd.kernels.gaussian(0.6, ndim=3))
+    run("restore", "a.ome.tif", "-o", "planes.ome.tif", *DISK)
+    assert_allclose(tifffile.imread("planes.ome.tif")[4], nlrd.restore(stack[4], KERNEL), atol=0.01)
+    assert "tuned" in run("restore", "a.ome.tif", "-o", "volume.tif", "-k", "k.npy")[2][0]
+    run("restore", "a.ome.tif", "-o", "volume.tif", "-k", "k.npy", "-m", "tikhonov")
+    assert_allclose(
+        tifffile.imread("volume.tif"), nlrd.restore(stack, np.load("k.npy"), model="tikhonov"), atol=0.01
+    )
+    assert 'PhysicalSizeZ="0.5"' in tifffile.tiffcomment("volume.tif")
+
+
+def test_colour_in_a_bare_array_is_not_guessed(run):
+    np.save("a.npy", np.dstack([F, F, F]))
+    assert "--channel-axis" in run("restore", "a.npy", "-o", "b.npy", *DISK)[2][0]
+    assert run("restore", "a.npy", "-o", "b.png", *DISK, "--channel-axis", -1)[0] == 0
+    assert imagecodecs.imread("b.png").shape == (*F.shape, 3)
+
+
+def test_linear_light_undoes_a_physical_blur(run):
+    imagecodecs.imwrite("clean.png", CLEAN.astype(np.uint8))
+    run("degrade", "clean.png", "-o", "a.png", *DISK, "--linear", "--noise", 0)
+    run("restore", "a.png", "-o", "linear.png", *DISK, "--linear")
+    run("restore", "a.png", "-o", "plain.png", *DISK)
+    assert (
+        nlrd.psnr(imagecodecs.imread("linear.png"), CLEAN)
+        > nlrd.psnr(imagecodecs.imread("plain.png"), CLEAN) + 3
+    )
+
+
+def test_a_folder_goes_on_past_a_bad_file(run):
+    Path("in").mkdir()
+    Path("in/a[red]\x1b[2J.png").write_bytes(b"")
+    imagecodecs.imwrite("in/b.png", F)
+    code, _, complaints = run("restore", "in", "-o", "out", *DISK)
+    assert code == 1 and complaints == [
+        r"nlrd: error: in/a[red]\x1b[2J.png: is empty; get or export it again"
+    ]
+    assert [path.name for path in Path("out").iterdir()] == ["b.png"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (("missing.png", "-o", "b.png", *DISK), "missing.png"),
+        (("a.png", "-o", "a.png", *DISK), "--overwrite"),
+        (("a.png", "-o", "b.gif", *DISK), ".tif"),
+        (("a.png", "-o", "b.png", *DISK, "--float"), "write a .tif"),
+        (("a.png", "-o", "b.png", "-k", "disk:x"), "disk:RADIUS"),
+        (("a.png", "-o", "b.png", "-k", "blob:3"), "disk:RADIUS"),
+        (("a.png", "-o", "b.png", "-k", "disk:70"), "larger than the image"),
+        (("a.png", "-o", "b.png", *DISK, "-m", "a.png"), "not a whole"),
+        (("a.png", "-o", "b.png", *DISK, "--noise", "-1"), "--noise"),
+        (("a.png", "-o", "b.png", *DISK, "--max-pixels", 10), "limit"),
+        (("a.png", "-o", "b.png"), "--kernel"),
+    ],
+)
+def test_bad_input_gets_one_line(arguments, words, run):
+    imagecodecs.imwrite("a.png", F)
+    code, _, (complaint,) = run("restore", *arguments)
+    assert code != 0 and words in complaint
+    assert [path.name for path in Path().iterdir()] == ["a.png"] and np.array_equal(
+        imagecodecs.imread("a.png"), F
+    )

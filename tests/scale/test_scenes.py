@@ -1,0 +1,100 @@
+import contextlib
+import os
+import signal
+from pathlib import Path
+
+import distributed
+import numpy as np
+import pytest
+import rasterio
+import tifffile
+import zarr
+
+import nlrd_jax as nlrd
+from nlrd_jax.cli import terminal
+from nlrd_jax.io.formats import tiff
+from nlrd_jax.scenes.staging import Staging
+
+KERNEL = nlrd.kernels.disk(2)
+SCENE = np.round(
+    100 * nlrd.degrade(nlrd.samples.load("camera")[:400], KERNEL, boundary="open") + 3000
+).astype(np.uint16)
+TILED = ("--kernel", "disk:2", "--tile", 128)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return np.rint(nlrd.restore(SCENE, KERNEL, tile=128).astype(float))
+
+
+@pytest.fixture
+def on_tile(monkeypatch):
+    """Set a function to be called with the number of tiles done."""
+
+    def install(function):
+        monkeypatch.setattr(
+            terminal, "progress", lambda label: contextlib.nullcontext(lambda done, total: function(done))
+        )
+
+    return install
+
+
+@pytest.mark.parametrize(
+    "layout", [{}, {"tile": (64, 64), "compression": "zlib"}, {"rowsperstrip": 7, "compression": "lzw"}]
+)
+def test_tiff_is_streamed(layout, expected, run, monkeypatch):
+    monkeypatch.setattr(tiff, "_SMALL", 0)
+    tifffile.imwrite("a.tif", SCENE, **layout)
+    assert run("restore", "a.tif", "-o", "b.tif", *TILED)[0] == 0
+    assert np.abs(tifffile.imread("b.tif") - expected).max() <= 1
+    assert sorted(path.name for path in Path().iterdir()) == ["a.tif", "b.tif"]
+
+
+def test_georeferencing_passes_through_zarr(expected, run):
+    place = {"crs": "EPSG:4326", "transform": rasterio.Affine(0.1, 0, 5, 0, -0.1, 50), "nodata": 0}
+    with rasterio.open("a.tif", "w", "GTiff", 512, 400, 1, dtype="uint16", **place) as file:
+        file.write(SCENE, 1)
+    assert (
+        run("restore", "a.tif", "-o", "b.zarr", *TILED)[0]
+        == run("restore", "b.zarr", "-o", "c.tif", *TILED)[0]
+        == 0
+    )
+    assert np.abs(zarr.open_array("b.zarr")[:] - expected).max() <= 1
+    with rasterio.open("c.tif") as result:
+        assert (result.crs, result.transform, result.nodata) == tuple(place.values())
+
+
+def test_an_interrupted_run_resumes(expected, run, on_tile, monkeypatch):
+    def interrupt(done):
+        if done == 5:
+            raise KeyboardInterrupt
+
+    zarr.save_array("a.zarr", SCENE)
+    on_tile(interrupt)
+    assert (
+        run("restore", "a.zarr", "-o", "b.zarr", *TILED, "--workers", 1)[0] != 0
+        and not Path("b.zarr").exists()
+    )
+    on_tile(lambda done: None)
+    assert "other settings" in run("restore", "a.zarr", "-o", "b.zarr", *TILED, "--noise", 9)[2][0]
+    stored, store = [], Staging.store
+    monkeypatch.setattr(Staging, "store", lambda *args: stored.append(1) or store(*args))
+    assert run("restore", "a.zarr", "-o", "b.zarr", *TILED)[0] == 0
+    assert len(stored) == 16 - 5 and np.abs(zarr.open_array("b.zarr")[:] - expected).max() <= 1
+
+
+def test_a_cluster_survives_a_killed_worker(expected, run, on_tile):
+    tifffile.imwrite("a.tif", SCENE)
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster:
+        victims = [cluster.workers[0].pid]
+        on_tile(lambda done: done == 3 and os.kill(victims.pop(), signal.SIGKILL))
+        code, _, complaints = run(
+            "restore", "a.tif", "-o", "b.tif", *TILED, "--scheduler", cluster.scheduler_address
+        )
+    assert code == 0, complaints
+    assert not victims and np.abs(tifffile.imread("b.tif") - expected).max() <= 1
