@@ -1,0 +1,54 @@
+"""Megapixels a second and peak memory of `nlrd restore`, by scene size and workers, start-up included."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+import nlrd_jax as nlrd
+from benchmarks.timing import in_new_process, row
+from nlrd_jax.cli.options import parse_kernel
+
+
+def write_scene(path: Path, side: int, kernel: np.ndarray) -> None:
+    blurred, rng = nlrd.degrade(nlrd.samples.load("camera"), kernel, noise=0), np.random.default_rng(0)
+    tiles = ((16 * rng.normal(blurred + 20, 3)).astype(np.uint16) for _ in range((-(-side // 512)) ** 2))
+    tifffile.imwrite(path, tiles, shape=(side, side), dtype=np.uint16, tile=(512, 512), compression="zlib")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sides", type=int, nargs="+", default=[2560, 8192])
+    parser.add_argument("--workers", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--kernel", default="disk:3")
+    parser.add_argument("--model", default="balanced")
+    args = parser.parse_args()
+    row("side", "workers", "seconds", "megapixels a second", "peak GB")
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, "scene.tif"), Path(folder, "sharp.tif")
+        command = [
+            "-m",
+            "nlrd_jax",
+            "restore",
+            source,
+            "-o",
+            target,
+            "-k",
+            args.kernel,
+            "-m",
+            args.model,
+            "--overwrite",
+        ]
+        for side in args.sides:
+            write_scene(source, side, parse_kernel(args.kernel))
+            if side == args.sides[0]:
+                in_new_process(command)  # fills the compilation cache
+            for workers in args.workers:
+                _, time, peak = in_new_process([*command, "--workers", workers])
+                row(side, workers, time, side**2 / 1e6 / time, peak)
+
+
+if __name__ == "__main__":
+    main()
