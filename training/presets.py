@@ -8,6 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 import nlrd_jax as nlrd
 from nlrd_jax.learning.fitting import FitResult, default_optimizer
 from nlrd_jax.learning.logs import write_log
@@ -21,30 +23,38 @@ class Stage(NamedTuple):
     learning_rate: float
     crop: int = 72
     degradation: Callable = random_degradation
-    refills: int | None = None
+    change: Callable[[nlrd.Model], nlrd.Model] = lambda model: model
 
 
-def polish(updates: int, refills: int | None = None) -> Stage:
-    """A short last stage, on crops large enough for wide kernels to leave an interior."""
-    return Stage(updates, 0.005, 96, with_uncertain_noise, refills)
+def polish(updates: int, learning_rate: float = 0.005, **options) -> Stage:
+    """A short late stage, on crops large enough for wide kernels to leave an interior."""
+    return Stage(updates, learning_rate, 96, with_uncertain_noise, **options)
+
+
+def one_step_fewer(model: FilterBank) -> FilterBank:
+    """Drop a middle step, for speed."""
+    rows = [name for name in model.ranges if not name.startswith("wiener")]
+    return model.replace(
+        steps=model.steps - 1, **{name: np.delete(getattr(model, name), 2, 0) for name in rows}
+    )
 
 
 RECIPES = {
     "tuned": (ScheduledNLRD.untrained(20).replace(refills=1), [Stage(3000, 0.06)]),
     "balanced": (
         FilterBank.untrained(steps=6, channels=8).replace(refills=2),
-        [Stage(12000, 0.025), polish(1500)],
+        [Stage(12000, 0.025), polish(1500), polish(3500, 0.01, change=one_step_fewer)],
     ),
     "best": (
         FilterBank.untrained(steps=14, channels=24, filters=14).replace(refills=4),
-        [Stage(7000, 0.025), polish(1000), polish(1500, refills=8)],
+        [Stage(7000, 0.025), polish(1000), polish(1500, change=lambda model: model.replace(refills=8))],
     ),
 }
 
 
 def train(model: nlrd.Model, stage: Stage, pictures: list, **options) -> FitResult:
     return nlrd.fit(
-        model if stage.refills is None else model.replace(refills=stage.refills),
+        stage.change(model),
         pictures,
         degradation=stage.degradation,
         updates=stage.updates,

@@ -98,3 +98,18 @@ def test_a_cluster_survives_a_killed_worker(expected, run, on_tile):
         )
     assert code == 0, complaints
     assert not victims and np.abs(tifffile.imread("b.tif") - expected).max() <= 1
+
+
+@pytest.mark.parametrize(
+    ("pixels", "options"),
+    [
+        (np.full((400, 400, 3), (90, 3, 250), np.uint8), {"photometric": "cielab"}),
+        (np.full((3, 400, 400), 9, np.uint8), {"photometric": "rgb", "planarconfig": "separate"}),
+        (np.full((2, 400, 400), 7, np.uint16), {"imagej": True, "metadata": {"axes": "TYX"}}),
+    ],
+)
+def test_streaming_keeps_a_tiffs_layout(pixels, options, run):
+    tifffile.imwrite("a.tif", pixels, **options)
+    assert run("restore", "a.tif", "-o", "b.tif", *TILED)[0] == 0
+    with tifffile.TiffFile("a.tif") as source, tifffile.TiffFile("b.tif") as result:
+        assert np.array_equal(result.asarray(), pixels) and result.series[0].axes == source.series[0].axes

@@ -114,6 +114,9 @@ def write(path: Path, images: Sequence[Image]) -> None:
                 }
             elif kept.get("description"):
                 options |= {"metadata": None, "description": kept["description"].encode()}
+            if imagej or image.colour == "lab":
+                # ImageJ cannot read tiles, and CIELAB is converted whole.
+                image = image.replace(pixels=image.pixels[(slice(None),) * len(image.axes)])
             if not isinstance(image.pixels, np.ndarray):
                 layout = {"shape": image.pixels.shape, "dtype": image.pixels.dtype, "tile": (_TILE, _TILE)}
                 file.write(_tiles(image), buffersize=2**24, **layout, **options)
