@@ -23,10 +23,10 @@ _GAP = 8
 _UNTILED_PIXELS = {1: 2**22, 2: 1200**2, 3: 160**3}
 _TILE_SIDE = {1: 2**20, 2: 640, 3: 96}
 _MODEL_REACH = {1: 64, 2: 80, 3: 16}
-_LONGEST_HALO = {1: 4096, 2: 448, 3: 32}
+_LONGEST_HALO = {1: 4096, 2: 608, 3: 32}
 # About the weakest regularisation that the shipped models apply, and the tail that moves no pixel visibly.
 _WIENER_WEIGHT = 0.003
-_FADED = 0.03
+_FADED = 0.015
 
 
 def _fast(n: int) -> int:
@@ -103,7 +103,7 @@ class Tiling:
 def _halos(kernel: np.ndarray) -> list[int]:
     """How far deblurring reaches along each axis: where the tail of the kernel's Wiener filter has faded.
 
-    That is a few widths for a round blur, but some twenty lengths for a streak, whose spectrum has zeros.
+    That is a few widths for a round blur, but some thirty lengths for a streak, whose spectrum has zeros.
     """
     longest = _LONGEST_HALO[kernel.ndim]
     grid = [_fast(2 * longest + 2 * k) for k in kernel.shape]
