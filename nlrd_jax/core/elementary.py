@@ -5,6 +5,7 @@ ruled out. In float32 these are as accurate, and make the paper's step about a t
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ _EXPONENT_BIAS = 127
 _SQRT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
 _LOG_2 = math.log(2)
 
-_LOG_SERIES = (
+_LOG_SERIES: Any = (
     np.polynomial.Chebyshev.interpolate(lambda x: np.log1p(x) / x, 7, (math.sqrt(0.5) - 1, math.sqrt(2) - 1))
     .convert(kind=np.polynomial.Polynomial)
     .coef.tolist()
