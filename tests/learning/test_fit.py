@@ -80,8 +80,8 @@ def test_exploding_gradients_are_reported():
     kernel = nlrd.kernels.motion(20, 60)
     pair = nlrd.Pair(nlrd.degrade(bright, kernel), bright, kernel)
     with pytest.raises(nlrd.DivergenceError, match="tau at most 0.25"):
-        nlrd.fit(nlrd.NLRD(lam=2), [pair], steps=400, updates=1)
-    assert nlrd.fit(nlrd.NLRD(lam=2, tau=0.25), [pair], steps=400, updates=1).skipped == 0
+        nlrd.fit(nlrd.NLRD(lam=2, gamma=0.1), [pair], steps=400, updates=1)
+    assert nlrd.fit(nlrd.NLRD(lam=2, gamma=0.1, tau=0.25), [pair], steps=400, updates=1).skipped == 0
 
 
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
