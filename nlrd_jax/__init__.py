@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from nlrd_jax.metrics import psnr, ssim
     from nlrd_jax.model_files import load, save
     from nlrd_jax.models.nlrd import NLRD
+    from nlrd_jax.physics._noise import Noise
     from nlrd_jax.restoration.api import restore
     from nlrd_jax.restoration.noise import estimate_noise
     from nlrd_jax.sharding import solve_batch
@@ -40,6 +41,7 @@ _HOMES = {
     "metrics": ("psnr", "ssim"),
     "model_files": ("load", "save"),
     "models.nlrd": ("NLRD",),
+    "physics._noise": ("Noise",),
     "restoration.api": ("restore",),
     "restoration.noise": ("estimate_noise",),
     "sharding": ("solve_batch",),
@@ -48,6 +50,7 @@ _HOMES = {
 __all__ = [
     "restore",
     "estimate_noise",
+    "Noise",
     "kernels",
     "io",
     "samples",

@@ -6,13 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, signal
 
-BOUNDARIES = ("open", "periodic")
-
-
-def check_boundary(boundary: str) -> None:
-    """Refuse an unknown kind of border."""
-    if boundary not in BOUNDARIES:
-        raise ValueError(f"unknown boundary {boundary!r}; choose 'open' or 'periodic'")
+from nlrd_jax.kernels import normalised
+from nlrd_jax.physics._borders import check_boundary
+from nlrd_jax.physics._noise import Noise, as_noise
 
 
 def blur(image: np.ndarray, kernel: np.ndarray, boundary: str) -> np.ndarray:
@@ -26,17 +22,17 @@ def degrade(
     image: Any,
     kernel: Any,
     *,
-    noise: float = 3.0,
+    noise: float | Noise = 3.0,
     seed: int | np.random.Generator = 0,
     boundary: str = "periodic",
     channel_axis: int | None = None,
 ) -> np.ndarray:
-    """Blur an image and add Gaussian noise. The result is float64, neither rounded nor clipped.
+    """Blur an image and add noise. The result is float64, neither rounded nor clipped.
 
     Args:
         image: The clean image.
         kernel: The blur, used as given, or None.
-        noise: The noise's standard deviation, in the image's units.
+        noise: The noise's standard deviation in the image's units, or a camera's `Noise`.
         seed: The same seed gives the same noise.
         boundary: "periodic" wraps around; "open" mirrors the image at its borders.
         channel_axis: An axis not to blur along.
@@ -46,8 +42,7 @@ def degrade(
            [0.5, 0.5]])
     """
     check_boundary(boundary)
-    if not 0 <= noise < np.inf:
-        raise ValueError(f"noise is {noise}; give a standard deviation of 0 or more")
+    noise = as_noise(noise)
     result = np.asarray(image, np.float64)
     if kernel is not None:
         kernel = np.asarray(kernel, np.float64)
@@ -61,11 +56,11 @@ def degrade(
         result = blur(
             result, kernel if channel_axis is None else np.expand_dims(kernel, channel_axis), boundary
         )
-    return result + noise * np.random.default_rng(seed).standard_normal(result.shape)
+    return noise._added(result, np.random.default_rng(seed))
 
 
 def degrade_bands(
-    bands: np.ndarray, kernel: Any, noise: float, rng: np.random.Generator, boundary: str
+    bands: np.ndarray, kernel: Any, noise: float | Noise, rng: np.random.Generator, boundary: str
 ) -> np.ndarray:
     """`degrade` for `(bands, *space)` with NaN in its gaps, which stay gaps and darken nothing."""
     gaps = np.isnan(bands)
@@ -95,33 +90,42 @@ def default_noise(values: np.ndarray, type_scale: float) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class Pair:
-    """One training example, on the scale that the model expects: 0-255 for the shipped ones.
+    """One training example, in any units.
 
     Attributes:
         observed: The degraded image.
         clean: The truth, or None for the "sure" loss.
-        kernel: The blur, or None.
-        noise: The noise's standard deviation. None estimates it.
+        kernel: The blur, which is scaled to sum to 1, or None.
+        noise: The noise's standard deviation, or a `Noise`. None estimates it.
         mask: True where `observed` is observed. The loss leaves out the other pixels, and NaN.
+        channel_axis: The axis that holds colour or bands, if any.
     """
 
     observed: Any
     clean: Any
     kernel: Any
     _: dataclasses.KW_ONLY
-    noise: float | None = None
+    noise: float | Noise | None = None
     mask: Any = None
+    channel_axis: int | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Degradation:
-    """One blur and noise level, with fresh noise each time: the usual `degradation` of `fit`."""
+    """One blur and noise level, with fresh noise each time: the usual `degradation` of `fit`.
+
+    The options are those of `degrade`. Give `fit` the same `boundary`.
+    """
 
     kernel: Any
     _: dataclasses.KW_ONLY
-    noise: float = 3.0
+    noise: float | Noise = 3.0
+    channel_axis: int | None = None
+    boundary: str = "periodic"
 
     def __call__(self, clean: np.ndarray, rng: np.random.Generator) -> Pair:
-        return Pair(
-            degrade(clean, self.kernel, noise=self.noise, seed=rng), clean, self.kernel, noise=self.noise
+        kernel = None if self.kernel is None else normalised(self.kernel)
+        observed = degrade(
+            clean, kernel, noise=self.noise, seed=rng, boundary=self.boundary, channel_axis=self.channel_axis
         )
+        return Pair(observed, clean, self.kernel, noise=self.noise, channel_axis=self.channel_axis)

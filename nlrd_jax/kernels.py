@@ -131,6 +131,23 @@ def trimmed(kernel: np.ndarray) -> np.ndarray:
     return kernel[tuple(window)]
 
 
+def narrowed(kernel: np.ndarray, share: float) -> np.ndarray:
+    """The same blur at `share` of its width, about the array's centre. At 0 it is no blur."""
+    for axis, size in enumerate(kernel.shape):
+        places = np.arange(size) - size // 2
+        distance = np.abs(places[:, None] - share * places)
+        # Unlike a tent, Keys' cubic moves each weight without spreading it.
+        near, far = (1.5 * distance - 2.5) * distance**2 + 1, -0.5 * (distance - 1) * (distance - 2) ** 2
+        moves = np.where(distance < 1, near, np.where(distance < 2, far, 0))
+        kernel = np.moveaxis(np.tensordot(moves, kernel, (1, axis)), 0, axis)
+    return trimmed(kernel / kernel.sum())
+
+
+def in_focus(kernel: np.ndarray) -> np.ndarray:
+    """The plane of a volume's PSF that holds its peak."""
+    return kernel[np.argmax(kernel.max((1, 2)))]
+
+
 def normalised(kernel: Any) -> np.ndarray:
     """The kernel as float64 that sums to 1, or an error if it is no blur."""
     kernel = np.asarray(kernel)

@@ -1,12 +1,15 @@
 """Differentiable image quality metrics that agree with scikit-image's."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from scipy import ndimage
 
-from nlrd_jax.core.stepping import as_float
+from nlrd_jax._numerics.arrays import as_float
+from nlrd_jax._numerics.stencils import box_mean
 
 
 def _comparable(image: ArrayLike, reference: ArrayLike) -> tuple[Array, Array]:
@@ -47,11 +50,7 @@ def _similarity(image: ArrayLike, reference: ArrayLike, data_range: float, windo
         )
     count = window**x.ndim
 
-    def local_mean(z: Array) -> Array:
-        for axis, size in enumerate(x.shape):
-            taps = [lax.slice_in_dim(z, i, i + size - window + 1, axis=axis) for i in range(window)]
-            z = sum(taps[1:], taps[0])
-        return z / count
+    local_mean = functools.partial(box_mean, size=window)
 
     # Centring first keeps the variances accurate in float32.
     level = lax.stop_gradient(jnp.mean(y))

@@ -1,7 +1,7 @@
 """Building blocks for new models. All are periodic, differentiable and written for one image."""
 
-from nlrd_jax.core.powers import edge_detector, gray_level, magnitude_power
-from nlrd_jax.core.spectral import (
+from nlrd_jax._numerics.powers import edge_detector, gray_level, magnitude_power
+from nlrd_jax._numerics.spectral import (
     convolve,
     fft,
     filtered,
@@ -10,7 +10,7 @@ from nlrd_jax.core.spectral import (
     ifft,
     laplacian,
 )
-from nlrd_jax.core.stencils import diffuse, divergence, gradient, gradient_energy
+from nlrd_jax._numerics.stencils import diffuse, divergence, gradient, gradient_energy
 
 __all__ = [
     "convolve",

@@ -10,22 +10,29 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
+from nlrd_jax._numerics.devices import AXIS, mesh_of
 from nlrd_jax.core.model import Model
 from nlrd_jax.core.solution import Solution, Status
 from nlrd_jax.core.solver import solve
 from nlrd_jax.errors import StabilityWarning
-from nlrd_jax.learning.batches import AXIS, mesh_of
+from nlrd_jax.physics._noise import Noise
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "steps"))
+@functools.partial(jax.jit, static_argnames=("mesh", "steps", "camera"))
 def sharded_solve(
-    model: Model, batch: tuple[Any, ...], kernel: Any, tol: Any, mesh: Mesh, steps: int | None
+    model: Model,
+    batch: tuple[Any, ...],
+    kernel: Any,
+    tol: Any,
+    mesh: Mesh,
+    steps: int | None,
+    camera: Noise | None = None,
 ) -> Solution:
     """`solve` over the first axis of `(images, masks, noises)`, whose length the devices must divide."""
 
     def on_device(model: Model, batch: tuple[Any, ...], kernel: Any, tol: Any) -> Solution:
         def one(item: tuple[Any, ...]) -> Solution:
-            return solve(model, item[0], kernel, mask=item[1], noise=item[2], steps=steps, tol=tol)
+            return solve(model, item[0], kernel, mask=item[1], noise=camera or item[2], steps=steps, tol=tol)
 
         # A CPU is fastest on one image at a time.
         return lax.map(one, batch) if mesh.devices.flat[0].platform == "cpu" else jax.vmap(one)(batch)
@@ -53,11 +60,12 @@ def solve_batch(
     Args:
         images: `(batch, *space)`, all blurred by `kernel`. The batch may have any length.
         masks: None, or one mask for each image.
-        noise: One level, or one for each image.
+        noise: One level or `Noise`, or a level for each image.
         devices: The default is every device of this process.
     """
     mesh = mesh_of(jax.local_devices() if devices is None else devices)
     images = np.asarray(images)
+    images = images.astype(images.dtype.newbyteorder("="), copy=False)
     if images.ndim < 2 or len(images) == 0:
         raise ValueError(f"the batch has shape {images.shape}; stack at least one image along the first axis")
     count = len(images)
@@ -65,11 +73,12 @@ def solve_batch(
         raise ValueError(
             f"the masks have shape {np.shape(masks)}; give them the batch's shape, {images.shape}"
         )
+    camera, noise = (noise, 1.0) if isinstance(noise, Noise) else (None, noise)
     order = np.arange(count + -count % mesh.size) % count
     batch = [
         None if x is None else np.asarray(x)[order] for x in (images, masks, np.broadcast_to(noise, count))
     ]
-    solution = sharded_solve(model, tuple(batch), kernel, tol, mesh, steps)
+    solution = sharded_solve(model, tuple(batch), kernel, tol, mesh, steps, camera)
     if len(order) > count:
         solution = jax.tree.map(lambda x: x[:count], solution)
     if np.any(np.asarray(solution.status) == Status.UNSTABLE):

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from nlrd_jax.core import schemes, spectral
-from nlrd_jax.core.spectral import Shape
-from nlrd_jax.core.stepping import as_float
+from nlrd_jax._numerics import spectral
+from nlrd_jax._numerics.arrays import as_float
+from nlrd_jax._numerics.spectral import Shape
+from nlrd_jax.core import _schemes
 
 __all__ = ["explicit_limit", "fed_limit", "semi_implicit_limit"]
 
@@ -22,8 +23,8 @@ def _limit(
     if kernel.ndim != len(shape):
         raise ValueError(f"the kernel has shape {kernel.shape}; give it one axis for each of {shape}")
     stiffness = spectral.laplacian(jnp.zeros(shape, kernel.dtype)) * max_c
-    return schemes.stability_limit(
-        scheme, stiffness, spectral.transfer_function(kernel, tuple(shape)), lam, cycle
+    return _schemes.stability_limit(
+        scheme, stiffness, spectral.abs2(spectral.transfer_function(kernel, tuple(shape))), lam, cycle
     )
 
 

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlrd_jax.core import schemes, spectral, stencils
+from nlrd_jax._numerics import spectral, stencils
+from nlrd_jax._numerics.compiling import WIDE_VECTORS, Options, is_concrete
+from nlrd_jax.core import _schemes
 from nlrd_jax.core.state import Diffusion, Problem, State
 
 # A float, a NumPy array, a JAX array or a tracer, depending on where the model is.
@@ -25,15 +27,20 @@ class Range(NamedTuple):
 
 
 def parameter(
-    default: Any = dataclasses.MISSING, *, low: float = 0.0, high: float = math.inf, scale: float = 1.0
+    default: Any = dataclasses.MISSING,
+    *,
+    low: float = 0.0,
+    high: float = math.inf,
+    scale: float = 1.0,
+    per_step: bool | None = None,
 ) -> Any:
-    """Declare a model's field as a pytree leaf that `fit` can learn, between `low` and `high`."""
-    return dataclasses.field(default=default, metadata={"range": Range(low, high, scale)})
+    """Declare a model's field as a pytree leaf that `fit` can learn, between `low` and `high`.
 
-
-def is_concrete(value: Any) -> bool:
-    """Whether a value is known now, as opposed to being traced."""
-    return not isinstance(value, jax.core.Tracer)
+    With `per_step`, its first axis has a row for each step, which `Model.at` picks. That is the default
+    only in subclasses of the learned models.
+    """
+    metadata = {"range": Range(low, high, scale), "per_step": per_step}
+    return dataclasses.field(default=default, metadata=metadata)
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> None:
@@ -49,11 +56,19 @@ class _Declared:
     classes: ClassVar[dict[str, type]] = {}
     ranges: ClassVar[dict[str, Range]]
     settings: ClassVar[tuple[str, ...]]
+    _per_step: ClassVar[tuple[str, ...]]
+    _per_step_by_default: ClassVar[bool] = False
+    _by_full_name: ClassVar[dict[tuple[str, str], type]] = {}
 
     def __init_subclass__(cls) -> None:
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, kw_only=True)(cls))  # type: ignore[arg-type]
         cls.ranges = {f.name: f.metadata["range"] for f in fields if "range" in f.metadata}
         cls.settings = tuple(f.name for f in fields if "range" not in f.metadata)
+        declared = {f.name: f.metadata["per_step"] for f in fields if "range" in f.metadata}
+        cls._per_step = tuple(
+            name for name, own in declared.items() if (cls._per_step_by_default if own is None else own)
+        )
+        _Declared._by_full_name[cls.__module__, cls.__name__] = cls
         # A user's class of the same name must not take over the files of a built-in model.
         if not _Declared.classes.get(cls.__name__, object).__module__.startswith("nlrd_jax."):
             _Declared.classes[cls.__name__] = cls
@@ -82,9 +97,10 @@ class Model(_Declared):
         tau: The time step.
         steps: How many steps to take when `solve` is not told.
         tol: The stopping tolerance that goes with `steps`, if any.
-        scheme: "explicit", "semi-implicit", "stabilised", "implicit" or "fed".
+        scheme: "explicit", "semi-implicit", "stabilised", "implicit", "multiplicative" or "fed".
         cycle: The number of inner steps in one step of the "fed" scheme.
         reference_noise: If set, `lam` holds at this noise level and falls with the noise's square.
+        keeps_levels: Whether `restore` leaves data that is on the 0-255 scale as it is, as `fit` did.
         provenance: How the model was trained, as JSON.
 
     Example:
@@ -104,11 +120,19 @@ class Model(_Declared):
     scheme: str = "stabilised"
     cycle: int = 8
     reference_noise: float | None = None
+    keeps_levels: bool = dataclasses.field(default=False, repr=False)
     provenance: str = dataclasses.field(default="", repr=False)
 
     # What `fit` learns unless told; None is every parameter.
     learned: ClassVar[tuple[str, ...] | None] = None
     dimensions: ClassVar[tuple[int, ...]] = (1, 2, 3)
+    _compiler_options: ClassVar[Options] = WIDE_VECTORS
+    _fill_iterations: ClassVar[int] = 10
+
+    @property
+    def _separates_lights(self) -> bool:
+        """Whether `restore` takes very bright points out, and sharpens them apart."""
+        return False
 
     def __post_init__(self) -> None:
         for name, (low, high, _) in self.ranges.items():
@@ -122,14 +146,24 @@ class Model(_Declared):
                     raise ValueError(f"{name} {shown}; give a finite value from {low:g} to {high:g}")
         if is_concrete(self.tau) and np.any(np.asarray(self.tau) == 0):
             raise ValueError("tau is 0; give a positive time step")
-        if self.scheme not in schemes.SCHEMES:
-            raise ValueError(f"unknown scheme {self.scheme!r}; choose from {', '.join(schemes.SCHEMES)}")
+        if self.scheme not in _schemes.NAMES:
+            raise ValueError(f"unknown scheme {self.scheme!r}; choose from {', '.join(_schemes.NAMES)}")
         check_count("steps", self.steps, 0)
         check_count("cycle", self.cycle)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def at(self, index: Array) -> Self:
+        """The model with the parameters of one step. Later steps repeat the last row."""
+
+        def pick(path: tuple[jax.tree_util.GetAttrKey], leaf: Array) -> Array:
+            if path[0].name not in self._per_step:
+                return leaf
+            return jnp.asarray(leaf)[jnp.minimum(index, len(leaf) - 1)]
+
+        return jax.tree_util.tree_map_with_path(pick, self)
 
     def start(self, problem: Problem) -> State:
         """The state before the first step: `u = v = f`."""
@@ -158,4 +192,6 @@ class Model(_Declared):
     def time_step_limit(self, problem: Problem, state: State) -> Array:
         """The `tau` beyond which `solve` reports the run as unstable."""
         terms = self.diffusion(problem, state)
-        return schemes.stability_limit(self.scheme, terms.stiffness, problem.otf, terms.lam, self.cycle)
+        return _schemes.stability_limit(
+            self.scheme, terms.stiffness, problem.operator.power, terms.lam, self.cycle
+        )

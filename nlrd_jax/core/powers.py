@@ -1,25 +1,5 @@
-"""Powers that stay differentiable at zero. `exp(p log x)` is faster than `x ** p` on XLA's CPU back end."""
+"""A released import path. `nlrd_jax.operators` is the usual one."""
 
-from jax import Array
-from jax.typing import ArrayLike
+from nlrd_jax._numerics.powers import edge_detector, gray_level, magnitude_power
 
-from nlrd_jax.core.elementary import exp, log
-
-# Added under each power: (|x| / M)² + GRAY_FLOOR, and |∇x|² + ENERGY_FLOOR.
-GRAY_FLOOR = 1e-14
-ENERGY_FLOOR = 1e-8
-
-
-def magnitude_power(energy: Array, exponent: ArrayLike) -> Array:
-    """`|x| ** exponent`, given `energy = |x|²`."""
-    return exp(exponent / 2 * log(energy + ENERGY_FLOOR))
-
-
-def gray_level(x: Array, peak: ArrayLike, exponent: ArrayLike) -> Array:
-    """The gray-level indicator `(|x| / peak) ** exponent`."""
-    return exp(exponent / 2 * log((x * (1 / peak)) ** 2 + GRAY_FLOOR))
-
-
-def edge_detector(energy: Array, k: ArrayLike, beta: ArrayLike) -> Array:
-    """`1 / (1 + k |x| ** beta)`, given `energy = |x|²`."""
-    return 1 / (1 + k * magnitude_power(energy, beta))
+__all__ = ["edge_detector", "gray_level", "magnitude_power"]

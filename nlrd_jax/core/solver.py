@@ -1,6 +1,7 @@
 """`solve`: run a model to its end."""
 
 import functools
+import json
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,17 +12,21 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from nlrd_jax.core import loop
-from nlrd_jax.core.compiling import tuned_jit
-from nlrd_jax.core.model import Model, check_count, is_concrete
+from nlrd_jax._numerics.arrays import cast
+from nlrd_jax._numerics.compiling import is_concrete, tuned_jit
+from nlrd_jax._numerics.shapes import Shape
+from nlrd_jax.core import _loop
+from nlrd_jax.core.model import Model, check_count
 from nlrd_jax.core.solution import Solution, Status
 from nlrd_jax.core.state import Problem, State
-from nlrd_jax.core.stepping import cast, checked, prepare
+from nlrd_jax.core.stepping import Given, checked, prepare
 from nlrd_jax.errors import StabilityWarning
+from nlrd_jax.physics import _borders
+from nlrd_jax.physics._noise import Noise
 
 Recorder = str | Callable[[State], Any]
 
-_RECORDERS: dict[str, loop.Observer] = {
+_RECORDERS: dict[str, _loop.Observer] = {
     "residual": lambda problem, progress: jnp.linalg.norm(problem.residual(progress.state.u_hat).ravel()),
     "change": lambda problem, progress: progress.change,
 }
@@ -38,12 +43,13 @@ def solve(
     tol: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     clipped: ArrayLike | None = None,
-    noise: ArrayLike = 3.0,
+    noise: ArrayLike | Noise = 3.0,
     peak: ArrayLike | None = None,
     record: Recorder | tuple[Recorder, ...] | None = None,
     checkpoint: bool = True,
+    boundary: str = "periodic",
 ) -> Solution:
-    """Restore one periodic image. Pure, and open to `jit`, `vmap`, `grad` and `jvp`.
+    """Restore one image. Pure, and open to `jit`, `vmap`, `grad` and `jvp`.
 
     Args:
         model: The equation and its parameters.
@@ -54,9 +60,11 @@ def solve(
             a function of the `State`, or a tuple of these.
         checkpoint: Recompute steps in the backward pass instead of storing their intermediate
             values. Gradients are the same either way.
+        boundary: "periodic" if the image wraps around; "open" if it goes on beyond its borders.
 
     Warns:
         StabilityWarning: If the status is `UNSTABLE`. Under a transformation, check `status` instead.
+            Also for more steps than a learned schedule has.
 
     Example:
         >>> import nlrd_jax as nlrd
@@ -70,43 +78,96 @@ def solve(
         >>> jax.grad(error)(nlrd.NLRD()).lam.shape
         ()
     """
-    arrays = checked(model, f, kernel, mask, clipped, noise, peak)
+    given = checked(model, f, kernel, mask, clipped, noise, peak)
+    _borders.check_boundary(boundary)
     if steps is None:
         steps, tol = model.steps, model.tol if tol is None else tol
     check_count("steps", steps, 0)
+    check_schedule(model, steps)
     if tol is not None and is_concrete(tol) and not np.all(np.asarray(tol) >= 0):
         raise ValueError(f"tol is {tol}; give a relative change of 0 or more, such as 0.005")
     record = tuple(record) if isinstance(record, list) else record
     for item in jax.tree.leaves(record):
         if not callable(item) and item not in _RECORDERS:
             raise ValueError(f"cannot record {item!r}; choose 'residual', 'change' or a function of a state")
-    model, tol = cast((model, tol), arrays[0].dtype)
-    # These do not change the computation, so they must not cause a compilation. `cast` made a copy.
-    vars(model).update(provenance="", steps=0, tol=None)
-    solution = _solve(model, arrays, tol, int(steps), record, bool(checkpoint))
-    if is_concrete(solution.status) and int(solution.status) == Status.UNSTABLE:
+    solution = run(model, given, steps, tol, record, checkpoint, boundary)
+    if is_concrete(solution.status) and np.any(np.asarray(solution.status) == Status.UNSTABLE):
         warnings.warn(solution.message, StabilityWarning, stacklevel=2)
     return solution
 
 
-def _observe(record: Any, problem: Problem, progress: loop.Progress) -> Any:
+def check_schedule(model: Model, steps: int) -> None:
+    """Warn of steps that a learned schedule does not cover, unless the model was trained to take them."""
+    rows = max((np.shape(getattr(model, name))[0] for name in model._per_step), default=steps)
+    if steps > rows and not (model.provenance and json.loads(model.provenance).get("steps") == steps):
+        warnings.warn(
+            f"{steps} steps go beyond this model's schedule of {rows}, and repeating its last step can "
+            "spoil the image; leave out steps, or fit the model with that many",
+            StabilityWarning,
+            stacklevel=3,
+        )
+
+
+def bare(model: Model) -> Model:
+    """A copy without what does not change the computation, and so must not cause a compilation."""
+    copy = jax.tree.map(lambda leaf: leaf, model)
+    vars(copy).update(provenance="", keeps_levels=False)
+    return copy
+
+
+def run(
+    model: Model,
+    given: Given,
+    steps: int | None = None,
+    tol: ArrayLike | None = None,
+    record: Any = None,
+    checkpoint: bool = True,
+    boundary: str = "periodic",
+) -> Solution:
+    """`solve` with no checks and no warnings. The caller reads the status."""
+    if steps is None:
+        steps, tol = model.steps, model.tol
+    model, given, tol = cast((bare(model), given, tol), given.f.dtype)
+    vars(model).update(steps=int(steps))
+    return _solve(model, given, tol, record, bool(checkpoint), boundary)
+
+
+def _opened(given: Given) -> Given:
+    grid = _borders.open_grid(given.f.shape, given.kernel.shape)
+    given = given._replace(mask=jnp.ones_like(given.f) if given.mask is None else given.mask)
+    beyond = {"f": 0, "mask": 0, "clipped": 0, "local_noise": given.noise}
+    fields = {name: x for name in beyond if (x := getattr(given, name)) is not None}
+    return given._replace(**{name: _borders.padded(x, grid, beyond[name]) for name, x in fields.items()})
+
+
+def _within(state: State, shape: Shape) -> State:
+    if state.u.shape == shape:
+        return state
+    return state._replace(v=_borders.cropped(state.v, shape)).with_u(_borders.cropped(state.u, shape))
+
+
+def _observe(record: Any, shape: Shape, problem: Problem, progress: _loop.Progress) -> Any:
     return jax.tree.map(
-        lambda item: item(progress.state) if callable(item) else _RECORDERS[item](problem, progress), record
+        lambda item: (
+            item(_within(progress.state, shape)) if callable(item) else _RECORDERS[item](problem, progress)
+        ),
+        record,
     )
 
 
-@functools.partial(tuned_jit, static_argnames=("steps", "record", "checkpoint"))
+@functools.partial(tuned_jit, static_argnames=("record", "checkpoint", "boundary"))
 def _solve(
-    model: Model, arrays: tuple[Any, ...], tol: Array | None, steps: int, record: Any, checkpoint: bool
+    model: Model, given: Given, tol: Array | None, record: Any, checkpoint: bool, boundary: str
 ) -> Solution:
-    problem, start = prepare(model, *arrays)
-    progress = loop.Progress(start, jnp.asarray(jnp.inf, start.u.dtype))
+    shape, steps = given.f.shape, model.steps
+    problem, start = prepare(model, _opened(given) if boundary == "open" else given)
+    progress = _loop.Progress(start, jnp.asarray(jnp.inf, start.u.dtype))
     if tol is not None and record is None:
-        progress, records = loop.until_converged(steps, checkpoint, model, problem, progress, tol), None
+        progress, records = _loop.until_converged(steps, checkpoint, model, problem, progress, tol), None
     else:
-        observe = None if record is None else functools.partial(_observe, record)
-        progress, records = loop.scan_steps(steps, checkpoint, observe, model, problem, progress, tol)
-    state = progress.state
+        observe = None if record is None else functools.partial(_observe, record, shape)
+        progress, records = _loop.scan_steps(steps, checkpoint, observe, model, problem, progress, tol)
+    state = _within(progress.state, shape)
 
     model, problem, start = lax.stop_gradient((model, problem, start))
     tau, limit = jnp.max(model.tau), model.time_step_limit(problem, start)

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from nlrd_jax.core import spectral
+from nlrd_jax._numerics import spectral
+from nlrd_jax.physics._data import Clipping, Gaps, Gaussian
+from nlrd_jax.physics._operator import Convolution
 
 
 class Problem(NamedTuple):
@@ -20,6 +21,9 @@ class Problem(NamedTuple):
         noise: The standard deviation of the noise.
         mask: 1 where observed and 0 elsewhere, or None if every pixel is observed.
         floor: The least that `K u` can be: a clipped pixel's value, and minus infinity elsewhere.
+        local_noise: The standard deviation at each pixel, if it varies. `noise` is then a typical one.
+        noise_colour: Three numbers that describe noise that is not white.
+        guide: The restored brightness, for a plane of colour.
     """
 
     f: Array
@@ -29,18 +33,31 @@ class Problem(NamedTuple):
     noise: Array
     mask: Array | None
     floor: Array | None = None
+    local_noise: Array | None = None
+    noise_colour: Array | None = None
+    guide: Array | None = None
+
+    @property
+    def operator(self) -> Convolution:
+        """`K`, with `forward`, `adjoint` and a bound `power` on `K'K`."""
+        return Convolution(self.otf, self.f.shape)
+
+    @property
+    def data(self) -> Gaussian:
+        """The data term, which turns `K u` into a `residual`."""
+        if self.mask is None:
+            return Gaussian(self.f, self.f_hat)
+        if self.floor is None:
+            return Gaps(self.f, self.f_hat, self.mask)
+        return Clipping(self.f, self.f_hat, self.mask, self.floor)
 
     def residual(self, u_hat: Array) -> Array:
         """`f - K u` on the observed pixels and any shortfall on the clipped, from the spectrum of `u`."""
-        blurred = spectral.ifft(self.otf * u_hat, self.f.shape)
-        residual = self.f - blurred if self.mask is None else self.mask * (self.f - blurred)
-        return residual if self.floor is None else residual + jnp.maximum(self.floor - blurred, 0)
+        return self.data.residual(self.operator.forward(u_hat))
 
     def reaction(self, u_hat: Array) -> Array:
         """The spectrum of `K'(f - K u)`."""
-        if self.mask is None:
-            return jnp.conj(self.otf) * (self.f_hat - self.otf * u_hat)
-        return jnp.conj(self.otf) * spectral.fft(self.residual(u_hat))
+        return self.data.reaction(self.operator, u_hat)
 
 
 class State(NamedTuple):

@@ -1,39 +1,36 @@
 """`init` and the one `step` that every model, inference and training run through."""
 
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
-from nlrd_jax.core import spectral
-from nlrd_jax.core.fill import fill
-from nlrd_jax.core.model import Model, is_concrete
-from nlrd_jax.core.schemes import SCHEMES, stabilised_with_refills
+from nlrd_jax._numerics import fill, spectral
+from nlrd_jax._numerics.arrays import as_float, cast
+from nlrd_jax._numerics.compiling import is_concrete
+from nlrd_jax.core._schemes import scheme
+from nlrd_jax.core.model import Model
 from nlrd_jax.core.state import Problem, State
-
-Tree = TypeVar("Tree")
-
-
-def cast(tree: Tree, dtype: Any) -> Tree:
-    """Give every leaf one dtype, so that the image alone decides the precision."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+from nlrd_jax.physics._noise import Noise, typical_level
 
 
-def as_float(name: str, x: ArrayLike) -> Array:
-    """A float32 array, or a float64 one if it is given and JAX allows it."""
-    x = jnp.asarray(x)
-    if jnp.iscomplexobj(x):
-        raise ValueError(f"{name} is complex; pass its real part or its magnitude")
-    return x.astype(jnp.float64 if x.dtype == jnp.float64 else jnp.float32)
+class Given(NamedTuple):
+    """What a `Problem` is made from. The fields are the arguments of `init`, or those of `Problem`."""
+
+    f: Any
+    kernel: Any
+    mask: Any = None
+    clipped: Any = None
+    noise: Any = 3.0
+    peak: Any = None
+    local_noise: Any = None
+    noise_colour: Any = None
+    guide: Any = None
 
 
-def checked(
-    model: Model, f: Any, kernel: Any, mask: Any, clipped: Any, noise: Any, peak: Any
-) -> tuple[Any, ...]:
-    """The arguments of `prepare` as arrays of one dtype. Values are checked unless they are traced."""
+def checked(model: Model, f: Any, kernel: Any, mask: Any, clipped: Any, noise: Any, peak: Any) -> Given:
+    """The arguments of `init` as arrays of one dtype. Values are checked unless they are traced."""
     if not isinstance(model, Model):
         raise ValueError(f"the model is a {type(model).__name__}; pass one such as NLRD() or load(name)")
     f = as_float("the image", f)
@@ -56,35 +53,51 @@ def checked(
             raise ValueError(f"{name} has shape {np.shape(flags)}; give it the image's shape, {f.shape}")
     if mask is None and is_concrete(f) and not np.isfinite(f).all():
         raise ValueError("the image is not finite; pass mask=isfinite(f) to leave those pixels unobserved")
-    if is_concrete(noise) and not (np.ndim(noise) == 0 and 0 < noise < np.inf):
-        raise ValueError(f"noise is {noise}; give one positive standard deviation")
-    mask, clipped = (None if flags is None else jnp.asarray(flags, bool) for flags in (mask, clipped))
-    return cast((f, kernel, mask, clipped, noise, peak), f.dtype)
+    mask, clipped = (None if flags is None else as_float("the mask", flags) != 0 for flags in (mask, clipped))
+    given = Given(f, kernel, mask, clipped, noise, peak)
+    if isinstance(noise, Noise):
+        given = _with_camera(given, noise)
+    elif is_concrete(noise) and not (np.ndim(noise) == 0 and 0 < noise < np.inf):
+        raise ValueError(f"noise is {noise}; give one positive standard deviation, or a Noise")
+    return cast(given, f.dtype)
 
 
-def prepare(
-    model: Model,
-    f: Array,
-    kernel: Array,
-    mask: Array | None,
-    clipped: Array | None,
-    noise: Array,
-    peak: Array | None,
-) -> tuple[Problem, State]:
-    """`init`, for arguments that have been through `checked`."""
-    otf = spectral.transfer_function(kernel, f.shape)
+def _with_camera(given: Given, noise: Noise) -> Given:
+    if not noise.read and not noise.gain:
+        raise ValueError("the noise is 0; give it a positive read or gain")
+    if not noise.gain:
+        return given._replace(noise=noise.read)
+    seen = jnp.ones(given.f.shape, bool) if given.mask is None else given.mask
+    f, least = jnp.where(seen, given.f, 0), noise.gain**2 / 4
+    typical, local = (jnp.sqrt(jnp.maximum(noise.variance(x), least)) for x in (typical_level(f, seen), f))
+    return given._replace(noise=typical, local_noise=local)
+
+
+def pose(given: Given, fill_iterations: int) -> Problem:
+    """The problem, with a first guess in its unobserved pixels. Arrays must share one dtype."""
+    f, mask, floor = given.f, given.mask, None
     if mask is not None:
         f = jnp.where(mask > 0, f, 0)
-    if peak is None:
-        peak = jnp.max(jnp.abs(f))
-    floor = None
-    if clipped is not None:
+    peak = jnp.max(jnp.abs(f)) if given.peak is None else given.peak
+    if given.clipped is not None:
         mask = jnp.ones_like(f) if mask is None else mask
-        floor, mask = jnp.where(clipped * mask > 0, f, -jnp.inf), mask * (1 - clipped)
-    if mask is not None:
-        f = fill(f, mask, floor, otf, noise)
-    problem = Problem(f, spectral.fft(f), otf, jnp.where(peak > 0, peak, 1), noise, mask, floor)
-    return problem, cast(model, f.dtype).start(problem)
+        floor, mask = jnp.where(given.clipped * mask > 0, f, -jnp.inf), mask * (1 - given.clipped)
+    otf = spectral.transfer_function(given.kernel, f.shape)
+    known = given.local_noise, given.noise_colour, given.guide
+    problem = Problem(f, spectral.fft(f), otf, jnp.where(peak > 0, peak, 1), given.noise, mask, floor, *known)
+    if mask is None:
+        return problem
+    reblur = fill.reblurring(problem.operator.power, given.noise, f)
+    f = problem.data.completed(
+        lambda x: spectral.filtered(x, reblur), fill.interpolate(f, mask), fill_iterations
+    )
+    return problem._replace(f=f, f_hat=spectral.fft(f))
+
+
+def prepare(model: Model, given: Given) -> tuple[Problem, State]:
+    """`init`, for arguments that have been checked."""
+    problem = pose(given, model._fill_iterations)
+    return problem, cast(model, problem.f.dtype).start(problem)
 
 
 def init(
@@ -94,7 +107,7 @@ def init(
     *,
     mask: ArrayLike | None = None,
     clipped: ArrayLike | None = None,
-    noise: ArrayLike = 3.0,
+    noise: ArrayLike | Noise = 3.0,
     peak: ArrayLike | None = None,
 ) -> tuple[Problem, State]:
     """Set up a periodic problem, and the state from which `step` starts.
@@ -105,17 +118,17 @@ def init(
         kernel: The blur, used as given, with its centre at `size // 2`; None for no blur.
         mask: True where `f` is observed. The other pixels may hold anything, NaN included.
         clipped: True where `f` is saturated, and so only a lower bound.
-        noise: The noise's standard deviation, for the models that follow it and for masks.
+        noise: The noise's standard deviation or a `Noise`, for the models that follow it and for masks.
         peak: The paper's `M`. The default is the largest observed magnitude.
     """
-    return prepare(model, *checked(model, f, kernel, mask, clipped, noise, peak))
+    return prepare(model, checked(model, f, kernel, mask, clipped, noise, peak))
 
 
 def step(model: Model, problem: Problem, state: State) -> State:
     """Advance the model's equation by one time step.
 
     Example:
-        >>> import nlrd_jax as nlrd
+        >>> import jax, nlrd_jax as nlrd
         >>> model = nlrd.NLRD()
         >>> problem, state = nlrd.init(model, 255 * np.eye(16), nlrd.kernels.disk(2))
         >>> state, _ = jax.lax.scan(lambda s, _: (nlrd.step(model, problem, s), None), state, length=5)
@@ -124,21 +137,17 @@ def step(model: Model, problem: Problem, state: State) -> State:
     """
     model = cast(model, state.u.dtype)
     terms = model.diffusion(problem, state)
-    filled = state.filled
-    if terms.refills and state.filled is not None and model.scheme == "stabilised":
-        change, filled = stabilised_with_refills(terms, problem, state)
-    else:
-        change = SCHEMES[model.scheme](terms, problem, state, model.cycle)
+    change, filled, u = scheme(model.scheme, model.cycle)(terms, problem, state)
     u_hat, anchor = state.u_hat + change, state.anchor
     if terms.momentum is not None and anchor is not None:
-        u_hat, anchor = u_hat + terms.momentum * (u_hat - anchor), u_hat
+        u, u_hat, anchor = None, u_hat + terms.momentum * (u_hat - anchor), u_hat
     advanced = State(
-        u=spectral.ifft(u_hat, state.u.shape),
+        u=spectral.ifft(u_hat, state.u.shape) if u is None else u,
         v=state.v if terms.v is None else terms.v,
         u_hat=u_hat,
         steps=state.steps + 1,
         memory=state.memory if terms.memory is None else terms.memory,
         anchor=anchor,
-        filled=filled,
+        filled=state.filled if filled is None else filled,
     )
     return model.finish(problem, advanced)

@@ -8,9 +8,10 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 from scipy import ndimage, special
 
+import nlrd_jax as nlrd
 from nlrd_jax import kernels, operators
-from nlrd_jax.core import banks, elementary, graphs, spectral, stencils
-from nlrd_jax.core.fill import chebyshev
+from nlrd_jax._numerics import banks, graphs, spectral, stencils
+from nlrd_jax._numerics.fill import chebyshev
 from tests import reference
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -50,10 +51,24 @@ def test_hand_written_adjoints_differentiate_twice_and_batch(rng):
     check_grads(jax.jit(jax.vmap(operators.diffuse, (None, 2))), (c[0], x.transpose(1, 2, 0)), order=1)
 
 
-def test_the_blur_has_its_adjoint(rng):
-    x, y = rng.normal(size=(2, 7, 9))
-    otf = spectral.transfer_function(jnp.array(rng.uniform(size=(4, 3))), x.shape)
-    assert_allclose(np.vdot(operators.filtered(x, otf), y), np.vdot(x, operators.filtered(y, otf.conj())))
+@pytest.mark.parametrize("flags", [(), ("mask",), ("mask", "clipped")])
+def test_the_reaction_is_minus_the_gradient_of_the_misfit(flags, rng):
+    (f, u, move), kernel = rng.normal(size=(3, 7, 9)), rng.uniform(size=(4, 3))
+    given = {name: rng.uniform(size=f.shape) > 0.4 for name in flags}
+    problem, _ = nlrd.init(nlrd.NLRD(), f, kernel, **given)
+
+    def misfit(x):
+        error = f - ndimage.convolve(x, kernel, mode="wrap")
+        error = np.where(given.get("clipped", False), np.maximum(error, 0), error)
+        return np.sum(given.get("mask", 1) * error**2) / 2
+
+    reaction = operators.ifft(problem.reaction(operators.fft(u)), f.shape)
+    assert_allclose(
+        -np.vdot(reaction, move), (misfit(u + 1e-6 * move) - misfit(u - 1e-6 * move)) / 2e-6, rtol=1e-6
+    )
+    forward, adjoint = problem.operator.forward(operators.fft(u)), problem.operator.adjoint(f)
+    assert_allclose(np.vdot(forward, f), np.vdot(u, operators.ifft(adjoint, f.shape)))
+    assert_allclose(problem.operator.mean_power, np.sum(kernel**2))
 
 
 @pytest.mark.parametrize("alpha", [0.3, 1.0, 1.7])
@@ -122,9 +137,6 @@ def test_the_one_sided_difference_is_grunwald_letnikov(rng):
     assert_allclose(slope, expected, atol=2e-3)
 
 
-def test_float32_log_and_exp_match_numpy():
-    x = np.geomspace(1e-30, 1e30, 5001, dtype=np.float32)
-    assert_allclose(elementary.log(jnp.asarray(x)), np.log(x.astype(float)), rtol=3e-7, atol=1e-7)
-    y = np.linspace(-10, 10, 5001, dtype=np.float32)
-    assert_allclose(elementary.exp(jnp.asarray(y)), np.exp(y.astype(float)), rtol=1e-6)
-    assert_allclose(jax.grad(lambda z: elementary.exp(2 * elementary.log(z)))(np.float32(3)), 6, rtol=1e-6)
+def test_powers_keep_nan():
+    nan = jnp.float32([np.nan])
+    assert np.isnan([operators.magnitude_power(nan, 1.0), operators.gray_level(nan, 1.0, 0.5)]).all()

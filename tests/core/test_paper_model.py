@@ -49,6 +49,7 @@ def test_float32_agrees_with_numpy_on_a_photograph(photo):
     assert_allclose((solution.u, solution.v), reference.solve(f, kernel, 30), atol=0.05)
 
 
+@pytest.mark.slow
 def test_float32_stays_float32_when_float64_is_allowed(float64):
     for model in (nlrd.NLRD(), nlrd.load("balanced"), nlrd.load("tuned")):
         f = noise_image(0).astype(np.float32)

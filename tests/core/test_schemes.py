@@ -47,6 +47,15 @@ def test_huge_steps_are_stable(scheme):
     assert np.abs(solution.u).max() < 600 and np.abs(solution.v).max() < 400
 
 
+@pytest.mark.parametrize("scheme", ["stabilised", "implicit"])
+def test_huge_steps_are_stable_with_clipped_pixels(scheme):
+    level = np.median(F)
+    solution = nlrd.solve(
+        nlrd.NLRD(scheme=scheme, tau=100), np.minimum(F, level), KERNEL, clipped=level <= F, steps=10
+    )
+    assert np.abs(solution.u).max() < 600
+
+
 def test_the_implicit_step_solves_its_equation(float64):
     model = nlrd.NLRD(scheme="implicit", tau=3)
     problem, state = nlrd.init(model, F, KERNEL)
@@ -56,6 +65,7 @@ def test_the_implicit_step_solves_its_equation(float64):
 
 
 @pytest.mark.parametrize("scheme", ["implicit", "fed"])
+@pytest.mark.slow
 def test_gradients(scheme, float64):
     function = jax.jit(lambda model, f, kernel: jnp.var(nlrd.solve(model, f, kernel, steps=2).u))
     check_grads(

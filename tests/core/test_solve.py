@@ -15,7 +15,16 @@ def loss(model, f=F, kernel=KERNEL, **options):
     return jnp.mean((nlrd.solve(model, f, kernel, **options).u - 100) ** 2)
 
 
-@pytest.mark.parametrize("options", [{"steps": 6}, {"steps": 40, "tol": 0.02}, {"steps": 4, "mask": F > 40}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"steps": 6},
+        *(
+            pytest.param(x, marks=pytest.mark.slow)
+            for x in ({"steps": 40, "tol": 0.02}, {"steps": 4, "mask": F > 40})
+        ),
+    ],
+)
 def test_gradients_match_finite_differences(options, float64):
     function = jax.jit(lambda *args: loss(*args, **options))
     arguments = jax.tree.map(jnp.asarray, (nlrd.NLRD(tau=0.2), F, KERNEL))
@@ -24,17 +33,20 @@ def test_gradients_match_finite_differences(options, float64):
 
 
 @pytest.mark.parametrize("name", ["paper", "balanced", "tuned"])
+@pytest.mark.slow
 def test_gradients_are_finite_on_black_flat_and_negative_images(name):
     gradient = jax.jit(jax.grad(lambda *args: loss(*args, steps=5), (0, 1, 2)))
     for f in (0 * F, 0 * F + 80, -F, F * (F > 100)):
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient(nlrd.load(name), f, KERNEL)))
 
 
+@pytest.mark.slow
 def test_checkpointing_keeps_gradients(float64):
     with_it, without = (jax.grad(loss)(nlrd.NLRD(tau=0.2), steps=53, checkpoint=on) for on in (True, False))
     assert_allclose(jax.tree.leaves(with_it), jax.tree.leaves(without), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_long_gradient_needs_little_memory():
     image = jax.ShapeDtypeStruct((512, 512), np.float32)
     compiled = (
@@ -83,6 +95,38 @@ def test_records():
 def test_a_step_beyond_the_limit_is_reported(model):
     with pytest.warns(nlrd.StabilityWarning, match=r"tau = 0\.5 .* limit of 0\.25"):
         assert nlrd.solve(model, F[:12], KERNEL, steps=6).status == nlrd.Status.UNSTABLE
+
+
+def test_open_borders_are_a_margin_of_unobserved_pixels(float64):
+    padded, model = np.pad(F, ((0, 19), (0, 16)), constant_values=np.nan), nlrd.NLRD(tau=0.2)
+    expected = nlrd.solve(model, padded, KERNEL, steps=4, mask=np.isfinite(padded)).u[:13, :16]
+    solve = jax.jit(jax.vmap(lambda f: nlrd.solve(model, f, KERNEL, steps=4, boundary="open", record=whole)))
+    solution = solve(F[None])
+    assert_allclose([solution.u[0], solution.record[0, -1]], [expected] * 2)
+    function = jax.jit(lambda f, kernel: loss(model, f, kernel, steps=2, boundary="open"))
+    check_grads(function, (F, KERNEL), order=1, modes=["rev"], eps=1e-7, rtol=1e-4)
+
+
+def whole(state):
+    return state.u
+
+
+def test_a_model_sees_its_steps_and_its_own_row():
+    class Annealed(nlrd.Model):
+        rates: np.ndarray = nlrd.parameter(per_step=True)
+        wiener_like: np.ndarray = nlrd.parameter()
+
+        def diffusivity(self, problem, state):
+            return jnp.zeros_like(state.u)
+
+        def finish(self, problem, state):
+            now = self.at(state.steps - 1)
+            return state._replace(v=0 * state.v + now.rates / self.steps + now.wiener_like.sum())
+
+    model = Annealed(rates=np.array([6.0, 12, 18]), wiener_like=np.ones(3), steps=3)
+    assert_allclose(nlrd.solve(model, F, None, record=lambda s: s.v[0, 0]).record, [5, 7, 9])
+    with pytest.warns(nlrd.StabilityWarning, match="beyond this model's schedule of 3"):
+        assert nlrd.solve(model, F, None, steps=6).v[0, 0] == 6
 
 
 def test_a_nan_under_jit_is_reported():

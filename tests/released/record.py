@@ -7,6 +7,7 @@ import dataclasses
 import importlib
 import inspect
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,7 @@ def arguments(function):
     return {
         name: [
             place if p.kind == p.POSITIONAL_OR_KEYWORD else None,
-            None if p.default is p.empty else repr(p.default),
+            None if p.default is p.empty else re.sub(r" at 0x\w+", "", repr(p.default)),
         ]
         for place, (name, p) in enumerate(inspect.signature(function).parameters.items())
     }

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlrd_jax.core import spectral, stencils
+from nlrd_jax._numerics import spectral, stencils
 
 
 def mix(matrix: Array, stack: Array) -> Array:
@@ -26,7 +26,7 @@ def synthesise(bank: Array, responses: Array, shape: spectral.Shape) -> Array:
 
 def _lags(size: int) -> np.ndarray:
     """The offset between each two taps of a filter: `(2, taps, taps)`."""
-    offsets = np.array(stencils.window_offsets(size, 2)).T
+    offsets = np.array(list(np.ndindex(size, size))).T
     return offsets[:, :, None] - offsets[:, None, :]
 
 

@@ -42,14 +42,18 @@ def _transpose(cotangents: Sequence[Array], *arrays: Any, forward: Map, adjoint:
     return [r if ad.is_undefined_primal(a) else None for r, a in zip(results, arrays, strict=True)]
 
 
-def _batch(arrays: Sequence[Array], axes: Sequence[Any], forward: Map, adjoint: Map) -> tuple[Any, Any]:
+def _leading(arrays: Sequence[Array], axes: Sequence[Any]) -> list[Array]:
+    """Each array with the batch as its first axis."""
     pairs = list(zip(arrays, axes, strict=True))
     size = next(a.shape[axis] for a, axis in pairs if axis is not None)
-    leading = [
+    return [
         jax.numpy.broadcast_to(a, (size, *a.shape)) if axis is None else jax.numpy.moveaxis(a, axis, 0)
         for a, axis in pairs
     ]
-    results = linear(jax.vmap(forward), jax.vmap(adjoint), *leading)
+
+
+def _batch(arrays: Sequence[Array], axes: Sequence[Any], forward: Map, adjoint: Map) -> tuple[Any, Any]:
+    results = linear(jax.vmap(forward), jax.vmap(adjoint), *_leading(arrays, axes))
     return results, [0] * len(results)
 
 
@@ -59,3 +63,44 @@ mlir.register_lowering(_linear, mlir.lower_fun(_apply, multiple_results=True))
 ad.primitive_jvps[_linear] = _jvp
 ad.primitive_transposes[_linear] = _transpose
 batching.primitive_batchers[_linear] = _batch
+
+
+_bilinear = Primitive("nlrd_bilinear")
+Product = Callable[[Array, Array], Array]
+
+
+def bilinear(forward: Product, to_left: Product, to_right: Product, left: Array, right: Array) -> Array:
+    """Return `forward(left, right)`. Its adjoints are `to_left(y, right)` and `to_right(left, y)`."""
+    return _bilinear.bind(left, right, maps=(forward, to_left, to_right))
+
+
+def _product(left: Array, right: Array, maps: Sequence[Product]) -> Array:
+    return maps[0](left, right)
+
+
+def _product_shape(*avals: Any, maps: Sequence[Product]) -> Any:
+    return _shapes(*avals, forward=lambda *arrays: [maps[0](*arrays)], adjoint=None)[0]  # type: ignore[arg-type]
+
+
+def _product_transpose(y: Any, left: Any, right: Any, maps: Sequence[Product]) -> tuple[Any, Any]:
+    y = ad.instantiate_zeros(y)
+    return (maps[1](y, right), None) if ad.is_undefined_primal(left) else (None, maps[2](left, y))
+
+
+def _product_batch(
+    arrays: Sequence[Array], axes: Sequence[Any], maps: Sequence[Product]
+) -> tuple[Array, int]:
+    forward, to_left, to_right = map(jax.vmap, maps)
+    return bilinear(forward, to_left, to_right, *_leading(arrays, axes)), 0
+
+
+_bilinear.def_impl(_product)
+_bilinear.def_abstract_eval(_product_shape)
+mlir.register_lowering(_bilinear, mlir.lower_fun(_product, multiple_results=False))
+ad.defjvp(
+    _bilinear,
+    lambda change, left, right, maps: _bilinear.bind(change, right, maps=maps),
+    lambda change, left, right, maps: _bilinear.bind(left, change, maps=maps),
+)
+ad.primitive_transposes[_bilinear] = _product_transpose
+batching.primitive_batchers[_bilinear] = _product_batch

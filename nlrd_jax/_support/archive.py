@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from nlrd_jax.atomic import PathLike, atomic
+from nlrd_jax._support.atomic import PathLike, atomic
 from nlrd_jax.errors import FileError
 
 _LARGEST_BYTES = 2**28

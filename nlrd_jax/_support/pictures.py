@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from nlrd_jax.atomic import PathLike, atomic
-from nlrd_jax.text import printable
+from nlrd_jax._support.atomic import PathLike, atomic
+from nlrd_jax._support.text import printable
 
 # Lines of a caption, and an image on the 0-255 scale.
 Panel = tuple[Sequence[str], Any]

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlrd_jax.core import spectral
-from nlrd_jax.core.state import Problem
+from nlrd_jax._numerics.stencils import box_mean
 
 _NEAREST = ((0, 1), (0, -1), (1, 0), (-1, 0))
 
@@ -36,26 +35,12 @@ class Graph(NamedTuple):
         return self.divergence(c * self.weights * self.differences(x)).reshape(x.shape)
 
 
-def tikhonov_estimate(problem: Problem, weight: Array) -> Array:
-    """A linear restoration, sharp enough for comparing patches."""
-    normal = spectral.abs2(problem.otf) + weight * spectral.laplacian(problem.f)
-    return spectral.ifft(jnp.conj(problem.otf) * problem.f_hat / normal, problem.f.shape)
-
-
-def _box_mean(x: Array, size: int) -> Array:
-    """The mean over each whole `size × size` window of the last two axes."""
-    for axis in (-2, -1):
-        taps = [lax.slice_in_dim(x, i, i + x.shape[axis] - size + 1, axis=axis) for i in range(size)]
-        x = sum(taps[1:], taps[0])
-    return x / size**2
-
-
 def _distances(guide: Array, offsets: Array, patch: int, search: int) -> Array:
     """The mean squared difference between each patch and the one `offsets` away."""
     padded = jnp.pad(guide, search // 2 + patch // 2, "wrap")
     extent = tuple(n + patch - 1 for n in guide.shape)
     here = lax.dynamic_slice(padded, (search // 2,) * 2, extent)
-    return _box_mean((lax.dynamic_slice(padded, offsets + search // 2, extent) - here) ** 2, patch)
+    return box_mean((lax.dynamic_slice(padded, offsets + search // 2, extent) - here) ** 2, patch)
 
 
 def similarity_graph(guide: Array, h: Array, patch: int, search: int, links: int) -> Graph:

@@ -1,0 +1,1 @@
+"""Spectra, stencils, filter banks and graphs, in pure JAX. Nothing here knows of models."""

@@ -1,0 +1,31 @@
+"""Bringing arrays of any type to the solver's."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+Tree = TypeVar("Tree")
+
+
+def _native(x: Any) -> Any:
+    """JAX refuses the other byte order, in which FITS arrays come, and long doubles."""
+    if isinstance(x, np.ndarray) and (not x.dtype.isnative or x.dtype == np.longdouble):
+        return x.astype(np.float64 if x.dtype == np.longdouble else x.dtype.newbyteorder("="))
+    return x
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """Give every leaf one dtype, so that the image alone decides the precision."""
+    return jax.tree.map(lambda leaf: jnp.asarray(_native(leaf), dtype), tree)
+
+
+def as_float(name: str, x: ArrayLike) -> Array:
+    """A float32 array, or a float64 one if it is given and JAX allows it."""
+    x = jnp.asarray(_native(x))
+    if jnp.iscomplexobj(x):
+        raise ValueError(f"{name} is complex; pass its real part or its magnitude")
+    return x.astype(jnp.float64 if x.dtype == jnp.float64 else jnp.float32)

@@ -1,0 +1,103 @@
+"""Images as grids of 4 × 4 cells with the channels last, where a CPU's matrix products are fastest."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from nlrd_jax._numerics.banks import mix
+from nlrd_jax._numerics.linear import bilinear
+from nlrd_jax._numerics.shapes import Shape
+
+CELL = 4
+FILTER = 6
+_WINDOW = 2 * CELL
+
+
+def _margins(shape: Shape) -> list[tuple[int, int]]:
+    """A side that cells do not divide is continued periodically, far enough to hide the seam."""
+    return [(_WINDOW, _WINDOW + -n % CELL) if n % CELL else (0, 0) for n in shape]
+
+
+def grid(shape: Shape) -> Shape:
+    """The rows and columns of cells."""
+    return tuple((n + sum(margin)) // CELL for n, margin in zip(shape, _margins(shape), strict=True))
+
+
+def cells(x: Float[Array, "height width"], shift: int = 0) -> Float[Array, "rows columns 16"]:
+    """The pixels of each cell, after moving the image `shift` down and across."""
+    x = jnp.roll(jnp.pad(x, _margins(x.shape), "wrap"), (shift, shift), (0, 1))
+    rows, columns = (n // CELL for n in x.shape)
+    return x.reshape(rows, CELL, columns, CELL).transpose(0, 2, 1, 3).reshape(rows, columns, -1)
+
+
+def windows(x: Float[Array, "height width"]) -> Float[Array, "rows columns 64"]:
+    """The 8 × 8 pixels around each cell."""
+    stack = cells(x, CELL // 2)
+    stack = jnp.concatenate([stack, jnp.roll(stack, -1, 1)], -1)
+    return jnp.concatenate([stack, jnp.roll(stack, -1, 0)], -1)
+
+
+def fold(stack: Float[Array, "rows columns 64"], shape: Shape) -> Float[Array, "height width"]:
+    """The adjoint of `windows`, if cells divide `shape`."""
+    for axis in (0, 1):
+        near, far = jnp.split(stack, 2, -1)
+        stack = near + jnp.roll(far, 1, axis)
+    rows, columns, _ = stack.shape
+    x = stack.reshape(rows, columns, CELL, CELL).transpose(0, 2, 1, 3).reshape(CELL * rows, -1)
+    inner = tuple(slice(before, before + n) for (before, _), n in zip(_margins(shape), shape, strict=True))
+    return jnp.roll(x, (-CELL // 2,) * 2, (0, 1))[inner]
+
+
+def strided(filters: Float[Array, "n 36"]) -> Float[Array, "64 4*n"]:
+    """The matrix that takes a window to the responses of 6 × 6 filters at a stride of 2, corner by corner."""
+    squares = filters.reshape(-1, FILTER, FILTER)
+    placed = [jnp.pad(squares, ((0, 0), (i, 2 - i), (j, 2 - j))) for i in (0, 2) for j in (0, 2)]
+    quartered = jnp.concatenate(placed).reshape(-1, 2, CELL, 2, CELL)
+    return quartered.transpose(1, 3, 2, 4, 0).reshape(_WINDOW**2, -1)
+
+
+def corner_means(x: Float[Array, "height width"]) -> Float[Array, " corners"]:
+    """The mean of each 2 × 2 corner of each cell, in the order of the responses."""
+    corners = cells(x).reshape(-1, 2, 2, 2, 2)
+    return sum(corners[:, :, i, :, j] for i in (0, 1) for j in (0, 1)).ravel() / 4  # type: ignore[union-attr]
+
+
+def _wrapped(x: Array) -> Array:
+    return jnp.pad(x, ((1, 1), (1, 1), (0, 0)), "wrap")
+
+
+def _correlate(x: Array, weights: Array) -> Array:
+    kernel, layout = weights.reshape(3, 3, x.shape[-1], -1), ("NHWC", "HWIO", "NHWC")
+    return lax.conv_general_dilated(
+        _wrapped(x)[None], kernel, (1, 1), "VALID", dimension_numbers=layout, precision="highest"
+    )[0]
+
+
+def _to_image(y: Array, weights: Array) -> Array:
+    return _correlate(y, weights.reshape(9, -1, y.shape[-1])[::-1].transpose(0, 2, 1))
+
+
+def _to_weights(x: Array, y: Array) -> Array:
+    padded, (rows, columns, inputs) = _wrapped(y), x.shape
+    flat = x.reshape(-1, inputs).T
+    taps = [padded[i : i + rows, j : j + columns] for i in (2, 1, 0) for j in (2, 1, 0)]
+    return jnp.concatenate([mix(flat, tap.reshape(rows * columns, -1)) for tap in taps])
+
+
+def convolve(
+    x: Float[Array, "rows columns inputs"], weights: Float[Array, "9*inputs outputs"]
+) -> Float[Array, "rows columns outputs"]:
+    """A periodic 3 × 3 correlation that mixes channels.
+
+    Within a loop, XLA's CPU back end runs JAX's own adjoints some fifty times slower than these.
+    """
+    return bilinear(_correlate, _to_image, _to_weights, x, weights)
+
+
+def convolve_corners(
+    x: Float[Array, "corners channels"], weights: Float[Array, "9*channels channels"], cells: Shape
+) -> Float[Array, "corners channels"]:
+    """`convolve` on the twice finer grid of the cells' corners."""
+    rows, columns = cells
+    fine = x.reshape(rows, columns, 2, 2, -1).transpose(0, 2, 1, 3, 4).reshape(2 * rows, 2 * columns, -1)
+    return convolve(fine, weights).reshape(rows, 2, columns, 2, -1).transpose(0, 2, 1, 3, 4).reshape(x.shape)

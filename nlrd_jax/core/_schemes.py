@@ -1,0 +1,154 @@
+"""Time schemes, and their stability limits.
+
+Each maps a model's frozen terms to the change of the spectrum of `u` over one step. Writing them as
+changes keeps a steady state exact in float32.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
+from jax.typing import ArrayLike
+
+from nlrd_jax._numerics import spectral
+from nlrd_jax._numerics.shapes import Field, Scalar, Spectrum, Symbol
+from nlrd_jax.core.state import Diffusion, Problem, State
+
+
+class Move(NamedTuple):
+    """The change of the spectrum of `u`. A scheme may also update `State.filled`, or give `u` itself."""
+
+    change: Spectrum
+    filled: Field | None = None
+    u: Field | None = None
+
+
+def _force(terms: Diffusion, problem: Problem, u: Field, u_hat: Spectrum) -> Spectrum:
+    """The spectrum of `u_t`."""
+    return spectral.fft(terms.apply(u)) + terms.lam * problem.reaction(u_hat)
+
+
+def _explicit(terms: Diffusion, problem: Problem, state: State) -> Move:
+    return Move(terms.tau * _force(terms, problem, state.u, state.u_hat))
+
+
+def _semi_implicit(terms: Diffusion, problem: Problem, state: State) -> Move:
+    inertia = 1 / terms.tau + terms.lam * problem.operator.power
+    return Move(_force(terms, problem, state.u, state.u_hat) * (1 / inertia))
+
+
+def _stabilised_inverse(terms: Diffusion, problem: Problem) -> Symbol:
+    return 1 / (1 / terms.tau + terms.lam * problem.operator.power + terms.damping * terms.stiffness)
+
+
+def _stabilised(terms: Diffusion, problem: Problem, state: State) -> Move:
+    inverse, operator = _stabilised_inverse(terms, problem), problem.operator
+    if not terms.refills or state.filled is None:
+        return Move(_force(terms, problem, state.u, state.u_hat) * inverse)
+
+    # The other schemes hold unobserved pixels at the old `K u`. Here they move towards the new one, in
+    # which the change is affine.
+    base = inverse * (spectral.fft(terms.apply(state.u)) - terms.lam * operator.power * state.u_hat)
+
+    def change(filled: Field) -> Spectrum:
+        return base + (terms.lam * inverse) * operator.adjoint(filled)
+
+    filled = problem.data.completed(
+        lambda x: operator.forward(state.u_hat + change(x)), state.filled, terms.refills
+    )
+    return Move(change(filled), filled)
+
+
+def _implicit(terms: Diffusion, problem: Problem, state: State) -> Move:
+    """Backward Euler by conjugate gradients. JAX differentiates the solution, not the iterations."""
+    shape, operator = state.u.shape, problem.operator
+    weight = problem.data.stiffness(operator.forward(state.u_hat))
+    preconditioner = _stabilised_inverse(terms, problem)
+
+    def system(x: Field) -> Field:
+        x_hat = spectral.fft(x)
+        if problem.data.observed is None:
+            normal = -operator.pull(jnp.zeros_like(x), jnp.zeros_like(x_hat), x_hat)
+        else:
+            normal = operator.adjoint(weight * operator.forward(x_hat))
+        return x / terms.tau - terms.apply(x) + terms.lam * spectral.ifft(normal, shape)
+
+    change, _ = cg(
+        system,
+        spectral.ifft(_force(terms, problem, state.u, state.u_hat), shape),
+        M=lambda x: spectral.filtered(x, preconditioner),
+        tol=float(jnp.finfo(state.u.dtype).eps) ** 0.6,
+        maxiter=200,
+    )
+    return Move(spectral.fft(change))
+
+
+def _multiplicative(terms: Diffusion, problem: Problem, state: State) -> Move:
+    """Each pixel is multiplied by the ratio of what raises it to what lowers it, and so keeps its sign.
+
+    With photon noise and no diffusion, it is the step of Richardson and Lucy.
+    """
+    operator, data, u = problem.operator, problem.data, state.u
+    blurred = operator.forward(state.u_hat)
+    trust = terms.lam * (1.0 if problem.local_noise is None else (problem.noise / problem.local_noise) ** 2)
+    pull, load = (
+        spectral.ifft(operator.adjoint(trust * x), u.shape)
+        for x in (data.residual(blurred), data.stiffness(blurred) * blurred)
+    )
+    c = jnp.ones_like(u) if terms.c is None else terms.c
+    outflow = sum(c + jnp.roll(c, 1, axis) for axis in range(u.ndim)) * u
+    # The last term stills light that hardly any pixel sees.
+    lowering = jnp.maximum(load, 0) + 2 * outflow + 1e-5 * jnp.mean(jnp.abs(load)) + 1e-30
+    u *= jnp.maximum(1 + jnp.minimum(terms.tau, 1) * (pull + terms.apply(u)) / lowering, 0.1)
+    return Move(spectral.fft(u) - state.u_hat, u=u)
+
+
+def _fed_gain(cycle: int) -> float:
+    return cycle * (cycle + 1) / 3
+
+
+def _fed(cycle: int, terms: Diffusion, problem: Problem, state: State) -> Move:
+    """One cycle of Fast Explicit Diffusion.
+
+    The box-filter recursion gives the same polynomial as FED's varying step sizes, but every partial
+    result is stable, so the steps need no reordering against rounding error.
+    """
+    base_step = terms.tau / _fed_gain(cycle)
+
+    def inner(carry: tuple[Spectrum, Spectrum], weight: Array) -> tuple[tuple[Spectrum, Spectrum], None]:
+        change, previous = carry
+        u_hat = state.u_hat + change
+        force = _force(terms, problem, spectral.ifft(u_hat, state.u.shape), u_hat)
+        return (weight * (change + base_step * force) + (1 - weight) * previous, change), None
+
+    weights = jnp.asarray([(4 * k + 2) / (2 * k + 3) for k in range(cycle)], state.u.dtype)
+    zero = jnp.zeros_like(state.u_hat)
+    return Move(lax.scan(inner, (zero, zero), weights)[0][0])
+
+
+NAMES = ("explicit", "semi-implicit", "stabilised", "implicit", "multiplicative", "fed")
+
+
+def scheme(name: str, cycle: int) -> Callable[[Diffusion, Problem, State], Move]:
+    """The scheme of this name."""
+    schemes = (
+        _explicit,
+        _semi_implicit,
+        _stabilised,
+        _implicit,
+        _multiplicative,
+        lambda *args: _fed(cycle, *args),
+    )
+    return dict(zip(NAMES, schemes, strict=True))[name]
+
+
+def stability_limit(name: str, stiffness: Symbol, power: Symbol, lam: ArrayLike, cycle: int) -> Scalar:
+    """The largest time step at which no Fourier mode grows, with coefficients frozen."""
+    reaction = lam * power
+    if name in ("stabilised", "implicit", "multiplicative"):
+        return jnp.asarray(jnp.inf, reaction.dtype)
+    if name == "semi-implicit":
+        return 2 / jnp.maximum(jnp.max(stiffness - reaction), 0)
+    return 2 / jnp.max(stiffness + reaction) * (_fed_gain(cycle) if name == "fed" else 1)

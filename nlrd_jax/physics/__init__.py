@@ -1,0 +1,1 @@
+"""How a picture was made: the operator `K`, the data term, the borders and the noise."""
