@@ -3,19 +3,21 @@
 import functools
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
 import nlrd_jax.models  # noqa: F401  (defining the classes registers them)
-from nlrd_jax import archive
-from nlrd_jax.atomic import PathLike
+from nlrd_jax._support import archive
+from nlrd_jax._support.atomic import PathLike
 from nlrd_jax.core.model import Model
 from nlrd_jax.errors import FileError
 from nlrd_jax.models.nlrd import NLRD
 from nlrd_jax.presets import NAMES
 
-VERSION = 1
+# Format 1 does not name the module of the class.
+VERSION = 2
 
 
 def save(model: Model, path: PathLike, *, overwrite: bool = True) -> None:
@@ -28,25 +30,49 @@ def save(model: Model, path: PathLike, *, overwrite: bool = True) -> None:
         name: value.item() if isinstance(value, np.generic) else value for name, value in settings.items()
     }
     arrays = {f"parameters.{name}": np.asarray(getattr(model, name)) for name in model.ranges}
-    archive.write(
-        path, "model", VERSION, {"class": type(model).__name__, "settings": settings}, arrays, overwrite
-    )
+    header = {"class": type(model).__name__, "module": type(model).__module__, "settings": settings}
+    archive.write(path, "model", VERSION, header, arrays, overwrite)
+
+
+def _is_built_in(module: str) -> bool:
+    return module.startswith("nlrd_jax.")
+
+
+def _class_of(path: PathLike, header: dict[str, Any], parameters: set[str]) -> Any:
+    """The class that saved the file. A user's class and a built-in one never stand in for each other."""
+    name, module = str(header.get("class")), header.get("module")
+    named: dict[Any, Any] = {home: cls for (home, other), cls in Model._by_full_name.items() if other == name}
+    if module in named:
+        return named[module]
+    if module is None:
+        # Format 1 tells them apart only by their fields. The built-in class comes first.
+        fitting = [cls for cls in named.values() if parameters <= set(cls.ranges)]
+        matches = (
+            [cls for cls in fitting if parameters == set(cls.ranges)][:1]
+            or [cls for cls in fitting if not _is_built_in(cls.__module__)]
+            or fitting
+        )
+    else:
+        # A class may have moved, as from a script into a module.
+        matches = [cls for home, cls in named.items() if _is_built_in(home) == _is_built_in(str(module))]
+    if not matches:
+        raise FileError(
+            f"{path}: holds a model of class {name!r}; define or import that class before loading"
+        )
+    return matches[-1]
 
 
 def _read(path: PathLike) -> Model:
     header, arrays = archive.read(path, "model", VERSION)
-    name = str(header.get("class"))
-    if name not in Model.classes:
-        raise FileError(
-            f"{path}: holds a model of class {name!r}; define or import that class before loading"
-        )
-    cls = Model.classes[name]
+    values = {name.removeprefix("parameters."): value for name, value in arrays.items()}
+    cls = _class_of(path, header, set(values))
     try:
-        values = {name: arrays[f"parameters.{name}"] for name in cls.ranges}  # type: ignore[attr-defined]
         settings = {name: tuple(v) if isinstance(v, list) else v for name, v in header["settings"].items()}
         return cls(**{name: v.item() if v.ndim == 0 else v for name, v in values.items()}, **settings)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise FileError(f"{path}: is a damaged model file ({error}); get or train it again") from error
+        raise FileError(
+            f"{path}: does not fit the class {cls.__name__} ({error}); give its new fields defaults"
+        ) from error
 
 
 @functools.cache

@@ -10,16 +10,19 @@ import numpy as np
 import optax
 from jax import Array
 
-from nlrd_jax.atomic import PathLike
-from nlrd_jax.core import spectral
+from nlrd_jax._numerics import spectral
+from nlrd_jax._observation.solving import crew_of
+from nlrd_jax._support.atomic import PathLike
 from nlrd_jax.core.model import Model, check_count
 from nlrd_jax.core.solution import Status
-from nlrd_jax.core.solver import solve
+from nlrd_jax.core.solver import run
 from nlrd_jax.degradation import Pair
 from nlrd_jax.errors import DivergenceError
-from nlrd_jax.learning.examples import Source
-from nlrd_jax.learning.fitting import default_optimizer
+from nlrd_jax.learning._examples import Source
+from nlrd_jax.learning._updates import default_optimizer
 from nlrd_jax.model_files import resolve
+from nlrd_jax.physics._borders import cropped
+from nlrd_jax.restoration.noise import estimate_noise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,20 +54,29 @@ def _descend(
         raise ValueError(
             f"a kernel of shape {extent} is too large to learn from this pair; use a larger image"
         )
-    example = Source([dataclasses.replace(pair, kernel=np.ones(extent))], None, None, boundary).example(
-        0, [0]
-    )
-    if not np.isfinite(example.clean).all() or not np.isfinite(example.observed).all():
+    if not np.isfinite(pair.clean).all() or not np.isfinite(pair.observed).all():
         raise ValueError("the calibration pair is not finite; crop both images to where they are")
-    window = tuple(slice(n) for n in example.clean.shape)
+    # The box only sets how far an open border is padded, so nothing may be inferred from it.
+    noise = estimate_noise(pair.observed) if pair.noise is None else pair.noise
+    pair = dataclasses.replace(pair, kernel=np.ones(extent), noise=noise)
+    model = crew_of(model, len(extent), 1).lead
+    model = model.replace(separates_lights=False) if model._separates_lights else model
+    example = Source(
+        model, [pair], None, None, boundary, {"find_defects": False, "trust_kernel": True}
+    ).example(0, [0])
+    assert example.clean is not None
+    (given,), clean = example.observation.leading, example.clean[0]
+    blurred = cropped(given.f, clean.shape)
+    seen = np.isfinite(blurred)
     # With open borders, the blur at the rim came from pixels that the sharp image does not hold.
-    inner = window if boundary == "periodic" else tuple(slice(k // 2, -(k // 2) or None) for k in extent)
+    inner = () if boundary == "periodic" else tuple(slice(k // 2, -(k // 2) or None) for k in extent)
 
     def loss(free: Any) -> Array:
         kernel = make(free)
-        solution = solve(model, example.observed, kernel, mask=example.mask, noise=example.noise)
-        restoring = jnp.mean((solution.u[window] - example.clean) ** 2)
-        blurring = jnp.mean((spectral.convolve(example.clean, kernel) - example.observed[window])[inner] ** 2)
+        solution = run(model, given._replace(kernel=kernel))
+        restoring = jnp.mean((cropped(solution.u, clean.shape) - clean) ** 2)
+        misfit = jnp.where(seen, spectral.convolve(clean, kernel) - np.nan_to_num(blurred), 0)
+        blurring = jnp.mean(misfit[inner] ** 2)
         total = jnp.log(restoring + 1e-3) + consistency * jnp.log(blurring + 1e-3)
         return jnp.where(solution.status == int(Status.UNSTABLE), jnp.nan, total)
 
@@ -101,7 +113,7 @@ def fit_kernel(
     """Learn a non-negative kernel of `size` pixels a side, by gradient through the solver.
 
     Args:
-        observed: The blurred gray image, on the 0-255 scale.
+        observed: The blurred gray image.
         clean: The same scene, sharp and aligned.
         consistency: The weight of the error of `kernel * clean` beside that of the restored image.
             At 0 the kernel is whichever restores best, which need not be the physical one.

@@ -1,6 +1,7 @@
 """`fit`: the training loop."""
 
 import dataclasses
+import functools
 import json
 import warnings
 import zlib
@@ -10,18 +11,25 @@ from typing import Any
 import jax
 import numpy as np
 import optax
+from jax.sharding import Mesh
 
-from nlrd_jax.atomic import PathLike, check_writable
+from nlrd_jax._numerics.arrays import cast
+from nlrd_jax._numerics.compiling import Options
+from nlrd_jax._numerics.devices import mesh_of
+from nlrd_jax._observation.solving import Crew, crew_of, solve_planes
+from nlrd_jax._support.atomic import PathLike, check_writable
 from nlrd_jax.core.model import Model, check_count
-from nlrd_jax.core.solver import solve
-from nlrd_jax.degradation import Pair, check_boundary
+from nlrd_jax.core.solver import bare
+from nlrd_jax.degradation import Pair
 from nlrd_jax.errors import DivergenceError, StabilityWarning
-from nlrd_jax.learning import losses
-from nlrd_jax.learning.batches import BatchMean
-from nlrd_jax.learning.checkpoints import Run
-from nlrd_jax.learning.constraints import constrain, unconstrain
-from nlrd_jax.learning.examples import Degrader, Example, Source
+from nlrd_jax.learning import _fingerprints, _losses
+from nlrd_jax.learning._batches import BatchMean
+from nlrd_jax.learning._checkpoints import Run, saved_recipe
+from nlrd_jax.learning._constraints import constrain, unconstrain
+from nlrd_jax.learning._examples import Degrader, Example, Source
+from nlrd_jax.learning._updates import Free, default_optimizer, updater
 from nlrd_jax.model_files import resolve
+from nlrd_jax.physics._borders import check_boundary
 
 # A stable run's loss changes by about its own size when a free parameter changes by 1.
 _EXPLODING = 1e3
@@ -45,12 +53,28 @@ class FitResult:
     skipped: int
 
 
-def default_optimizer(updates: int, learning_rate: float) -> optax.GradientTransformation:
-    """Adam with a short warm-up and a cosine decay."""
-    warmup = min(updates // 20, 200)
-    peak = learning_rate
-    schedule = optax.warmup_cosine_decay_schedule(peak / 10, peak, warmup, updates, peak / 200)
-    return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule, b2=0.99))
+@functools.lru_cache(32)
+def _objectives(loss: str | _losses.Loss, mesh: Mesh, options: Options) -> tuple[BatchMean, BatchMean]:
+    """The loss with its gradient, and alone. They are kept, so that another run compiles nothing."""
+
+    def objective(free: Free, models: tuple[Model, Crew], example: Example) -> jax.Array:
+        start, crew = models
+        return _losses.example_loss(loss, crew.replacing(constrain(start, free)), example)
+
+    return (
+        BatchMean(
+            lambda shared, example: jax.value_and_grad(objective)(shared[0], shared[1:], example),
+            mesh,
+            options,
+        ),
+        BatchMean(lambda shared, example: objective(shared[0], shared[1:], example), mesh, options),
+    )
+
+
+def starting_model(model: Model | PathLike, checkpoint: PathLike | None) -> Model:
+    """A run that began from a preset's earlier model goes on from that one."""
+    was_bank = isinstance(model, str) and saved_recipe(checkpoint).get("model") == "FilterBank"
+    return resolve(f"{model}-1" if was_bank and model in ("balanced", "best") else model)
 
 
 def fit(
@@ -63,7 +87,7 @@ def fit(
     updates: int = 200,
     optimizer: optax.GradientTransformation | None = None,
     learning_rate: float | None = None,
-    loss: str | losses.Loss = "mse",
+    loss: str | _losses.Loss = "mse",
     batch_size: int | None = None,
     crop: int | None = None,
     boundary: str = "periodic",
@@ -74,6 +98,9 @@ def fit(
     checkpoint_every: int = 50,
     devices: Sequence[Any] | None = None,
     callback: Callable[[int, float, Any], None] | None = None,
+    data_range: float | str | None = None,
+    nonnegative: bool | None = None,
+    find_defects: bool = True,
 ) -> FitResult:
     """Learn a model's parameters by gradient descent through `solve`.
 
@@ -101,6 +128,10 @@ def fit(
         checkpoint_every: Updates between checkpoints.
         devices: The devices to split each batch over. The default is all, in every process.
         callback: Called as `callback(updates_made, loss, model)` after each update.
+        data_range: Full scale, as for `restore`. "span" stretches each image's values to 0-255. None does
+            so too, unless they are on that scale already; `restore` then does the same for this model.
+        nonnegative: As for `restore`.
+        find_defects: As for `restore`.
 
     Raises:
         DivergenceError: If no update had a sound loss and gradient.
@@ -113,7 +144,10 @@ def fit(
         >>> bool(result.history[-1] < result.history[0]), result.model.steps
         (True, 10)
     """
-    start = resolve(model)
+    start = starting_model(model, checkpoint)
+    if isinstance(data_range, str) and data_range != "span":
+        raise ValueError(f"data_range is {data_range!r}; give the full scale, 'span' or None")
+    start = start.replace(keeps_levels=data_range is None)
     if steps is not None:
         start = start.replace(steps=steps, tol=None)
     names = (
@@ -137,8 +171,8 @@ def fit(
         raise ValueError(
             f"learning_rate is {learning_rate}; give a positive number or an optimizer, not both"
         )
-    if not callable(loss) and loss not in losses.NAMES:
-        raise ValueError(f"unknown loss {loss!r}; choose from {', '.join(losses.NAMES)}, or pass a function")
+    if not callable(loss) and loss not in _losses.NAMES:
+        raise ValueError(f"unknown loss {loss!r}; choose from {', '.join(_losses.NAMES)}, or pass a function")
 
     recipe = {
         "model": type(start).__name__,
@@ -149,62 +183,65 @@ def fit(
         "steps": int(start.steps),
         "updates": int(updates),
         "optimizer": "default" if optimizer is None else "custom",
-        "learning_rate": learning_rate,
+        "learning_rate": learning_rate and float(learning_rate),
         "loss": loss if isinstance(loss, str) else "custom",
         "images": len(data),
         "batch_size": int(size),
         "crop": crop and int(crop),
         "boundary": boundary,
         "seed": int(seed),
+        "data_range": data_range if data_range is None or data_range == "span" else float(data_range),
+        "nonnegative": nonnegative,
+        "find_defects": bool(find_defects),
     }
-    free = unconstrain(start, names)
-    if optimizer is None:
-        # A few scalars can take long strides; a trained network is fine-tuned gently.
-        few = sum(leaf.size for leaf in free.values()) < 32
-        optimizer = default_optimizer(updates, learning_rate or (0.1 if few else 0.003))
-    run = Run(free, optimizer.init(free), free, free)
+    description = {name: recipe[name] for name in ("data_range", "nonnegative", "find_defects")}
+    if data_range == "span":
+        description["data_range"] = None
+    source = Source(start, data, degradation, crop, boundary, description)
+    held_out = None
+    if validation is not None:
+        held_out = Source(start, _items("validation", validation), degradation, None, boundary, description)
+
+    free = jax.device_get(unconstrain(start, names))
+    # A few scalars can take long strides; a trained network is fine-tuned gently.
+    rate = float(learning_rate or (0.1 if sum(leaf.size for leaf in free.values()) < 32 else 0.003))
+    state, update = (
+        (optimizer or default_optimizer(updates, rate)).init(free),
+        updater(optimizer, int(updates), rate),
+    )
+    run, identity = Run(free, state, free, free, state), {}
     if checkpoint is not None:
         check_writable(checkpoint, overwrite=True)
-        run = run.resumed(checkpoint, recipe)
+        identity = recipe | _fingerprints.of_model(start) | _fingerprints.of_data(source)
+        identity["validation set"] = held_out and _fingerprints.of_data(held_out)
+        run = run.resumed(checkpoint, identity)
 
-    def objective(free: dict[str, Any], example: Example) -> jax.Array:
-        return losses.example_loss(loss, constrain(start, free), example)
+    mesh = mesh_of(jax.devices() if devices is None else devices)
+    with_gradient, alone = _objectives(loss, mesh, start._compiler_options)
+    fixed = jax.device_get(cast(bare(start), np.float32))
 
-    @jax.jit
-    def update(free: Any, state: Any, gradient: Any) -> tuple[Any, Any, Any]:
-        change, state = optimizer.update(gradient, state, free)
-        free = optax.apply_updates(free, change)
-        return free, state, constrain(start, free)
+    @functools.cache
+    def crew_for(ndim: int, bands: int) -> Crew:
+        return jax.device_get(cast(_crew(start, ndim, bands), np.float32))
 
-    devices = jax.devices() if devices is None else devices
-    loss_and_gradient, loss_alone = (
-        BatchMean(jax.value_and_grad(objective), devices),
-        BatchMean(objective, devices),
-    )
-    source = Source(data, degradation, crop, boundary)
-    held_out = (
-        None if validation is None else Source(_items("validation", validation), degradation, None, boundary)
-    )
+    def crew(batch: Sequence[Example]) -> Crew:
+        return crew_for(batch[0].scored.ndim - 1, max(len(example.scored) for example in batch))
+
+    def loss_and_gradient(free: Free, batch: Sequence[Example]) -> tuple[Any, Free]:
+        return with_gradient((free, fixed, crew(batch)), batch)
 
     def validate() -> None:
         if held_out is not None:
             examples = (held_out.example(i, [seed, _VALIDATION_STREAM, i]) for i in range(len(held_out.data)))
-            value = float(np.mean([loss_alone(run.free, [example]) for example in examples]))
+            value = float(np.mean([alone((run.free, fixed, crew([x])), [x]) for x in examples]))
             run.validation[len(run.history)] = value
             if value < run.best_loss:
                 run.best, run.best_loss = run.free, value
 
     if not run.history:
         validate()
-    current = start
     for made in range(len(run.history) + 1, updates + 1):
-        value, gradient = loss_and_gradient(run.free, source.batch(size, [seed, made]))
-        run.history.append(float(value))
-        if _is_sound(value, gradient):
-            run.trusted = run.free
-            run.free, run.optimizer_state, current = update(run.free, run.optimizer_state, gradient)
-        else:
-            run.free, run.skipped = run.trusted, run.skipped + 1
+        _advance(run, functools.partial(loss_and_gradient, batch=source.batch(size, [seed, made])), update)
         if made % validate_every == 0 or made == updates:
             validate()
         if (
@@ -212,13 +249,13 @@ def fit(
             and (made % checkpoint_every == 0 or made == updates)
             and jax.process_index() == 0
         ):
-            run.save(checkpoint, recipe)
+            run.save(checkpoint, identity)
         if callback is not None:
-            callback(made, run.history[-1], current)
+            callback(made, run.history[-1], _with_learned(start, run.free))
 
     last_batch = source.batch(size, [seed, updates])
     if run.skipped:
-        cause = _diagnosis(constrain(start, run.trusted), last_batch[0])
+        cause = _diagnosis(crew(last_batch).replacing(constrain(start, run.trusted)), last_batch[0])
         if run.skipped == updates:
             raise DivergenceError(f"no update could be made. {cause}")
         warnings.warn(
@@ -228,13 +265,56 @@ def fit(
         chosen = run.best
     else:
         # Nothing has yet run the parameters that the last update made.
-        chosen = run.free if _is_sound(*loss_and_gradient(run.free, last_batch)) else run.trusted
-    learned = {name: np.array(getattr(constrain(start, chosen), name)) for name in names}
+        now, before = (_is_sound(*loss_and_gradient(x, last_batch)) for x in (run.free, run.trusted))
+        chosen = run.trusted if before and not now else run.free
+    learned = {name: np.array(getattr(_with_learned(start, chosen), name)) for name in names}
     record = recipe | {"skipped": run.skipped, "parent": json.loads(start.provenance or "null")}
     trained = start.replace(
         provenance=json.dumps(record), **{name: x.item() if x.ndim == 0 else x for name, x in learned.items()}
     )
     return FitResult(trained, np.array(run.history), run.validation, run.skipped)
+
+
+def _advance(
+    run: Run, loss_and_gradient: Callable[[Free], tuple[Any, Free]], update: Callable[..., Any]
+) -> None:
+    """Make one update, or find out whether the batch or the last update is to blame."""
+    value, gradient = loss_and_gradient(run.free)
+    run.history.append(float(value))
+    if _is_sound(value, gradient):
+        free, state = update(run.free, run.optimizer_state, gradient, value, run.reach)
+        free = jax.device_get(free)
+        if all(np.isfinite(leaf).all() for leaf in free.values()):
+            run.trusted, run.trusted_state, run.free, run.optimizer_state = (
+                run.free,
+                run.optimizer_state,
+                free,
+                state,
+            )
+            run.reach = min(1.25 * run.reach, 1.0)
+            return
+    elif _is_sound(*loss_and_gradient(run.trusted)):
+        run.free, run.optimizer_state, run.reach = run.trusted, run.trusted_state, run.reach / 4
+    run.skipped += 1
+
+
+def _crew(start: Model, ndim: int, bands: int) -> Crew:
+    if ndim not in start.dimensions:
+        raise ValueError(
+            f"a {type(start).__name__} model cannot learn from {ndim}-D data; give each Pair or the "
+            "Degradation a channel_axis if one axis holds colour, or start from 'tuned'"
+        )
+    return jax.tree.map(bare, crew_of(start, ndim, bands), is_leaf=lambda x: isinstance(x, Model))
+
+
+_constrained = jax.jit(constrain)
+
+
+def _with_learned(start: Model, free: Free) -> Model:
+    values = _constrained(bare(start), free)
+    model = jax.tree.map(lambda leaf: leaf, start)
+    vars(model).update({name: getattr(values, name) for name in free})
+    return model
 
 
 def _items(name: str, items: Any) -> Sequence[Any]:
@@ -251,9 +331,8 @@ def _is_sound(value: Any, gradient: Any) -> bool:
     return bool(np.isfinite(value) and largest <= _EXPLODING * max(abs(value), 1))
 
 
-def _diagnosis(model: Model, example: Example) -> str:
-    with warnings.catch_warnings(action="ignore", category=StabilityWarning):
-        solution = solve(model, example.observed, example.kernel, mask=example.mask, noise=example.noise)
+def _diagnosis(crew: Crew, example: Example) -> str:
+    solution = solve_planes(crew, example.observation)[0]
     if solution.tau > solution.tau_limit:
         return f"The model is {solution.message}"
     return (

@@ -7,6 +7,7 @@ from nlrd_jax import kernels
 CLEAN = nlrd.samples.load("gravel")[:64, :64]
 
 
+@pytest.mark.slow
 def test_a_free_form_kernel_is_recovered():
     truth = kernels.shake(9, seed=2)
     found = nlrd.fit_kernel(nlrd.degrade(CLEAN, truth, noise=1), CLEAN, 9, updates=200).kernel
@@ -20,6 +21,7 @@ def test_a_free_form_kernel_is_recovered():
         (kernels.motion, {"length": 9, "angle": 60}, {"length": 6, "angle": 35}, "open"),
     ],
 )
+@pytest.mark.slow
 def test_a_family_is_recovered(family, truth, start, boundary):
     f = nlrd.degrade(CLEAN, family(**truth), noise=1, boundary=boundary)
     assert nlrd.fit_blur(f, CLEAN, family, start, size=15, boundary=boundary).parameters == pytest.approx(

@@ -26,6 +26,7 @@ def test_the_four_parameters_are_learned(loss):
     assert len(result.history) == 40 and json.loads(result.model.provenance)["updates"] == 40
 
 
+@pytest.mark.slow
 def test_a_known_parameter_is_recovered():
     target = nlrd.solve(nlrd.NLRD(k1=0.3), PAIR.observed, KERNEL, steps=8).u
     result = nlrd.fit(
@@ -40,6 +41,7 @@ def test_a_wild_optimiser_cannot_leave_the_ranges():
     assert 0 <= model.alpha <= 1 and model.lam >= 0 and np.isfinite(quality(model))
 
 
+@pytest.mark.slow
 def test_crops_of_mixed_sizes_are_seeded():
     def history(seed):
         options = {"steps": 4, "updates": 3, "crop": 32, "batch_size": 3, "seed": seed}
@@ -50,6 +52,7 @@ def test_crops_of_mixed_sizes_are_seeded():
     assert np.array_equal(history(1), history(1)) and not np.array_equal(history(1), history(2))
 
 
+@pytest.mark.slow
 def test_a_crop_of_a_pair_does_not_wrap():
     whole, cropped = (
         nlrd.fit("balanced", [PAIR], learn=["lam"], updates=4, crop=crop).history for crop in (None, 32)
@@ -75,6 +78,7 @@ def test_unsound_updates_are_skipped_and_reported():
         nlrd.fit(nlrd.NLRD(tau=5), [PAIR], steps=5, updates=2)
 
 
+@pytest.mark.slow
 def test_exploding_gradients_are_reported():
     bright = nlrd.samples.load("camera")[:96, 150:246]
     kernel = nlrd.kernels.motion(20, 60)
@@ -109,6 +113,7 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
         train(checkpoint=path, seed=1)
 
 
+@pytest.mark.slow
 def test_learning_without_truth_recovers_most_of_the_gain(photo):
     kernel = nlrd.kernels.disk(3)
     f = nlrd.degrade(photo, kernel)

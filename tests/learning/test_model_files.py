@@ -1,5 +1,4 @@
 import json
-import shutil
 from pathlib import Path
 
 import jax
@@ -7,26 +6,11 @@ import numpy as np
 import pytest
 
 import nlrd_jax as nlrd
-from nlrd_jax import archive
+from nlrd_jax._support import archive
 from nlrd_jax.presets import NAMES
+from tests.learning.test_checkpoints import sample_run
 
 SAMPLES = Path(__file__).parents[1] / "samples"
-
-
-def sample_run(**options):
-    """The run whose first half is in the sample checkpoint."""
-    clean, kernel = 100 + 100 * np.tri(24), nlrd.kernels.disk(2)
-    pair = nlrd.Pair(nlrd.degrade(clean, kernel), clean, kernel, noise=3)
-    return nlrd.fit(
-        nlrd.NLRD(),
-        [pair],
-        steps=5,
-        updates=8,
-        validation=[pair],
-        validate_every=2,
-        checkpoint_every=4,
-        **options,
-    )
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -48,12 +32,35 @@ def test_format_1_models_open():
     assert all(map(np.allclose, jax.tree.leaves(bank), jax.tree.leaves(expected)))
 
 
-def test_a_format_1_checkpoint_resumes(tmp_path):
-    seen = []
-    path = shutil.copy(SAMPLES / "checkpoint-v1.npz", tmp_path)
-    resumed = sample_run(checkpoint=path, callback=lambda made, *_: seen.append(made))
-    assert seen == [5, 6, 7, 8]
-    assert resumed.history == pytest.approx(sample_run().history, rel=1e-3)
+def test_format_2_models_open():
+    assert nlrd.load(SAMPLES / "model-v2.npz") == nlrd.NLRD(lam=2, steps=5, keeps_levels=True)
+
+
+def defined(name, module="mine", **fields):
+    annotations = {"__annotations__": dict.fromkeys(fields, float), "__module__": module}
+    return type(name, (nlrd.Model,), annotations | fields)
+
+
+def test_a_class_may_gain_fields_and_move(tmp_path):
+    nlrd.save(defined("Growing", "__main__", k=nlrd.parameter(1.0))(k=7), tmp_path / "a.npz")
+    later = defined("Growing", "__main__", k=nlrd.parameter(1.0), more=nlrd.parameter(0.5), flag=2)
+    assert nlrd.load(tmp_path / "a.npz") == later(k=7, more=0.5, flag=2)
+    del nlrd.Model._by_full_name["__main__", "Growing"]
+    moved = defined("Growing", k=nlrd.parameter(1.0))
+    assert nlrd.load(tmp_path / "a.npz") == moved(k=7)
+    defined("Growing")
+    with pytest.raises(ValueError, match="does not fit the class Growing"):
+        nlrd.load(tmp_path / "a.npz")
+
+
+def test_a_namesake_and_a_built_in_stay_apart(tmp_path):
+    namesake = defined("Tikhonov")
+    for cls in (namesake, nlrd.models.Tikhonov):
+        nlrd.save(cls(), tmp_path / f"{cls is namesake}.npz")
+        assert type(nlrd.load(tmp_path / f"{cls is namesake}.npz")) is cls
+    del nlrd.Model._by_full_name["mine", "Tikhonov"]
+    with pytest.raises(ValueError, match="define or import"):
+        nlrd.load(tmp_path / "True.npz")
 
 
 def test_damaged_files_are_named(tmp_path):

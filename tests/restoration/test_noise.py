@@ -1,8 +1,10 @@
 import imagecodecs
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import nlrd_jax as nlrd
+from nlrd_jax._observation.white_noise import blocking_variance
 
 KERNEL = nlrd.kernels.disk(3)
 CLEAN = nlrd.samples.load("camera")[:256, 128:384]
@@ -19,6 +21,11 @@ def test_gaps_and_constant_areas_are_left_out(rng):
     f[:150], f[:, :40] = 0, np.nan
     assert nlrd.estimate_noise(f) == pytest.approx(3, rel=0.06)
     assert nlrd.estimate_noise(f, mask=rng.uniform(size=f.shape) > 0.3) == pytest.approx(3, rel=0.25)
+
+
+def test_an_enlargement_is_not_taken_for_jpeg():
+    f = ndimage.zoom(nlrd.degrade(CLEAN[:128, :128], KERNEL), 2, mode="reflect", grid_mode=True)
+    assert blocking_variance([f]) == 0
 
 
 def test_rounding_counts_as_noise():

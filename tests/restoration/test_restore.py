@@ -1,3 +1,6 @@
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -34,9 +37,11 @@ def test_open_borders_are_nearly_as_good_as_known_surroundings():
 @pytest.mark.parametrize("model", ["balanced", "paper"])
 def test_units_do_not_matter(model, blurred):
     counts = np.clip(np.round(blurred), 0, 255).astype(np.uint8)
-    expected = nlrd.restore(counts, KERNEL, model=model)
+    expected = nlrd.restore(counts, KERNEL, model=model, nonnegative=False)
     for dtype, scale, offset in ((">u2", 16, 100), ("f4", 1e-6, 0), ("f8", 1e200, -1e202), ("i4", 3, -5000)):
-        restored = nlrd.restore((counts * float(scale) + offset).astype(dtype), KERNEL, model=model)
+        restored = nlrd.restore(
+            (counts * float(scale) + offset).astype(dtype), KERNEL, model=model, nonnegative=False
+        )
         assert_allclose((restored - offset) / scale, expected, atol=0.05)
 
 
@@ -50,6 +55,13 @@ def test_flat_images_come_back(image):
 @pytest.mark.parametrize("shape", [(1, 2), (2, 3), (1, 40), (6, 5)])
 def test_tiny_images_are_finite(shape, rng):
     assert np.isfinite(nlrd.restore(rng.normal(size=shape), None)).all()
+
+
+def test_threads_leave_the_warning_filters_alone(blurred):
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda _: nlrd.restore(blurred, KERNEL), range(12)))
+    assert warnings.filters == before
 
 
 def test_a_signal(rng):
@@ -126,13 +138,13 @@ def test_mixed_sizes_share_compiled_shapes(compilations, rng):
     [
         ({"image": np.ones((20, 20, 3))}, "channel_axis"),
         ({"image": np.ones((20, 20, 3)), "kernel": None}, "channel_axis"),
-        ({"image": np.ones((9, 9, 9)), "kernel": np.ones((3, 3, 3))}, "tuned"),
+        ({"image": np.ones((9, 9, 9)), "kernel": np.ones((3, 3, 3)), "model": "nltv"}, "tuned"),
         ({"image": np.full((20, 20), np.nan)}, "no pixel"),
         ({"image": np.eye(5)}, "larger than the image"),
         ({"image": np.eye(20) * 1j}, "real numbers"),
         ({"kernel": [[1, -1]]}, "sums to zero"),
         ({"kernel": [[1, np.nan]]}, "NaN"),
-        ({"model": "fast"}, "presets are"),
+        ({"model": "quick"}, "presets are"),
         ({"model": nlrd.NLRD(tau=20)}, "lower tau"),
         ({"noise": -1}, "noise"),
         ({"boundary": "mirror"}, "periodic"),
@@ -159,4 +171,8 @@ def test_a_light_that_clips_in_one_band_keeps_its_colour():
     sky = np.full((60, 60, 3), 40.0)
     sky[30, 30] = (4e3, 5e3, 2e4)
     f = np.minimum(nlrd.degrade(sky, KERNEL, noise=2, channel_axis=-1), 255)
-    assert_allclose(nlrd.restore(f, KERNEL, channel_axis=-1)[30, 30], f[30, 30])
+    assert_allclose(
+        nlrd.restore(f, KERNEL, channel_axis=-1, model="balanced-1")[30, 30], f[30, 30], rtol=1e-6
+    )
+    red, green, blue = (nlrd.restore(f, KERNEL, channel_axis=-1) - 40)[27:34, 27:34].sum((0, 1))
+    assert [red, green] == pytest.approx([4e3, 5e3], rel=0.1) and blue > 1.5 * green

@@ -5,8 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nlrd_jax as nlrd
-from nlrd_jax.restoration import job
-from nlrd_jax.restoration.tiling import plan_tiles
+from nlrd_jax._observation.solving import solve_planes
+from nlrd_jax.restoration import _job
+from nlrd_jax.restoration._tiling import plan_tiles
 
 CLEAN = nlrd.samples.load("camera")[:400]
 KERNEL = nlrd.kernels.motion(9, 30)
@@ -37,16 +38,24 @@ def test_no_seam_shows(model, boundary):
     assert abs(nlrd.psnr(tiled, CLEAN) - nlrd.psnr(whole, CLEAN)) < 0.05
 
 
+@pytest.mark.parametrize("shape", [(64, 512, 512), (200, 300, 300), (30, 1024, 1024)])
+def test_a_psf_as_large_as_its_stack_has_bounded_tiles(shape):
+    lines = np.ix_(*(1 / (4 + (np.arange(n) - n // 2) ** 2) ** 0.7 for n in shape))
+    with pytest.warns(nlrd.KernelWarning, match="haze"):
+        job = _job.plan_job(shape, 1, lines[0] * lines[1] * lines[2])
+    assert np.prod(job.tiling.grid) < 14e6
+    assert np.unravel_index(job.request.kernel.argmax(), job.request.kernel.shape)[1:] == (31, 31)
+
+
 def test_tiles_without_data_are_skipped(monkeypatch):
     calls = []
-    monkeypatch.setattr(
-        job, "solve", lambda *args, **options: calls.append(1) or nlrd.solve(*args, **options)
-    )
+    monkeypatch.setattr(_job, "solve_planes", lambda *args: calls.append(1) or solve_planes(*args))
     f = np.full(F.shape, np.nan)
     f[:100, :100] = F[:100, :100]
     assert np.isfinite(nlrd.restore(f, KERNEL, tile=176)).all() and len(calls) == 1
 
 
+@pytest.mark.slow
 def test_a_dask_array_stays_lazy():
     reads, colour, mask = [], np.dstack([F, F[::-1]]), CLEAN > 5
     source = da.from_array(colour, (150, 333, 1)).map_blocks(

@@ -10,11 +10,10 @@ import dask
 import dask.array as da
 import numpy as np
 
-from nlrd_jax.restoration.api import with_gaps
-from nlrd_jax.restoration.calibration import Calibration
-from nlrd_jax.restoration.job import Job
-from nlrd_jax.restoration.survey import Survey, Window, merge, survey, survey_sides, windows
-from nlrd_jax.restoration.tiling import Tile
+from nlrd_jax._observation.calibration import Calibration
+from nlrd_jax._observation.survey import Survey, Window, merge, survey_sides, windows, with_gaps
+from nlrd_jax.restoration._job import Job
+from nlrd_jax.restoration._tiling import Tile
 
 _FAN_IN = 4
 
@@ -31,8 +30,8 @@ def merged(surveys: list[Any]) -> Any:
     return surveys[0]
 
 
-def _survey(window: Window, part: np.ndarray) -> Survey:
-    return survey(with_gaps(part), [span.start for span in window])
+def _survey(job: Job, window: Window, part: np.ndarray) -> Survey:
+    return job.survey(window, with_gaps(part))
 
 
 def _restore(
@@ -61,7 +60,7 @@ def restore_lazily(job: Job, bands: Any, mask: Any, dtype: np.dtype) -> Any:
         return task(_fetch_and_call, function, [dask.optimize(part)[0] for part in parts])(*arguments)
 
     shape = job.tiling.shape
-    surveys = [on([w], functools.partial(_survey, w)) for w in windows(shape, survey_sides(len(shape)))]
+    surveys = [on([w], functools.partial(_survey, job, w)) for w in windows(shape, survey_sides(len(shape)))]
     calibration = task(Job.calibrate, job)(merged(surveys))
     counts = (math.ceil(n / side) for n, side in zip(shape, job.tiling.sides, strict=True))
     blocks = np.empty([1, *counts], object)

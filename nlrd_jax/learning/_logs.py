@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from nlrd_jax.atomic import atomic
+from nlrd_jax._support.atomic import atomic
+from nlrd_jax._support.pictures import save_figure
 from nlrd_jax.learning.fitting import FitResult
-from nlrd_jax.pictures import save_figure
 
 
 def write_log(result: FitResult, table: Path, plot: Path, *, overwrite: bool) -> None:

@@ -1,5 +1,6 @@
 """The mean of a function over a batch of examples, split over devices."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,21 +11,21 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-AXIS = "examples"
-
-
-def mesh_of(devices: Sequence[Any]) -> Mesh:
-    """A line of devices."""
-    return Mesh(np.array(devices), (AXIS,))
+from nlrd_jax._numerics.compiling import Options, supported
+from nlrd_jax._numerics.devices import AXIS
 
 
 def stacked(items: Sequence[Any], mesh: Mesh) -> Any:
     """Stack pytrees along a new first axis, and give each device an equal share."""
     sharding = NamedSharding(mesh, PartitionSpec(AXIS))
 
-    def stack(*leaves: Any) -> jax.Array:
+    def stack(*leaves: Any) -> Any:
+        if mesh.size == 1:
+            return np.stack(leaves)
         shape = (len(leaves), *np.shape(leaves[0]))
-        return jax.make_array_from_callback(shape, sharding, lambda share: np.stack(leaves)[share])
+        return jax.make_array_from_callback(
+            shape, sharding, lambda share: np.stack(leaves[share[0] if share else slice(None)])
+        )
 
     return jax.tree.map(stack, *items)
 
@@ -36,24 +37,26 @@ class BatchMean:
     each device keeps its own images, and only the results are summed.
     """
 
-    def __init__(self, function: Callable[[Any, Any], Any], devices: Sequence[Any]) -> None:
-        self.mesh = mesh_of(devices)
+    def __init__(self, function: Callable[[Any, Any], Any], mesh: Mesh, options: Options = ()) -> None:
+        self.mesh = mesh
         # A CPU is fastest on one image at a time, which stays in its cache.
-        self.vectorise = devices[0].platform != "cpu"
+        self.vectorise = mesh.devices.flat[0].platform != "cpu"
 
         def on_device(shared: Any, examples: Any, weights: jax.Array) -> Any:
             if self.vectorise:
                 results = jax.vmap(function, (None, 0))(shared, examples)
+                total = jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), results)
             else:
-                first = jax.tree.map(lambda x: x[0], examples)
-                results = jax.tree.map(lambda x: x[None], function(shared, first))
-            return lax.psum(jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), results), AXIS)
+                result = function(shared, jax.tree.map(lambda x: x[0], examples))
+                total = jax.tree.map(functools.partial(jnp.multiply, weights[0]), result)
+            return lax.psum(total, AXIS)
 
         whole, split = PartitionSpec(), PartitionSpec(AXIS)
         self.weighted_sum = jax.jit(
             jax.shard_map(
-                on_device, mesh=self.mesh, in_specs=(whole, split, split), out_specs=whole, check_vma=False
-            )
+                on_device, mesh=mesh, in_specs=(whole, split, split), out_specs=whole, check_vma=False
+            ),
+            compiler_options=supported(options) or None,
         )
 
     def __call__(self, shared: Any, examples: Sequence[Any]) -> Any:
@@ -71,5 +74,5 @@ class BatchMean:
                 total = self.weighted_sum(
                     shared, stacked(chunk + chunk[:1] * spare, self.mesh), stacked(weights, self.mesh)
                 )
-                sums.append(jax.device_get(total))
+                sums.append(jax.tree.map(np.asarray, total))
         return jax.tree.map(lambda *parts: sum(parts), *sums)

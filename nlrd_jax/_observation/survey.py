@@ -7,6 +7,7 @@ import dataclasses
 import itertools
 import zlib
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,20 @@ Window = tuple[slice, ...]
 
 BLOCK_SIDE = {1: 2**16, 2: 256, 3: 64}
 _SAMPLES = 16
+
+
+def with_gaps(pixels: np.ndarray, mask: np.ndarray | None = None) -> np.ndarray:
+    """Pixels as float64, with NaN wherever they are unobserved."""
+    values = np.ma.getdata(pixels).astype(np.float64)
+    values[np.isinf(values) | np.ma.getmaskarray(pixels)] = np.nan
+    if mask is not None:
+        values[~np.broadcast_to(mask, values.shape)] = np.nan
+    return values
+
+
+def bands_first(array: Any, channel_axis: int | None) -> Any:
+    """`(bands, *space)`, with one band for a gray image."""
+    return array[None] if channel_axis is None else np.moveaxis(array, channel_axis, 0)
 
 
 def windows(shape: Sequence[int], sides: Sequence[int]) -> Iterator[Window]:
@@ -38,11 +53,15 @@ class Survey:
         low: Each band's least value; infinite if it has none.
         top: For each band, how many pixels hold each of its two greatest values.
         samples: Some blocks, each with the rank by which it was chosen.
+        defects: How many values were left out as defects.
+        spikes: How many of those were too sharp for the kernel.
     """
 
     low: np.ndarray
     top: list[dict[float, int]]
     samples: list[tuple[tuple[int, ...], np.ndarray]]
+    defects: int = 0
+    spikes: int = 0
 
     @property
     def high(self) -> np.ndarray:
@@ -51,11 +70,10 @@ class Survey:
 
 def _top_levels(band: np.ndarray) -> dict[float, int]:
     counts: dict[float, int] = {}
-    values = band[~np.isnan(band)]
-    while values.size and len(counts) < 2:
-        highest = values == values.max()
-        counts[float(values.max())] = int(np.count_nonzero(highest))
-        values = values[~highest]
+    while len(counts) < 2 and not np.isnan(highest := np.fmax.reduce(band, None)):
+        at_top = band == highest
+        counts[float(highest)] = int(np.count_nonzero(at_top))
+        band = np.where(at_top, np.nan, band)
     return counts
 
 
@@ -85,4 +103,10 @@ def merge(*surveys: Survey) -> Survey:
         levels = sorted({level for c in counts for level in c})[-2:]
         top.append({level: sum(c.get(level, 0) for c in counts) for level in levels})
     samples = sorted((sample for s in surveys for sample in s.samples), key=lambda item: item[0])
-    return Survey(np.min([s.low for s in surveys], axis=0), top, samples[:_SAMPLES])
+    return Survey(
+        np.min([s.low for s in surveys], axis=0),
+        top,
+        samples[:_SAMPLES],
+        sum(s.defects for s in surveys),
+        sum(s.spikes for s in surveys),
+    )

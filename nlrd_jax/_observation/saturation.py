@@ -48,3 +48,15 @@ def blown_out(
     closed[gaps] = points[gaps] = np.nan
     seeds &= _grown(_steep(closed, kernel, _MILD * span, noise) | _steep(points, kernel, span, noise), 2)
     return _grown(clipped & _grown(seeds, max(kernel.shape) // 2), _halo_radius(kernel))
+
+
+def lower_bounds(band: np.ndarray, clipped: np.ndarray, noise: float) -> np.ndarray:
+    """The clipped pixels that the light may far exceed.
+
+    Where only the noise reaches the limit, as on white paper, their values are nearly right as they are.
+    """
+    clipped = clipped & np.isfinite(band)
+    if not clipped.any():
+        return clipped
+    nearly = ~clipped & (band > band[clipped].min() - 2 * noise)
+    return clipped & (ndimage.uniform_filter(nearly.astype(np.float32), 5, mode="wrap") < 0.3)

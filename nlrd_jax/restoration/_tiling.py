@@ -10,37 +10,36 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.fft import irfftn, next_fast_len, rfftn
+from scipy.fft import irfftn, rfftn
 
-from nlrd_jax.core.spectral import Shape, frequencies
-from nlrd_jax.restoration.survey import Window, windows
+from nlrd_jax._numerics.blocks import CELL
+from nlrd_jax._numerics.spectral import Shape, frequencies
+from nlrd_jax._observation.survey import Window, windows
+from nlrd_jax.physics._borders import GAP, fast_side, open_grid
 
 # Few sizes, so that a folder of mixed images compiles few shapes. None is a power of two, whose strides
 # collide in the cache, and each leaves room for a kernel beyond a popular image size.
 _LADDER = (144, 288, 400, 540, 720, 1080)
 _SQUARE_UP_TO = 400
-_GAP = 8
-_UNTILED_PIXELS = {1: 2**22, 2: 1200**2, 3: 160**3}
-_TILE_SIDE = {1: 2**20, 2: 640, 3: 96}
+_UNTILED_PIXELS = {1: 2**22, 2: 1200**2, 3: 12_000_000}
+_TILE_SIDES = {1: [2**20], 2: [640], 3: [384, 288, 224, 160, 128, 96, 64]}
 _MODEL_REACH = {1: 64, 2: 80, 3: 16}
 _LONGEST_HALO = {1: 4096, 2: 608, 3: 32}
+# A tiled volume uses no more of its PSF than this many voxels a side.
+_WIDEST_PSF = 63
 # About the weakest regularisation that the shipped models apply, and the tail that moves no pixel visibly.
 _WIENER_WEIGHT = 0.003
 _FADED = 0.015
 
 
-def _fast(n: int) -> int:
-    return 16 * next_fast_len(math.ceil(n / 16), real=True)
-
-
-def padded_shape(shape: Shape, kernel_shape: Shape) -> Shape:
-    """The periodic domain for a scene with open borders."""
-    needed = [n + k + _GAP for n, k in zip(shape, kernel_shape, strict=True)]
+def standard_grid(shape: Shape, kernel_shape: Shape) -> Shape:
+    """The periodic domain for a scene with open borders, rounded up to one of few sizes."""
     if len(shape) != 2:
-        return tuple(map(_fast, needed))
+        return open_grid(shape, kernel_shape)
+    needed = [n + k + GAP for n, k in zip(shape, kernel_shape, strict=True)]
     if max(needed) <= _SQUARE_UP_TO:
         needed = [max(needed)] * 2
-    return tuple(next((side for side in _LADDER if side >= n), _fast(n)) for n in needed)
+    return tuple(next((side for side in _LADDER if side >= n), fast_side(n)) for n in needed)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,7 +105,7 @@ def _halos(kernel: np.ndarray) -> list[int]:
     That is a few widths for a round blur, but some thirty lengths for a streak, whose spectrum has zeros.
     """
     longest = _LONGEST_HALO[kernel.ndim]
-    grid = [_fast(2 * longest + 2 * k) for k in kernel.shape]
+    grid = [fast_side(2 * longest + 2 * k) for k in kernel.shape]
     otf = rfftn(kernel, grid)
     laplacian = sum(4 * np.sin(omega / 2) ** 2 for omega in frequencies(tuple(grid)))
     energy = irfftn(otf.conj() / (np.abs(otf) ** 2 + _WIENER_WEIGHT * laplacian), grid) ** 2
@@ -115,24 +114,40 @@ def _halos(kernel: np.ndarray) -> list[int]:
         distance = np.abs((np.arange(n) + k // 2 + n // 2) % n - n // 2)
         profile = np.bincount(distance, np.moveaxis(energy, axis, 0).reshape(n, -1).sum(1))
         reach = np.count_nonzero(np.cumsum(profile[::-1]) > _FADED**2)
-        halos.append(max(min(int(reach), longest), _MODEL_REACH[kernel.ndim] + k))
+        least = _MODEL_REACH[kernel.ndim] + (k if kernel.ndim < 3 else k // 2)
+        halos.append(CELL * math.ceil(max(min(int(reach), longest), least) / CELL))
     return halos
 
 
+def affordable(kernel: np.ndarray, shape: Shape) -> np.ndarray:
+    """The kernel, or its middle if a volume padded for all of it would not fit in memory."""
+    if len(shape) < 3 or math.prod(open_grid(shape, kernel.shape)) <= _UNTILED_PIXELS[3]:
+        return kernel
+    return kernel[
+        tuple(slice(max(k // 2 - _WIDEST_PSF // 2, 0), k // 2 + _WIDEST_PSF // 2 + 1) for k in kernel.shape)
+    ]
+
+
 def plan_tiles(shape: Shape, kernel: np.ndarray, boundary: str, tile: int | None) -> Tiling:
-    """Cut a scene into tiles of `tile` pixels a side or, by default, only if it is large."""
+    """Cut a scene into tiles of about `tile` pixels a side or, by default, only if it is large.
+
+    Tiles and halos are whole cells of the learned models, whose result depends on where the cells lie.
+    """
     ndim = len(shape)
-    domain = shape if boundary == "periodic" else padded_shape(shape, kernel.shape)
+    domain = shape if boundary == "periodic" else standard_grid(shape, kernel.shape)
     if tile is None and math.prod(domain) <= _UNTILED_PIXELS[ndim]:
         return Tiling(shape, domain, shape, (0,) * ndim, domain)
-    axes = []
-    for n, period, k, halo in zip(shape, domain, kernel.shape, _halos(kernel), strict=True):
-        side = tile or _TILE_SIDE[ndim]
-        grid = _fast(side + 2 * halo + k + _GAP)
-        if n <= side or period <= grid:
-            axes.append((n, 0, period))
-        else:
-            # Rounding up to a fast size leaves room, which goes to the tile unless its size was given.
-            axes.append((tile or (grid - 2 * halo - k - _GAP) // 16 * 16, halo, grid))
-    sides, halos, grids = zip(*axes, strict=True)
+    reaches = _halos(kernel)
+    for side in [tile // CELL * CELL] if tile else _TILE_SIDES[ndim]:
+        axes = []
+        for n, period, k, halo in zip(shape, domain, kernel.shape, reaches, strict=True):
+            grid = fast_side(side + 2 * halo + k + GAP)
+            if n <= side or period <= grid:
+                axes.append((n, 0, period))
+            else:
+                # Rounding up to a fast size leaves room, which goes to the tile unless its size was given.
+                axes.append((side if tile else (grid - 2 * halo - k - GAP) // 16 * 16, halo, grid))
+        sides, halos, grids = zip(*axes, strict=True)
+        if math.prod(grids) <= _UNTILED_PIXELS[ndim]:
+            break
     return Tiling(shape, domain, sides, halos, grids)

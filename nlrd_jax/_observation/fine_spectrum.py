@@ -1,0 +1,135 @@
+"""How well a kernel explains a plane's spectrum, at a resolution fine enough to show the kernel's nulls.
+
+The model is `power = blur · detail + noise`, where the detail is a power law with some preferred directions.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from nlrd_jax import kernels
+from nlrd_jax._numerics.shapes import Plane, Psf
+
+SIDE = 64
+WIDTHS = (1.0, 0.8, 0.6, 0.35, 0.0)
+FEATURES = 3 * len(WIDTHS) + 5
+_MOST = 48
+# How strongly the slope, the three terms of direction and the noise are held to their first guesses.
+_RIDGE = np.array([0, 4e-3, 4e-3, 4e-3, 4e-3, 2e-4])
+
+_RADIUS = np.hypot(fft.fftfreq(SIDE)[:, None], fft.rfftfreq(SIDE))
+_USED = _RADIUS > 0.04
+
+Power = Float[np.ndarray, " frequencies"]
+
+
+@functools.cache
+def taper(side: int) -> Float[np.ndarray, "side side"]:
+    """A Hann window under which white noise shows its variance."""
+    line = np.sin(np.pi * (np.arange(side) + 0.5) / side) ** 2
+    return (np.outer(line, line) / np.sum(line**2)).astype(np.float32)
+
+
+@functools.cache
+def _grid(side: int, finer: int) -> tuple[np.ndarray, np.ndarray]:
+    n = side * finer
+    prior = 1 / (fft.fftfreq(n)[:, None] ** 2 + fft.rfftfreq(n) ** 2 + 1e-3)
+    return prior, fft.irfft2(np.abs(fft.rfft2(taper(side).astype(float), (n, n))) ** 2)
+
+
+def expected(kernel: Psf, side: int, finer: int) -> Float[np.ndarray, "side half"]:
+    """The power that a window on a typical photograph has after this blur, leakage included."""
+    return _expected(np.asarray(kernel, float).tobytes(), kernel.shape, side, finer)
+
+
+@functools.lru_cache(32)
+def _expected(values: bytes, shape: tuple[int, ...], side: int, finer: int) -> np.ndarray:
+    (prior, overlap), kernel = _grid(side, finer), np.frombuffer(values).reshape(shape)
+    kernel = kernel if max(shape) <= len(overlap) else kernels.embedded(kernel, overlap.shape)
+    passed = fft.rfft2(kernel, overlap.shape)
+    correlation = fft.irfft2((passed.real**2 + passed.imag**2) * prior) * overlap
+    return np.abs(fft.rfft2(correlation.reshape(finer, side, finer, side).sum((0, 2))).real)
+
+
+def periodogram(samples: Sequence[Plane]) -> Power | None:
+    """The mean power of overlapping windows, or None if none is nearly whole."""
+    samples = [s for s in samples if s.ndim == 2 and min(s.shape) >= SIDE]
+    windows = [w for s in samples for row in sliding_window_view(s, (SIDE,) * 2)[::29, ::29] for w in row]
+    if not windows:
+        return None
+    chosen = np.array(
+        [windows[i] for i in np.linspace(0, len(windows) - 1, min(len(windows), _MOST), dtype=int)], "f4"
+    )
+    gaps = np.isnan(chosen)
+    for index in np.flatnonzero(gaps.any((1, 2)) & (gaps.mean((1, 2)) < 0.01)):
+        for shift in ((0, 1), (1, 0), (0, -2), (-2, 0), (2, 2)):
+            chosen[index] = np.where(
+                np.isnan(chosen[index]), np.roll(chosen[index], shift, (0, 1)), chosen[index]
+            )
+    chosen = chosen[chosen.max((1, 2)) > chosen.min((1, 2))]  # false for NaN too
+    if not len(chosen):
+        return None
+    spectra = fft.rfft2((chosen - chosen.mean((1, 2), keepdims=True)) * taper(SIDE))
+    return np.mean(spectra.real**2 + spectra.imag**2, 0)[_USED].astype(float)
+
+
+@functools.cache
+def _shapes() -> Float[np.ndarray, "5 frequencies"]:
+    angle = np.arctan2(fft.fftfreq(SIDE)[:, None], fft.rfftfreq(SIDE))[_USED]
+    return np.stack(
+        [
+            0 * angle + 1,
+            np.log(_RADIUS[_USED] / 0.1),
+            *(np.cos(2 * angle), np.sin(2 * angle)),
+            np.cos(4 * angle),
+        ],
+        dtype="f4",
+    )
+
+
+def _fit(
+    power: Power, blurs: Float[np.ndarray, "blurs frequencies"]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Maximise Whittle's likelihood. For each blur: the misfit, the parameters and the fitted power."""
+    coarse, shapes = _RADIUS[_USED] < 0.1, _shapes()
+    guess = np.tile([0, -0.4, 0, 0, 0, np.log(np.quantile(power, 0.1))], (len(blurs), 1))
+    guess[:, 0] = np.log(np.median(power[coarse] / blurs[:, coarse], 1))
+    found, slopes = guess.copy(), np.empty((len(blurs), len(_RIDGE), len(power)), "f4")
+    for _ in range(6):
+        detail, noise = blurs * np.exp(found[:, :-1].astype("f4") @ shapes), np.exp(found[:, -1:], dtype="f4")
+        fitted = detail + noise
+        slopes[:, :-1], slopes[:, -1] = shapes * (detail / fitted)[:, None], noise / fitted
+        score = slopes @ (np.minimum(power / fitted, 6) - 1)[..., None] / len(power)
+        information = slopes @ slopes.mT / len(power) + np.diag(_RIDGE + 1e-4)
+        found += np.linalg.solve(information, score - (_RIDGE * (found - guess))[..., None])[..., 0].clip(
+            -1.5, 1.5
+        )
+    misfits = np.mean(np.log(fitted) + np.minimum(power / fitted, 30), 1) + (found - guess) ** 2 @ _RIDGE / 2
+    return misfits, found, fitted
+
+
+def white_floor(summary: Float[np.ndarray, " features"]) -> float | None:
+    """From `features`, the relative variance of the spectrum's floor, if it is clearly level."""
+    fitted, (*nulls, residual, _, is_known) = summary[1], summary[3 * len(WIDTHS) :]
+    is_level = np.ptp([fitted, *nulls]) < 0.06 and abs(residual) < 0.12
+    return float(np.exp(2 * fitted)) if is_known and is_level else None
+
+
+def features(power: Power | None, kernel: Psf, reference: float) -> Float[np.ndarray, " features"]:
+    """For the kernel and some narrower ones, how well each fits and what noise and slope it implies."""
+    if power is None:
+        return np.zeros(FEATURES)
+    power = (power / reference + 1e-9).astype("f4")
+    blurs = np.array([expected(kernels.narrowed(kernel, w), SIDE, 2)[_USED] + 1e-12 for w in WIDTHS], "f4")
+    misfits, found, (fitted, *_) = _fit(power, blurs)
+    order = np.argsort(np.log(blurs[0]).round(2), kind="stable")
+    summary = np.column_stack([np.arcsinh(100 * (misfits - misfits[0])) / 2, found[:, -1] / 2, found[:, 1]])
+    nulls = [np.log(power[order[: len(order) // share]].mean()) / 2 for share in (40, 7)]
+    residuals = np.log(power / fitted)
+    return np.hstack(
+        [np.ravel(summary), nulls, residuals[order[: len(order) // 7]].mean(), residuals.std(), 1]
+    ).clip(-5, 5)

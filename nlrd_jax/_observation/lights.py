@@ -1,0 +1,72 @@
+"""Stars and lamps: points so much brighter than the scene that a smooth image rings around them.
+
+They are sharpened apart, by a model that keeps light positive, and their light is taken out of the image.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from nlrd_jax._numerics.shapes import Flags, Plane, Psf
+from nlrd_jax.core.solver import run
+from nlrd_jax.core.stepping import Given
+from nlrd_jax.model_files import load
+
+# A light stands this many times further above its surroundings than ordinary values spread.
+_CONTRAST, _CLIPPED_CONTRAST = 3.0, 1.25
+
+
+class Lights(NamedTuple):
+    """The sharp points, and the image without their light. It is unobserved where they outshine it.
+
+    There, nothing says that the scene is darker than around them, which `floor` states.
+    """
+
+    points: Plane
+    remainder: Plane
+    floor: Plane
+
+
+def _grown(region: Flags, size: int | list[int]) -> Flags:
+    return ndimage.maximum_filter(region, size, mode="wrap")
+
+
+def _background(band: Plane, window: list[int]) -> Plane:
+    """What remains when all that is smaller than `window` is levelled."""
+    known = np.where(np.isnan(band), np.nanmax(band), band).astype(np.float32)
+    return ndimage.grey_opening(ndimage.uniform_filter(known, 3, mode="wrap"), window, mode="wrap")
+
+
+def separate(
+    band: Plane, problem: Callable[[], Given], kernel: Psf, spread: float, clipped: Flags, blown: Flags
+) -> Lights | None:
+    """Find the lights of one band, which has darkness at 0.
+
+    Args:
+        problem: Poses the band as a problem. Most bands have no lights, and need none.
+        spread: How far ordinary values reach.
+        blown: The surroundings of clipped pixels that must be far brighter than they show.
+    """
+    # A clipped point is brighter than it shows, so it need not stand out as far.
+    contrast = _CLIPPED_CONTRAST if clipped.any() else _CONTRAST
+    if not (blown & clipped).any() and not np.fmax.reduce(band, None) > contrast * spread:
+        return None
+    window = [max(min(k, 15) // 2 * 2 + 1, 9) for k in kernel.shape]
+    background = _background(band, window)
+    contrasts = np.where(clipped, _CLIPPED_CONTRAST, _CONTRAST)
+    seeds = (blown & clipped) | (band - background > contrasts * np.maximum(spread, background / 2))
+    if not seeds.any():
+        return None
+    given = problem()
+    excess = np.asarray(run(load("light"), given).u) - background
+    reach = [k // 2 * 2 + 1 for k in kernel.shape]
+    # Ripples beside a light are not lights.
+    least = np.maximum(spread, 0.03 * ndimage.maximum_filter(excess, reach, mode="wrap"))
+    cores = (excess > least) & _grown(seeds, reach)
+    points = np.where(_grown(cores, 3), np.maximum(excess, 0), 0)
+    glare = fft.irfftn(fft.rfftn(points) * fft.rfftn(fft.ifftshift(given.kernel)), band.shape)
+    hidden = (seeds & clipped) | (glare > spread)
+    floor = np.where(_grown(hidden, 3), np.minimum(background, spread) - spread / 2, -np.inf)
+    return Lights(points, np.where(hidden, np.nan, band - glare), floor)

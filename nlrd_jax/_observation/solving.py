@@ -1,0 +1,58 @@
+"""Running a model on each plane of an observation."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from nlrd_jax._observation.builder import Observation
+from nlrd_jax.core.model import Model
+from nlrd_jax.core.solution import Solution
+from nlrd_jax.core.solver import run
+from nlrd_jax.model_files import load
+from nlrd_jax.models.steered import Steered, SteeredColour
+
+# Up to this many pixels times steps, a gradient keeps every step's values rather than recompute them.
+_SMALL_WORK = 100_000
+
+
+class Crew(NamedTuple):
+    """The model for planes that stand alone, and the one, if any, for planes that follow the first."""
+
+    lead: Model
+    follower: Model | None = None
+
+    def replacing(self, model: Model) -> "Crew":
+        """The crew with `model` in the place of its kind."""
+        return self._replace(**{"follower" if isinstance(model, SteeredColour) else "lead": model})
+
+
+def crew_of(model: Model, ndim: int, bands: int, sparse: bool = False) -> Crew:
+    """The models that restore data of this kind when `model` is asked for."""
+    if isinstance(model, SteeredColour):
+        return Crew(crew_of(load("fast"), ndim, 1).lead, model)
+    if isinstance(model, Steered):
+        return (
+            Crew(model, load("colour") if bands > 1 else None)
+            if ndim == 2
+            else Crew(load("light" if sparse else "tuned"))
+        )
+    if ndim not in model.dimensions:
+        raise ValueError(
+            f"a {type(model).__name__} model cannot restore {ndim}-D data; pass channel_axis if one axis "
+            "holds colour or bands, or use the default model or 'tuned' for volumes and signals"
+        )
+    return Crew(model)
+
+
+def solve_planes(crew: Crew, observation: Observation, steps: Sequence[int] | None = None) -> list[Solution]:
+    """A solution for each plane. Pure."""
+    solutions: list[Solution] = []
+    for index, given in enumerate(observation.leading + observation.steered):
+        model, count = crew.lead, steps and steps[index]
+        if crew.follower is not None and given.guide is not None:
+            model, count, given = crew.follower, None, given._replace(guide=given.guide * solutions[0].u)
+        else:
+            given = given._replace(guide=None)
+        solutions.append(
+            run(model, given, count or None, checkpoint=given.f.size * model.steps > _SMALL_WORK)
+        )
+    return solutions

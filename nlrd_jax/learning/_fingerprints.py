@@ -1,0 +1,64 @@
+"""Checksums by which a checkpoint recognises its run."""
+
+import dataclasses
+import zlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from nlrd_jax import kernels
+from nlrd_jax.core.model import Model
+from nlrd_jax.degradation import Degradation, Pair
+from nlrd_jax.learning._examples import Source
+from nlrd_jax.physics._noise import as_noise
+
+# A user's function is known by what it does to a few items.
+_DRAWS = 8
+
+
+def _checksum(arrays: Iterable[Any], start: int = 0) -> int:
+    for array in arrays:
+        start = zlib.crc32(str(np.shape(array)).encode(), start)
+        start = start if array is None else zlib.crc32(np.asarray(array, np.float32).tobytes(), start)
+    return start
+
+
+def _noise(noise: Any) -> list[Any]:
+    return [] if noise is None else [np.hstack(dataclasses.astuple(as_noise(x))) for x in np.ravel(noise)]
+
+
+def of_data(source: Source) -> dict[str, int]:
+    """The images, the kernels and the noise. Every item is read once."""
+    sums = {"data": 0, "kernel": 0, "noise": 0}
+    for index in range(len(source.data)):
+        item = source.item(index)
+        described: Pair | Degradation | None = None
+        if isinstance(item, Pair):
+            images, described = [item.observed, item.clean, item.mask], item
+        elif isinstance(item.degradation, Degradation):
+            images, described = [item.image], item.degradation
+        else:
+            images = [item.image]
+        kernel, noise = [], []
+        if described is not None:
+            kernel = [None if described.kernel is None else kernels.normalised(described.kernel)]
+            noise = _noise(described.noise)
+        for name, arrays in zip(sums, (images, kernel, noise), strict=True):
+            sums[name] = _checksum(arrays, sums[name])
+    if source.degradation is not None and not isinstance(source.degradation, Degradation):
+        for draw in range(_DRAWS):
+            pair = source.drawn(draw % len(source.data), np.random.default_rng(draw))
+            # Half precision hides the rounding in which machines differ.
+            for name, arrays in (
+                ("kernel", [] if pair.kernel is None else [pair.kernel]),
+                ("noise", _noise(pair.noise)),
+            ):
+                sums[name] = _checksum((np.cbrt(x).astype(np.float16) for x in arrays), sums[name])
+    return sums
+
+
+def of_model(model: Model) -> dict[str, Any]:
+    """The settings that change how it solves."""
+    names = sorted(set(model.settings) - {"provenance", "steps"})
+    return {f"model {name}": repr(np.asarray(getattr(model, name), object).tolist()) for name in names}

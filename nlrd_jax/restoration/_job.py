@@ -1,0 +1,169 @@
+"""A checked request to restore a scene, and the work on each of its tiles."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from nlrd_jax._numerics.shapes import Bands, Psf, Shape
+from nlrd_jax._observation.builder import observe, survey_part
+from nlrd_jax._observation.calibration import Calibration, calibrate
+from nlrd_jax._observation.request import Request, make_request
+from nlrd_jax._observation.solving import crew_of, solve_planes
+from nlrd_jax._observation.survey import Survey, Window, merge, survey_sides, windows
+from nlrd_jax._observation.units import along_bands
+from nlrd_jax._support.atomic import PathLike
+from nlrd_jax.core.model import Model, check_count
+from nlrd_jax.core.solution import Solution, Status
+from nlrd_jax.core.solver import check_schedule, run
+from nlrd_jax.errors import DivergenceError, KernelWarning
+from nlrd_jax.model_files import resolve
+from nlrd_jax.physics._borders import check_boundary, padded
+from nlrd_jax.restoration._tiling import Tile, Tiling, affordable, plan_tiles, standard_grid
+
+Reader = Callable[[Window], Bands]
+
+
+def _stable(solution: Solution) -> Solution:
+    if int(solution.status) == Status.UNSTABLE:
+        raise DivergenceError(f"the solve is {solution.message}")
+    return solution
+
+
+def _mostly_within(kernel: Psf, shape: Shape) -> bool:
+    """A PSF may be saved with wings that are wider than the image, if little light is in them."""
+    middle = tuple(
+        slice(max(k // 2 - n // 2, 0), k // 2 + (n + 1) // 2)
+        for k, n in zip(kernel.shape, shape, strict=True)
+    )
+    return bool(np.abs(kernel[middle]).sum() > 0.9 * np.abs(kernel).sum())
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """What to do to a scene. It holds no pixels, so it is cheap to send to a worker.
+
+    Attributes:
+        keeps_fills: Whether fill values come back as they were, as a file's no-data does, or filled in.
+    """
+
+    model: Model
+    request: Request
+    tiling: Tiling
+    keeps_fills: bool = False
+
+    def survey(self, window: Window, part: Bands) -> Survey:
+        """The survey of one window of the scene."""
+        return survey_part(self.request, part, [span.start for span in window])
+
+    def survey_all(self, read: Reader) -> Survey:
+        """Survey the scene in this thread."""
+        parts = windows(self.tiling.shape, survey_sides(len(self.tiling.shape)))
+        return functools.reduce(merge, (self.survey(window, read(window)) for window in parts))
+
+    def restore_all(self, calibration: Calibration, read: Reader) -> Iterator[tuple[Window, Bands]]:
+        """Restore the scene in this thread, and yield each tile's place and values."""
+        for tile in self.tiling:
+            yield tile.core, self.restore_tile(tile, calibration, [read(w) for w in tile.sources])
+
+    def calibrate(self, found: Survey, *, allow_empty: bool = False) -> Calibration:
+        """Settle everything that the tiles must agree on."""
+        if not found.samples and not allow_empty:
+            raise ValueError(
+                "no pixel is observed; check the mask (True means observed) and the NaN in the image"
+            )
+        calibration = calibrate(self.request, found)
+        if calibration.flat:
+            return calibration
+        if not _mostly_within(self.request.kernel, self.tiling.shape):
+            raise ValueError(
+                f"the kernel, of shape {self.request.kernel.shape}, is larger than the image, of shape "
+                f"{self.tiling.shape}; crop the kernel, or check that it belongs to this image"
+            )
+        if calibration.narrowing < 1:
+            warnings.warn(
+                "the image holds detail that this kernel would have removed, so the kernel was narrowed to "
+                f"{calibration.narrowing:.0%} of its width; check its size, angle and pixel scale, or "
+                "insist on it with --trust-kernel (trust_kernel=True in Python)",
+                KernelWarning,
+                stacklevel=2,
+            )
+        if self.model.tol is None or self.tiling.count == 1:
+            return calibration
+        return dataclasses.replace(calibration, steps=self._stopping_steps(found, calibration))
+
+    def _stopping_steps(self, found: Survey, calibration: Calibration) -> tuple[int, ...]:
+        """Where the stopping rule ends on the sampled blocks. Tiles that each chose would show seams."""
+        blocks, model = [block for _, block in found.samples], self.model
+        grid = standard_grid(tuple(np.max([b.shape[1:] for b in blocks], 0)), calibration.kernel.shape)
+        observations = [
+            observe(self.request, calibration, padded(block, grid, np.nan))[0] for block in blocks
+        ]
+        counts = []
+        for planes in zip(*(o.leading + o.steered for o in observations), strict=True):
+            steps, stopped = 4, np.zeros(0, bool)
+            while not stopped.any() and steps < model.steps:
+                steps, moves, sizes = min(4 * steps, model.steps), 0.0, 0.0
+                for given in planes:
+                    change = _stable(run(model, given, steps, record="change")).record
+                    size = np.nansum(given.f**2)
+                    moves, sizes = moves + size * np.asarray(change) ** 2, sizes + size
+                stopped = np.asarray(moves <= sizes * float(model.tol or 0) ** 2)
+            counts.append(int(np.argmax(stopped)) + 1 if stopped.any() else model.steps)
+        return tuple(counts)
+
+    def restore_tile(self, tile: Tile, calibration: Calibration, parts: Sequence[Bands]) -> Bands:
+        """The restored core of a tile, as float64, from the parts that it reads."""
+        raw = tile.assemble(parts)
+        core = (slice(None), *tile.inner)
+        if calibration.flat or np.isnan(raw[core]).all():
+            level = np.maximum(calibration.low, calibration.units.zero)
+            return np.broadcast_to(along_bands(level, raw), raw[core].shape).copy()
+        observation, defects = observe(self.request, calibration, raw)
+        crew = crew_of(self.model, raw.ndim - 1, len(raw), calibration.sparse)
+        solutions = solve_planes(crew, observation, calibration.steps)
+        gray = observation.gray(np.stack([_stable(solution).u for solution in solutions]))
+        result = calibration.units.from_gray(gray[core])
+        if defects is None:
+            return result
+        kept = defects.margins | defects.fills if self.keeps_fills else defects.margins
+        return np.where(kept[core], raw[core], result)
+
+
+def plan_job(
+    shape: Shape,
+    bands: int,
+    kernel: Any,
+    *,
+    model: Model | PathLike = "balanced",
+    boundary: str = "open",
+    tile: int | None = None,
+    **description: Any,
+) -> Job:
+    """Check the options of `restore` for a scene with this spatial shape."""
+    check_boundary(boundary)
+    if tile is not None:
+        check_count("tile", tile, 16)
+    model = resolve(model)
+    check_schedule(model, model.steps)
+    request = make_request(model, shape, bands, kernel, **description)
+    if kernel is None and len(shape) == 3 and min(shape) <= 4 and 3 not in model.dimensions:
+        raise ValueError(
+            f"an axis of the shape {shape} looks like colour; pass channel_axis (-1 for RGB), or "
+            "model='tuned' if it is a thin volume"
+        )
+    crew_of(model, len(shape), bands)  # refuses a model that does not suit
+    middle = affordable(request.kernel, shape)
+    if middle.shape != request.kernel.shape:
+        request = dataclasses.replace(request, kernel=middle / middle.sum())
+        if middle.sum() < 0.95:
+            warnings.warn(
+                f"to bound memory only the middle {middle.shape} of the PSF is used, so the haze from the "
+                f"other {1 - middle.sum():.0%} of its light remains; restore a smaller region instead",
+                KernelWarning,
+                stacklevel=3,
+            )
+    return Job(model, request, plan_tiles(shape, request.kernel, boundary, tile))

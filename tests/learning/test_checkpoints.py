@@ -1,0 +1,104 @@
+import shutil
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import nlrd_jax as nlrd
+from tests.released.record import SAMPLES
+
+KERNEL = nlrd.kernels.disk(2)
+CLEAN = 100 + 100 * np.tri(24)
+PAIR = nlrd.Pair(nlrd.degrade(CLEAN, KERNEL), CLEAN, KERNEL, noise=3)
+POISONED = nlrd.Pair(PAIR.observed, CLEAN * np.nan, KERNEL, noise=3)
+
+
+def sample_run(model=None, data=(PAIR,), **options):
+    """The run whose first half is in the sample checkpoints."""
+    usual = {"steps": 5, "updates": 8, "validation": [PAIR], "validate_every": 2, "checkpoint_every": 4}
+    return nlrd.fit(model or nlrd.NLRD(), data, **usual | options)
+
+
+def kill(made, *_):
+    if made == 5:
+        raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_resumes(version, tmp_path):
+    seen, path = [], shutil.copy(SAMPLES / f"checkpoint-v{version}.npz", tmp_path)
+    resumed = sample_run(checkpoint=path, callback=lambda made, *_: seen.append(made))
+    assert seen == [5, 6, 7, 8] and resumed.history == pytest.approx(sample_run().history, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_run_from_an_earlier_preset_resumes(tmp_path):
+    options = {"learn": ["lam"], "checkpoint": tmp_path / "run"}
+    with pytest.raises(KeyboardInterrupt):
+        sample_run("balanced-1", callback=kill, **options)
+    assert isinstance(sample_run("balanced", **options).model, nlrd.models.FilterBank)
+
+
+def by_function(kernel, noise):
+    return {"data": [CLEAN], "degradation": lambda x, rng: nlrd.Degradation(kernel, noise=noise)(x, rng)}
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "words"),
+    [
+        ({}, {"data": [nlrd.Pair(PAIR.observed + 1, CLEAN, KERNEL, noise=3)]}, "data"),
+        ({}, {"data": [nlrd.Pair(PAIR.observed, CLEAN, KERNEL**2, noise=3)]}, "kernel"),
+        ({}, {"data": [nlrd.Pair(PAIR.observed, CLEAN, KERNEL, noise=nlrd.Noise(3, 1))]}, "noise"),
+        ({}, {"validation": [POISONED]}, "validation set"),
+        ({}, {"model": nlrd.NLRD(scheme="stabilised")}, "model scheme"),
+        ({}, {"model": nlrd.NLRD(lam=3)}, "start"),
+        (by_function(KERNEL, 3), by_function(KERNEL, 4), "noise"),
+        (by_function(KERNEL, 3), by_function(KERNEL**2, 3), "kernel"),
+    ],
+)
+def test_another_run_is_refused(first, second, words, tmp_path):
+    sample_run(checkpoint=tmp_path / "run", **first)
+    with pytest.raises(ValueError, match=f"another {words}"):
+        sample_run(checkpoint=tmp_path / "run", **second)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"optimizer": optax.noisy_sgd(1e-3, key=0)},
+        {"optimizer": optax.adam(0.01, mu_dtype=jnp.bfloat16)},
+        {"optimizer": optax.polyak_sgd(0.01)},
+        {"learning_rate": np.float32(0.1)},
+    ],
+)
+def test_any_optimiser_resumes_exactly(options, tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        sample_run(checkpoint=tmp_path / "run", callback=kill, **options)
+    assert sample_run(checkpoint=tmp_path / "run", **options).model == sample_run(**options).model
+
+
+def test_a_bad_batch_changes_nothing():
+    options = {"batch_size": 1, "optimizer": optax.adam(0.1), "validation": None}
+    with pytest.warns(nlrd.StabilityWarning, match="skipped"):
+        mixed = sample_run(data=[PAIR, POISONED], updates=14, **options)
+    clean = sample_run(updates=14 - mixed.skipped, **options)
+    assert 3 < mixed.skipped < 11 and np.array_equal(mixed.history[np.isfinite(mixed.history)], clean.history)
+    assert mixed.model.lam == clean.model.lam
+
+
+def test_an_update_that_overshoots_is_undone_and_shortened():
+    with pytest.warns(nlrd.StabilityWarning, match="skipped"):
+        result = sample_run(nlrd.NLRD(tau=0.1), learn=["tau"], optimizer=optax.adam(3.0), validation=None)
+    assert 0.1 < result.model.tau <= 0.5 and np.nanmin(result.history) < result.history[0]
+
+
+def test_a_second_fit_compiles_nothing(compilations):
+    for again in (False, True):
+        compilations.clear()
+        other = nlrd.Pair(PAIR.observed + again, CLEAN, KERNEL, noise=3 + again)
+        sample_run(
+            nlrd.NLRD(lam=9 + again), [other], updates=3 + again, learning_rate=0.1 + again, seed=int(again)
+        )
+        sample_run(optimizer=optax.adam(0.1))
+    assert not compilations
