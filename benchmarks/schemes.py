@@ -1,5 +1,6 @@
 """How long each time scheme takes to reach t = 16 within a given error."""
 
+import argparse
 import functools
 import warnings
 
@@ -14,8 +15,11 @@ ERRORS = (2.0, 0.5, 0.1)  # root mean square, in gray levels
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="only check that it runs")
+    quick = parser.parse_args().quick
     warnings.simplefilter("ignore", nlrd.StabilityWarning)
-    f = nlrd.degrade(nlrd.samples.centre(nlrd.samples.load("camera"), 256), KERNEL)
+    f = nlrd.degrade(nlrd.samples.centre(nlrd.samples.load("camera"), 32 if quick else 256), KERNEL)
 
     def run(scheme: str, steps: int) -> nlrd.Solution:
         return nlrd.solve(nlrd.NLRD(scheme=scheme, tau=END / steps), f, KERNEL, steps=steps)
@@ -25,7 +29,7 @@ def main() -> None:
     fewest = {}
     schemes = ("explicit", "semi-implicit", "stabilised", "implicit", "fed")
     for scheme in schemes:
-        for steps in 2 ** np.arange(1, 12):
+        for steps in [64] if quick else 2 ** np.arange(1, 12):
             solution = run(scheme, steps)
             for error in ERRORS:
                 if (

@@ -34,8 +34,8 @@ def four_ffts(f: jax.Array) -> jax.Array:
     return jax.lax.scan(transforms, f, length=STEPS)[0]
 
 
-def ratios() -> None:
-    f, model, gradient = problem(512), nlrd.NLRD(), jax.jit(jax.grad(loss))
+def ratios(size: int) -> None:
+    f, model, gradient = problem(size), nlrd.NLRD(), jax.jit(jax.grad(loss))
     runs = {
         "forward": lambda: nlrd.solve(model, f, KERNEL, steps=STEPS),
         "gradient": lambda: gradient(model, f),
@@ -44,7 +44,7 @@ def ratios() -> None:
     }
     first = {name: seconds(runs[name]) for name in ("forward", "gradient")}
     times = race(runs, 15)
-    row("512 x 512", "ms a step", "times the forward pass", "seconds to compile")
+    row(f"{size} x {size}", "ms a step", "times the forward pass", "seconds to compile")
     for name, time in times.items():
         row(name, 1e3 * time / STEPS, time / times["forward"], first[name] - time if name in first else "")
     stops = race(
@@ -59,8 +59,11 @@ def main() -> None:
     parser.add_argument(
         "--long-gradient", action="store_true", help="only differentiate 500 steps at 512 x 512"
     )
+    parser.add_argument("--quick", action="store_true", help="only check that the ratios run")
     args = parser.parse_args()
-    if args.long_gradient:
+    if args.quick:
+        ratios(32)
+    elif args.long_gradient:
         print(jax.jit(jax.grad(lambda model, f: loss(model, f, 500)))(nlrd.NLRD(tau=0.25), problem(512)).lam)
     elif args.size:
         f = problem(args.size)
@@ -75,7 +78,7 @@ def main() -> None:
             "A gradient through 500 steps peaks at "
             f"{in_new_process(['-m', 'benchmarks.step', '--long-gradient'])[2]:.2f} GB."
         )
-        ratios()
+        ratios(512)
 
 
 if __name__ == "__main__":

@@ -1,45 +1,23 @@
-"""What each parameter and each extension buys: `python -m training.ablation [paper] [schedule] [bank]`.
+"""What each parameter and each extension buys: `python -m training.ablation [paper] [schedule] [steered]`.
 
 Every variant is trained afresh, briefly, and scored on the held-out samples with the paper's three kernels.
 """
 
 import argparse
+import itertools
+import math
 from collections.abc import Iterator
 
-import jax.numpy as jnp
 import numpy as np
 
 import nlrd_jax as nlrd
-from nlrd_jax import operators, samples
-from nlrd_jax.models import FilterBank, ScheduledNLRD
-from nlrd_jax.study.images import KERNELS
-from training.pictures import training_set
-from training.presets import Stage, train
+from nlrd_jax import samples
+from nlrd_jax.models import ScheduledNLRD, Steered
+from nlrd_jax.study._images import KERNELS
+from training import presets, schedules
+from training.pictures import colour_training_set, training_set
 
 Variants = Iterator[tuple[str, nlrd.Model]]
-
-
-class GrayLevelBank(FilterBank):
-    """Dark pixels count as textured, as the paper's gray-level factor has it."""
-
-    gamma: np.ndarray = nlrd.parameter()
-
-    def texture(self, problem, state, responses):
-        level = operators.gray_level(state.u, problem.peak, self.gamma)
-        return super().texture(problem, state, responses) - jnp.log(level.ravel())
-
-
-class FractionalBank(FilterBank):
-    """The paper's fractional detector is added to each filter's own."""
-
-    alpha: np.ndarray = nlrd.parameter(high=1.0)
-    share: np.ndarray = nlrd.parameter()
-
-    def texture(self, problem, state, responses):
-        energy = operators.fractional_energy(state.u_hat, self.alpha, state.u.shape).ravel()
-        return jnp.logaddexp(
-            super().texture(problem, state, responses), jnp.log(self.share * energy / problem.noise**2 + 1e-6)
-        )
 
 
 def score(model: nlrd.Model) -> float:
@@ -54,7 +32,7 @@ def score(model: nlrd.Model) -> float:
     return float(np.mean(results))
 
 
-def paper(pictures: list) -> Variants:
+def paper(pictures: list, share: float) -> Variants:
     def paper_degradation(clean, rng):
         return nlrd.Degradation(list(KERNELS.values())[rng.integers(3)])(clean, rng)
 
@@ -72,10 +50,11 @@ def paper(pictures: list) -> Variants:
             pictures,
             degradation=paper_degradation,
             learn=names,
-            updates=150,
+            updates=math.ceil(150 * share),
             loss="log-mse",
             batch_size=3,
             crop=64,
+            data_range=255,
         )
         yield (
             "learn " + " ".join(f"{name}={getattr(result.model, name):.2f}" for name in sorted(names)),
@@ -83,41 +62,45 @@ def paper(pictures: list) -> Variants:
         )
 
 
-def _without(start: nlrd.Model, pictures: list, rate: float, **fixed: float) -> nlrd.Model:
-    held = start.replace(**{name: np.full_like(getattr(start, name), value) for name, value in fixed.items()})
-    learn = [name for name in start.ranges if name not in fixed]
-    return train(held, Stage(600, rate, crop=64), pictures, learn=learn).model
+def schedule(pictures: list, share: float) -> Variants:
+    start, stage = ScheduledNLRD.untrained(10), schedules.Stage(math.ceil(600 * share), 0.06, crop=64)
+
+    def trained(**fixed: float) -> nlrd.Model:
+        held = start.replace(**{name: np.full_like(getattr(start, name), x) for name, x in fixed.items()})
+        return schedules.train(held, stage, pictures, learn=[x for x in start.ranges if x not in fixed]).model
+
+    yield "10 scheduled steps", trained()
+    yield "no gray level (gamma = 0)", trained(gamma=0)
+    yield "no fractional order (alpha = 1)", trained(alpha=1)
+    yield "no momentum", trained(momentum=0)
 
 
-def schedule(pictures: list) -> Variants:
-    start = ScheduledNLRD.untrained(10)
-    yield "10 scheduled steps", _without(start, pictures, 0.06)
-    yield "no gray level (gamma = 0)", _without(start, pictures, 0.06, gamma=0)
-    yield "no fractional order (alpha = 1)", _without(start, pictures, 0.06, alpha=1)
-    yield "no momentum", _without(start, pictures, 0.06, momentum=0)
+def steered(pictures: list, share: float) -> Variants:
+    stage = presets.Stage("", math.ceil(600 * share), 64, (1, 0), open_share=0)
 
+    def trained(**fixed: float) -> nlrd.Model:
+        start = Steered.untrained(steps=3, filters=24, layers=1)
+        start = start.replace(**{name: np.full_like(getattr(start, name), x) for name, x in fixed.items()})
+        learn = [name for name in start.ranges if name not in (*fixed, "local")]
+        return presets.train(start, stage, pictures, learn=learn).model
 
-def bank(pictures: list) -> Variants:
-    start = FilterBank.untrained(steps=6, channels=8)
-    yield "6 steps of a 3 x 3 bank, with context", _without(start, pictures, 0.04)
-    yield "no context field", _without(FilterBank.untrained(steps=6, channels=0), pictures, 0.04)
-    yield "no momentum", _without(start, pictures, 0.04, momentum=0)
-    yield "no response to noise and kernel", _without(start, pictures, 0.04, response=0, wiener_response=0)
-    yield (
-        "with the gray-level factor",
-        _without(GrayLevelBank(**vars(start), gamma=np.full(6, 0.2)), pictures, 0.04),
-    )
-    fractional = FractionalBank(**vars(start), alpha=np.full(6, 0.9), share=np.full(6, 0.1))
-    yield "with the fractional detector", _without(fractional, pictures, 0.04)
+    yield "3 steered steps", trained()
+    yield "no coarse field z", trained(up=0)
+    yield "no field at all", trained(read=0)
 
 
 def main() -> None:
-    groups = {group.__name__: group for group in (paper, schedule, bank)}
+    groups = {group.__name__: group for group in (paper, schedule, steered)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", default=list(groups))
-    names, pictures = parser.parse_args().groups, training_set()
-    for name in names:
-        for label, model in groups[name](pictures):
+    parser.add_argument("--share", type=float, default=1.0, help="take this share of the updates, as a trial")
+    parser.add_argument("--variants", type=int, help="stop after this many in each group")
+    args = parser.parse_args()
+    for name in args.groups:
+        pictures = (colour_training_set if name == "steered" else training_set)(
+            0, 60 if args.share >= 0.01 else 1
+        )
+        for label, model in itertools.islice(groups[name](pictures, args.share), args.variants):
             print(f"| {name} | {label} | {score(model):.2f} |", flush=True)
 
 

@@ -1,13 +1,14 @@
 """Remake the classical models, all by one recipe: `python -m training.baselines [NAME ...]`."""
 
 import argparse
+import math
 from pathlib import Path
 
 import numpy as np
 
 import nlrd_jax as nlrd
 from nlrd_jax import models
-from nlrd_jax.learning.logs import write_log
+from nlrd_jax.learning._logs import write_log
 from training.degradations import log_uniform, random_kernel
 from training.pictures import photographs
 
@@ -39,6 +40,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", default=list(CLASSES), help=f"any of {', '.join(CLASSES)}")
     parser.add_argument("--output", type=Path, default=Path("runs"))
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--share", type=float, default=1.0, help="take this share of the updates, as a trial")
     args = parser.parse_args()
     pictures = photographs(np.random.default_rng(args.seed))
     for name in args.names:
@@ -51,10 +53,13 @@ def main() -> None:
             pictures,
             degradation=blur_and_mild_noise,
             learn=tuple(start.ranges),
-            updates=250,
+            updates=math.ceil(250 * args.share),
             loss="log-mse",
             batch_size=3,
             crop=64,
+            data_range=255,
+            nonnegative=False,
+            find_defects=False,
             seed=args.seed,
             checkpoint=stem.with_suffix(".checkpoint"),
         )

@@ -48,6 +48,17 @@ def with_stars(clean: np.ndarray, noise: float, rng: np.random.Generator) -> tup
     return starry, max(dimming * noise, 0.25)
 
 
+def open_mask(shape: tuple[int, int], kernel: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
+    """Hiding the pixels that the blur wrapped around leaves an open border. Some masks have holes too."""
+    extents = (1, 1) if kernel is None else kernel.shape
+    mask = np.zeros(shape, bool)
+    mask[tuple(slice(k // 2 + 2, -(k // 2) - 2) for k in extents)] = True
+    if rng.uniform() < 0.25:
+        y, x = np.indices(shape) - rng.uniform(0, shape[0], (2, 1, 1))
+        mask &= (np.hypot(y, x) > rng.uniform(1, 12)) & (rng.uniform(size=shape) > rng.choice([0, 0.02, 0.2]))
+    return mask
+
+
 def random_degradation(clean: np.ndarray, rng: np.random.Generator) -> nlrd.Pair:
     clean = np.rot90(clean, rng.integers(4))[:: rng.choice([-1, 1])]
     clean = np.clip(clean.mean() + log_uniform(rng, 0.7, 1.5) * (clean - clean.mean()), 0, 255)
@@ -61,16 +72,7 @@ def random_degradation(clean: np.ndarray, rng: np.random.Generator) -> nlrd.Pair
     observed = nlrd.degrade(clean, actual, noise=noise, seed=rng)
     if rng.uniform() < 0.6:
         return nlrd.Pair(observed, clean, kernel, noise=noise)
-    # Hiding the pixels that the blur wrapped around leaves an open border.
-    extents = (1, 1) if kernel is None else kernel.shape
-    mask = np.zeros(clean.shape, bool)
-    mask[tuple(slice(k // 2 + 2, -(k // 2) - 2) for k in extents)] = True
-    if rng.uniform() < 0.25:
-        y, x = np.indices(clean.shape) - rng.uniform(0, len(clean), (2, 1, 1))
-        mask &= (np.hypot(y, x) > rng.uniform(1, 12)) & (
-            rng.uniform(size=clean.shape) > rng.choice([0, 0.02, 0.2])
-        )
-    return nlrd.Pair(observed, clean, kernel, noise=noise, mask=mask)
+    return nlrd.Pair(observed, clean, kernel, noise=noise, mask=open_mask(clean.shape, kernel, rng))
 
 
 def with_uncertain_noise(clean: np.ndarray, rng: np.random.Generator) -> nlrd.Pair:

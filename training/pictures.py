@@ -1,6 +1,11 @@
 """The training pictures: rescaled sample photographs, and generated ones."""
 
+import string
+from pathlib import Path
+
+import matplotlib
 import numpy as np
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 from skimage import transform
 
@@ -56,10 +61,13 @@ def _surface(
     return shade
 
 
-def dead_leaves(rng: np.random.Generator, textures: list[np.ndarray], size: int = 192) -> np.ndarray:
+def dead_leaves(
+    rng: np.random.Generator, textures: list[np.ndarray], size: int = 192, colour: bool = False
+) -> np.ndarray:
     """Shapes of power-law sizes that hide each other, which gives edges the statistics of photographs."""
     side = 2 * size
-    canvas = np.full((side, side), 128.0)
+    canvas = np.full((side, side, 3 if colour else 1), 128.0)
+    saturation = rng.uniform(0.02, 0.2) if colour else 0
     smallest, grain = rng.uniform(4, 16), rng.choice([0, rng.uniform(0, np.pi)])
     radii = np.minimum(smallest / np.sqrt(rng.uniform(size=int(6e4 / smallest**2))), side / 2)
     radii = rng.permutation(np.concatenate([radii, rng.uniform(30, 130, 10)]))
@@ -74,10 +82,84 @@ def dead_leaves(rng: np.random.Generator, textures: list[np.ndarray], size: int 
         if radius < side:
             across = across * np.exp(rng.exponential(0.9))
         inside = (np.hypot if rng.uniform() < 0.5 else np.maximum)(np.abs(along), np.abs(across)) < radius
-        canvas[window] = np.where(inside, _surface(rng, y, x, textures), canvas[window])
-    picture = ndimage.gaussian_filter(canvas, rng.uniform(0.3, 1.3)).reshape(size, 2, size, 2).mean((1, 3))
-    picture = 128 + rng.uniform(0.4, 1) * (picture - 128) + rng.normal(0, rng.uniform(0, 2.5), picture.shape)
-    return np.clip(picture, 0, 255)
+        hue = np.exp(rng.normal(0, saturation, 3)) if colour else 1
+        canvas[window] = np.where(
+            inside[..., None], _surface(rng, y, x, textures)[..., None] * hue, canvas[window]
+        )
+    picture = ndimage.gaussian_filter(canvas, rng.uniform(0.3, 1.3), axes=(0, 1))
+    picture = picture.reshape(size, 2, size, 2, -1).mean((1, 3))
+    picture = (
+        128 + rng.uniform(0.4, 1) * (picture - 128) + rng.normal(0, rng.uniform(0, 2.5), (size, size, 1))
+    )
+    return np.clip(picture if colour else picture[..., 0], 0, 255)
+
+
+def colour_photographs(rng: np.random.Generator) -> list[np.ndarray]:
+    """Like `photographs`, as `(height, width, 3)`. Gray ones are tinted."""
+    pictures = []
+    for name in samples.TRAINING:
+        image = samples.load(name, colour=True)
+        if name == "retina":
+            image = np.clip(2 * samples.centre(image, 900) - 100, 0, 255)
+            image = transform.downscale_local_mean(image, (2, 2, 1))
+        for _ in range(SHARES.get(name, 1)):
+            for scale in (1.0, 0.8, 0.65, 0.5, 0.4, 0.3):
+                if scale * min(image.shape[:2]) >= SMALLEST:
+                    angle = rng.uniform(-45, 45) if scale < 0.8 and rng.uniform() < 0.5 else 0
+                    bands = [
+                        rescaled(band, scale, angle) for band in np.moveaxis(np.atleast_3d(image), -1, 0)
+                    ]
+                    pictures.append(np.dstack(bands) if image.ndim == 3 else tinted(bands[0], rng))
+    return pictures
+
+
+def tinted(gray: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Colour that follows the gray level, differently from place to place."""
+    drift = ndimage.gaussian_filter(rng.normal(size=(*gray.shape, 3)), (12, 12, 0))
+    waves = np.sin(gray[..., None] / rng.uniform(40, 150, 3) + rng.uniform(0, 7, 3))
+    return np.clip(gray[..., None] * (1 + 2 * drift) + rng.uniform(0, 12) * waves, 0, 255)
+
+
+def page(rng: np.random.Generator, size: int = 192) -> np.ndarray:
+    """Print or a line drawing, in one of the fonts that matplotlib ships."""
+    face = rng.choice(
+        ["DejaVuSans", "DejaVuSerif", "DejaVuSansMono", "DejaVuSans-Bold", "STIXGeneral", "cmss10"]
+    )
+    height = int(rng.integers(30, 75))
+    font = ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts", "ttf", f"{face}.ttf"), height)
+    sheet = Image.new("L", (3 * size,) * 2)
+    pen, letters = (
+        ImageDraw.Draw(sheet),
+        list(3 * string.ascii_lowercase + string.ascii_uppercase + string.digits + " " * 20),
+    )
+    for top in range(0, 3 * size, int(height * rng.uniform(1.05, 1.6))):
+        pen.text((0, top), "".join(rng.choice(letters, 60)), 255, font)
+    for _ in range(rng.integers(4)):
+        pen.line(rng.uniform(0, 3 * size, 4).tolist(), 255, int(rng.integers(2, 8)))
+    paper, ink = rng.choice([255, rng.uniform(190, 255)]), rng.uniform(0, 60) + rng.uniform(0, 20, 3)
+    return paper + (ink - paper) * np.asarray(sheet.reduce(3))[..., None] / 255
+
+
+def texture(rng: np.random.Generator, size: int = 192) -> np.ndarray:
+    """A random surface that is alike everywhere, as noise is."""
+    down, across = np.fft.fftfreq(size)[:, None], np.fft.rfftfreq(size)
+    turn, stretch = rng.uniform(0, np.pi), np.exp(rng.exponential(0.3))
+    along, athwart = down * np.cos(turn) + across * np.sin(turn), across * np.cos(turn) - down * np.sin(turn)
+    amplitude = (rng.uniform(0.01, 0.2) + np.hypot(along * stretch, athwart / stretch)) ** -rng.uniform(
+        0.7, 2.2
+    )
+    field = np.fft.irfft2(np.fft.rfft2(rng.normal(size=(size, size))) * amplitude)
+    field = np.tanh(field / field.std() * rng.uniform(0.3, 2) + rng.normal(0, 0.5))
+    gray = rng.uniform(80, 170) + np.exp(rng.uniform(2, 4)) * (field - field.mean()) / field.std()
+    return tinted(gray, rng)
+
+
+def colour_training_set(seed: int = 0, generated: int = 70) -> list[np.ndarray]:
+    rng = np.random.default_rng(seed)
+    photos = colour_photographs(rng)
+    textures = [photo.mean(-1) for photo in photos]
+    leaves = [dead_leaves(rng, textures, colour=True) for _ in range(generated)]
+    return [x.astype(np.float32) for x in photos + leaves + [page(rng) for _ in range(generated // 8)]]
 
 
 def training_set(seed: int = 0, generated: int = 60) -> list[np.ndarray]:

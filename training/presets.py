@@ -1,94 +1,170 @@
-"""Remake a learned preset: `python -m training.presets balanced`.
+"""Remake a preset: `python -m training.presets balanced`.
 
-Run it again after an interruption, and it resumes to the same result.
+Run it again after an interruption, and it resumes to the same result. All three presets share their
+first stage, and `colour` is guided by the shipped `fast`.
 """
 
 import argparse
+import math
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+import optax
 
 import nlrd_jax as nlrd
-from nlrd_jax.learning.fitting import FitResult, default_optimizer
-from nlrd_jax.learning.logs import write_log
-from nlrd_jax.models import FilterBank, ScheduledNLRD
-from training.degradations import random_degradation, with_uncertain_noise
-from training.pictures import training_set
+from nlrd_jax.learning._logs import write_log
+from nlrd_jax.learning.fitting import FitResult
+from nlrd_jax.models.steered import Steered, SteeredColour
+from training.captures import RandomCapture
+from training.pictures import colour_training_set
+
+MATRICES = ("write", "local", "down", "mixing", "up")
 
 
 class Stage(NamedTuple):
+    """The learning rate falls in a line, between two shares of its peak. `change` alters the model first."""
+
+    name: str
     updates: int
-    learning_rate: float
-    crop: int = 72
-    degradation: Callable = random_degradation
-    change: Callable[[nlrd.Model], nlrd.Model] = lambda model: model
+    crop: int
+    rates: tuple[float, float]
+    open_share: float = 0.2
+    change: Callable[[Steered], Steered] = lambda model: model
 
 
-def polish(updates: int, learning_rate: float = 0.005, **options) -> Stage:
-    """A short late stage, on crops large enough for wide kernels to leave an interior."""
-    return Stage(updates, learning_rate, 96, with_uncertain_noise, **options)
+def grown(model: Steered, rows: tuple[int, ...] = (0, 0, 1, 1, 2, 2, 3, 3), channels: int = 48) -> Steered:
+    """A model with repeated steps and a wider field. At first, nothing reads the new channels."""
+    (layers, _, old), (width, _) = model.mixing.shape, model.read.shape
+    new = Steered.untrained(steps=len(rows), width=width, channels=channels, layers=layers)
+    values = {name: getattr(model, name)[list(rows)] for name in model._per_step}
+    values["bias"] = np.pad(values["bias"], [(0, 0)] * 3 + [(0, channels - old)])
+    mixing = new.mixing.reshape(layers, 9, channels, channels).copy()
+    mixing[..., :old] = 0
+    mixing[:, :, :old, :old] = model.mixing.reshape(layers, 9, old, old)
+    values["mixing"] = mixing.reshape(new.mixing.shape)
+    values["down"] = np.hstack([model.down, new.down[:, old:]])
+    values["up"] = np.pad(model.up, ((0, channels - old), (0, 0)))
+    return model.replace(steps=len(rows), refills=3, fills=10, **values)
 
 
-def one_step_fewer(model: FilterBank) -> FilterBank:
-    """Drop a middle step, for speed."""
-    rows = [name for name in model.ranges if not name.startswith("wiener")]
-    return model.replace(
-        steps=model.steps - 1, **{name: np.delete(getattr(model, name), 2, 0) for name in rows}
-    )
+def pruned(model: Steered, rows: tuple[int, ...] = (0, 1, 3), filters: int = 24) -> Steered:
+    """A model with fewer steps and filters, and a single convolution."""
+    values, n = {name: getattr(model, name)[list(rows)] for name in model._per_step}, model.gain.shape[1]
+
+    def kept(groups: int, total: int) -> list[int]:
+        return [i for i in range(total) if i >= groups * n or i % n < filters]
+
+    values |= {name: values[name][:, :filters] for name in ("filters", "gain", "k", "beta")}
+    values["response"] = values["response"][..., kept(3, model.response.shape[-1])]
+    values |= {"bias": values["bias"][:, :2], "mixing": model.mixing[:1], "local": model.local[:0]}
+    values |= {"write": model.write[kept(2, len(model.write))], "read": model.read[:, :filters]}
+    return model.replace(steps=len(rows), refills=1, fills=5, **values)
 
 
+# Small crops teach most for their cost. Large ones, at the end, leave wide kernels an interior.
+START = Steered.untrained(steps=4, fine_layers=1).replace(refills=2)
+FOLLOWER = SteeredColour.untrained(steps=2, filters=12, channels=24, layers=1).replace(refills=1, fills=3)
+TRUNK = Stage("trunk", 6000, 64, (1, 1 - 0.85 * 6 / 21))
 RECIPES = {
-    "tuned": (ScheduledNLRD.untrained(20).replace(refills=1), [Stage(3000, 0.06)]),
-    "balanced": (
-        FilterBank.untrained(steps=6, channels=8).replace(refills=2),
-        [Stage(12000, 0.025), polish(1500), polish(3500, 0.01, change=one_step_fewer)],
-    ),
-    "best": (
-        FilterBank.untrained(steps=14, channels=24, filters=14).replace(refills=4),
-        [Stage(7000, 0.025), polish(1000), polish(1500, change=lambda model: model.replace(refills=8))],
-    ),
+    "fast": [
+        TRUNK,
+        Stage("fast", 4000, 64, (0.8, 0.2), change=pruned),
+        Stage("fast-end", 600, 96, (0.2, 0), 0.5),
+    ],
+    "balanced": [
+        TRUNK,
+        Stage("balanced", 7000, 64, (0.7, 0.28)),
+        Stage("balanced-end", 1500, 96, (0.28, 0), 0.4),
+    ],
+    "best": [
+        TRUNK,
+        Stage("best", 4000, 64, (0.6, 0.6 - 0.5 * 4 / 7), change=grown),
+        Stage("best-end", 900, 80, (0.25, 0), 0.4),
+        Stage("best-again", 4500, 64, (0.3, 0), 0.3),
+    ],
+    "colour": [Stage("colour", 1200, 80, (1, 0), 0.3, lambda _: FOLLOWER)],
 }
 
 
-def train(model: nlrd.Model, stage: Stage, pictures: list, **options) -> FitResult:
+# A better first guess at the borders needs no training, only time.
+BORDERS = {"balanced": {"fills": 10}, "best": {"fills": 18, "refills": 5}}
+
+
+def log_error(restored, clean):
+    """Easy and hard pictures count alike, but one that is nearly blank does not count for more."""
+    return jnp.log(jnp.mean((restored - clean) ** 2) + 0.1)
+
+
+def optimizer(stage: Stage) -> optax.GradientTransformation:
+    """Muon for the matrices, and Adam for the rest."""
+
+    def schedule(peak: float) -> optax.Schedule:
+        line = optax.linear_schedule(peak * stage.rates[0], peak * stage.rates[1], stage.updates)
+        return lambda count: line(count) * jnp.minimum((count + 1) / 100, 1)
+
+    last_two = optax.contrib.MuonDimensionNumbers(-2, -1)
+    methods = {
+        "muon": optax.contrib.muon(
+            schedule(0.05),
+            weight_decay=0.002,
+            muon_weight_dimension_numbers=lambda free: {
+                n: last_two if n in MATRICES else free[n] for n in free
+            },
+        ),
+        "adam": optax.adam(schedule(0.008), b2=0.99),
+    }
+    return optax.chain(
+        optax.clip_by_global_norm(1.0),
+        optax.partition(
+            methods, lambda free: {name: "muon" if name in MATRICES else "adam" for name in free}
+        ),
+    )
+
+
+def train(model: Steered, stage: Stage, pictures: list, **options) -> FitResult:
+    """The captures have no defects, and their bright points are left to the model."""
+    model = stage.change(model)
     return nlrd.fit(
-        stage.change(model),
+        model.replace(separates_lights=False),
         pictures,
-        degradation=stage.degradation,
+        degradation=RandomCapture(isinstance(model, SteeredColour), stage.open_share),
         updates=stage.updates,
-        optimizer=default_optimizer(stage.updates, stage.learning_rate),
-        loss="log-mse",
-        batch_size=3,
+        optimizer=optimizer(stage),
+        loss=log_error,
+        batch_size=4,
         crop=stage.crop,
-        **options,
+        data_range=255,
+        find_defects=False,
+        **{"learn": [name for name in model.ranges if jnp.size(getattr(model, name))]} | options,
     )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("preset", choices=RECIPES)
-    parser.add_argument(
-        "--output", type=Path, default=Path("runs"), help="for the model, checkpoint, log and plot"
-    )
+    parser.add_argument("--output", type=Path, default=Path("runs"), help="for the model, checkpoint and log")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--share", type=float, default=1.0, help="take this share of the updates, as a trial")
     args = parser.parse_args()
-    (model, stages), pictures = RECIPES[args.preset], training_set(args.seed)
+    model, plan, began = START, RECIPES[args.preset], time.monotonic()
+    pictures = colour_training_set(args.seed, generated=70 if args.share >= 0.01 else 1)
 
     def report(made: int, loss: float, model: nlrd.Model) -> None:
         if made % 250 == 0:
-            print(f"{made} updates", flush=True)
+            print(f"{made} updates, {time.monotonic() - began:.0f} seconds", flush=True)
 
-    for number, stage in enumerate(stages):
-        stem = args.output / f"{args.preset}-{number + 1}"
-        print(f"Stage {number + 1} of {len(stages)}: {stage.updates} updates", flush=True)
-        checkpoint = stem.with_suffix(".checkpoint")
-        result = train(
-            model, stage, pictures, seed=args.seed + number, checkpoint=checkpoint, callback=report
-        )
-        write_log(result, stem.with_suffix(".loss.csv"), stem.with_suffix(".loss.png"), overwrite=True)
+    for number, stage in enumerate(plan):
+        stage, stem = stage._replace(updates=math.ceil(args.share * stage.updates)), args.output / stage.name
+        print(f"Stage {number + 1} of {len(plan)}: {stage.updates} updates", flush=True)
+        saving = {"checkpoint": f"{stem}.checkpoint", "checkpoint_every": 250}
+        result = train(model, stage, pictures, seed=args.seed + number, callback=report, **saving)
+        write_log(result, Path(f"{stem}.loss.csv"), Path(f"{stem}.loss.png"), overwrite=True)
         model = result.model
+    model = model.replace(separates_lights=True, **BORDERS.get(args.preset, {}))
     nlrd.save(model, args.output / f"{args.preset}.npz")
     print(f"Wrote {args.output / args.preset}.npz; copy it into nlrd_jax/presets/ to ship it.")
 

@@ -4,6 +4,7 @@ from nlrd_jax.models.bai_feng import BaiFeng
 from nlrd_jax.models.doubly_degenerate import DoublyDegenerate
 from nlrd_jax.models.fast_tv import FastTV
 from nlrd_jax.models.filter_bank import FilterBank
+from nlrd_jax.models.light import Light
 from nlrd_jax.models.nfd import NFD
 from nlrd_jax.models.nlabh import NLABH
 from nlrd_jax.models.nlrd import NLRD
@@ -12,6 +13,7 @@ from nlrd_jax.models.perona_malik import PeronaMalik
 from nlrd_jax.models.plrpm import PLRPM
 from nlrd_jax.models.scheduled_nlrd import ScheduledNLRD
 from nlrd_jax.models.shan import Shan
+from nlrd_jax.models.steered import Steered
 from nlrd_jax.models.tikhonov import Tikhonov
 from nlrd_jax.models.total_variation import TotalVariation
 
@@ -25,9 +27,11 @@ __all__ = [
     "DoublyDegenerate",
     "FastTV",
     "FilterBank",
+    "Light",
     "PeronaMalik",
     "ScheduledNLRD",
     "Shan",
+    "Steered",
     "Tikhonov",
     "TotalVariation",
 ]

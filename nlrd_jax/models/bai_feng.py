@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from nlrd_jax.core import spectral
+from nlrd_jax._numerics import spectral
 from nlrd_jax.core.model import Model, Parameter, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from nlrd_jax.core import powers, stencils
+from nlrd_jax._numerics import powers, stencils
 from nlrd_jax.core.model import Model, Parameter, parameter
 from nlrd_jax.core.state import Problem, State
 

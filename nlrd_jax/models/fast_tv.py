@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlrd_jax.core import stencils
+from nlrd_jax._numerics import stencils
 from nlrd_jax.core.model import Model, Parameter, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
 

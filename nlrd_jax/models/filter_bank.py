@@ -1,4 +1,4 @@
-"""Diffusion along learned directions: the `balanced` and `best` presets."""
+"""Diffusion along learned directions: the `balanced-1` and `best-1` presets."""
 
 import math
 from typing import Any, ClassVar, NamedTuple, Self
@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 from scipy.fft import dct
 
-from nlrd_jax.core import banks, spectral, stencils
-from nlrd_jax.core.fill import wiener_denominator
+from nlrd_jax._numerics import banks, stencils, wiener
 from nlrd_jax.core.model import Parameter, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
-from nlrd_jax.models.scheduled import Scheduled
+from nlrd_jax.models._scheduled import Scheduled
 
 
 class Memory(NamedTuple):
@@ -91,7 +90,8 @@ class FilterBank(Scheduled):
 
     def start(self, problem: Problem) -> State:
         state, shape = super().start(problem), problem.f.shape
-        power, normal = spectral.abs2(problem.otf), wiener_denominator(problem.otf, problem.noise, problem.f)
+        power = problem.operator.power
+        normal = wiener.normal(power, wiener.usual_weight(problem.noise), problem.f)
         size = math.isqrt(self.filters.shape[-1])
         covariances = [banks.tap_covariance(p, size, shape) for p in (power / normal**2, power / normal)]
         context = jnp.zeros((self.write.shape[1], problem.f.size), problem.f.dtype)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from nlrd_jax.core import powers, spectral
+from nlrd_jax._numerics import powers, spectral
 from nlrd_jax.core.model import Parameter, parameter
 from nlrd_jax.core.state import Problem, State
 from nlrd_jax.models.bai_feng import BaiFeng

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from nlrd_jax.core.model import Parameter, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
-from nlrd_jax.models.nonlocal_base import Nonlocal
+from nlrd_jax.models._nonlocal import Nonlocal
 
 
 class NLABH(Nonlocal):

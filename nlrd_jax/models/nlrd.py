@@ -5,7 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from nlrd_jax.core import powers, schemes, spectral, stencils
+from nlrd_jax._numerics import powers, spectral, stencils
+from nlrd_jax.core import _schemes
 from nlrd_jax.core.model import Model, Parameter, check_count, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
 
@@ -97,5 +98,7 @@ class NLRD(Model):
         amplitude = jnp.clip(problem.noise / 2, problem.peak / 100, problem.peak / 5)
         c = powers.edge_detector(ndim * (2 * amplitude) ** 2, self.k1, self.beta) * jnp.any(problem.f != 0)
         stiffness = c * spectral.laplacian(state.u)
-        u_limit = schemes.stability_limit(self.scheme, stiffness, problem.otf, self.weight(problem), 1)
+        u_limit = _schemes.stability_limit(
+            self.scheme, stiffness, problem.operator.power, self.weight(problem), 1
+        )
         return jnp.minimum(u_limit, substeps / (2 * ndim))

@@ -5,7 +5,7 @@ from jax import lax
 
 from nlrd_jax.core.model import Parameter, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
-from nlrd_jax.models.nonlocal_base import Nonlocal
+from nlrd_jax.models._nonlocal import Nonlocal
 
 
 class NLTV(Nonlocal):

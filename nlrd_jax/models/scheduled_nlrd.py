@@ -5,11 +5,11 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from nlrd_jax.core import powers, spectral, stencils
+from nlrd_jax._numerics import powers, spectral, stencils
 from nlrd_jax.core.model import Parameter, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
+from nlrd_jax.models._scheduled import Scheduled
 from nlrd_jax.models.nlrd import coupling, large_v_step
-from nlrd_jax.models.scheduled import Scheduled
 
 
 class ScheduledNLRD(Scheduled):

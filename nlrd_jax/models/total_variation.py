@@ -2,7 +2,7 @@
 
 from jax import Array, lax
 
-from nlrd_jax.core import stencils
+from nlrd_jax._numerics import stencils
 from nlrd_jax.core.model import Model, Parameter, parameter
 from nlrd_jax.core.state import Problem, State
 

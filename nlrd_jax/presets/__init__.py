@@ -1,6 +1,9 @@
 """The shipped models. `training/` in the repository holds the recipe for each file here."""
 
-PRESETS = ("balanced", "best", "tuned", "paper")
+PRESETS = ("fast", "balanced", "best", "tuned", "paper")
+# What the first three hand planes of colour, and sparse light, to.
+HELPERS = ("colour", "light")
+EARLIER = ("balanced-1", "best-1")
 BASELINES = (
     "tikhonov",
     "tv",
@@ -15,4 +18,4 @@ BASELINES = (
     "nlabh",
     "nlrd",
 )
-NAMES = PRESETS + BASELINES
+NAMES = PRESETS + EARLIER + BASELINES + HELPERS

@@ -33,6 +33,7 @@ def slopes_squared(u):
 
 
 @pytest.mark.parametrize("name", BASELINES)
+@pytest.mark.slow
 def test_each_improves_a_photograph_and_has_gradients(name, photo):
     kernel, model = nlrd.kernels.disk(3), nlrd.load(name)
     f = nlrd.degrade(photo, kernel, boundary="open")

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from nlrd_jax.core import graphs
+from nlrd_jax._numerics import graphs, spectral
 from nlrd_jax.core.model import Model, Parameter, check_count, parameter
 from nlrd_jax.core.state import Problem, State
 
@@ -37,7 +37,8 @@ class Nonlocal(Model):
             )
 
     def start(self, problem: Problem) -> State:
-        estimate = graphs.tikhonov_estimate(problem, self.guide * (problem.noise / 3) ** 2)
+        weight = self.guide * (problem.noise / 3) ** 2
+        estimate = spectral.ifft(problem.operator.wiener(problem.f, problem.f_hat, weight), problem.f.shape)
         graph = graphs.similarity_graph(estimate, self.h, self.patch, self.search, self.links)
         # Dividing each link by the greater degree of its ends keeps the Laplacian's spectrum within [0, 2].
         degree = graph.weights.sum(0).at[graph.targets].add(graph.weights)

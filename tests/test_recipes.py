@@ -1,0 +1,66 @@
+"""Every recipe and benchmark, at a toy size."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import nlrd_jax as nlrd
+
+pytestmark = pytest.mark.slow
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def script(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+
+    def call(module, *arguments):
+        monkeypatch.setattr(sys, "argv", [module, *map(str, arguments)])
+        runpy.run_path(str(ROOT / module.replace(".", "/")) + ".py", run_name="__main__")
+        return capsys.readouterr().out
+
+    return call
+
+
+@pytest.mark.parametrize(
+    ("recipe", "name"),
+    [
+        *(("presets", name) for name in ("fast", "best", "colour")),
+        ("schedules", "tuned"),
+        ("schedules", "balanced-1"),
+        ("baselines", "tv"),
+        ("light", "light"),
+    ],
+)
+def test_a_recipe_makes_a_model_like_the_shipped_one(recipe, name, script, tmp_path):
+    script(f"training.{recipe}", *[name][: recipe != "light"], "--share", 1e-5, "--output", tmp_path)
+    made, shipped = nlrd.load(tmp_path / f"{name}.npz"), nlrd.load(name)
+    assert type(made) is type(shipped) and made.steps == shipped.steps
+    assert all(np.shape(getattr(made, x)) == np.shape(getattr(shipped, x)) for x in made.ranges)
+
+
+def test_the_noise_network_is_remade(script, tmp_path):
+    script("training.grain", "--captures", 30, "--updates", 3, "--output", tmp_path)
+    made, shipped = np.load(tmp_path / "grain.npz"), np.load(ROOT / "nlrd_jax/_observation/grain.npz")
+    assert {name: x.shape for name, x in made.items()} == {name: x.shape for name, x in shipped.items()}
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "training.ablation paper --share 1e-5 --variants 3",
+        "training.ablation schedule steered --share 1e-5 --variants 1",
+        "benchmarks.captures --size 64 --models balanced",
+        "benchmarks.learning --quick",
+        "benchmarks.quality --quick",
+        "benchmarks.scenes --sides 64 --workers 1 --model tikhonov",
+        "benchmarks.schemes --quick",
+        "benchmarks.step --quick",
+    ],
+)
+def test_a_measurement_prints_its_table(command, script):
+    output = script(*command.split())
+    assert sum(line.startswith("|") for line in output.splitlines()) >= 2 and "nan" not in output
