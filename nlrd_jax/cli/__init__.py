@@ -3,10 +3,11 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import typer
 
-from nlrd_jax.cli import degrade, demo, evaluate, restore, study, terminal, train
+from nlrd_jax.cli import degrade, demo, evaluate, options, restore, study, terminal, train
 
 app = typer.Typer(
     help="Deblur and denoise images with a differentiable reaction-diffusion solver.",
@@ -19,11 +20,17 @@ for command in (demo.demo, restore.restore, degrade.degrade, train.train, evalua
     app.command()(command)
 
 
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    if not options.heal_cache(message):
+        terminal.complain(f"warning: {message}")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code. Bad input gets one line and no traceback."""
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_: terminal.complain(f"warning: {message}")
+        warnings.filterwarnings("always", "Error reading persistent compilation cache")
+        warnings.showwarning = _show_warning
         try:
             return app(arguments, prog_name="nlrd", standalone_mode=False) or 0
         except (ValueError, OSError) as error:

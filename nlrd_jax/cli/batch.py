@@ -11,13 +11,13 @@ from nlrd_jax.errors import FileError
 
 def destinations(inputs: Sequence[Path], output: Path) -> dict[Path, Path]:
     """Each source file with the file to write. Several sources keep their names, in the folder `output`."""
-    from nlrd_jax.io.files import SUFFIXES, image_paths, is_zarr
+    from nlrd_jax.io.files import SUFFIXES, ending, image_paths, is_zarr
 
     sources = list(dict.fromkeys(image_paths(inputs)))
     is_folder = not is_zarr(output) and output.is_dir() and output.suffix.lower() != ".zarr"
     if sources == list(inputs) and len(sources) == 1 and output.suffix and not is_folder:
         return {sources[0]: output}
-    if not is_folder and (output.exists() or output.suffix.lower() in SUFFIXES):
+    if not is_folder and (output.exists() or ending(output) in SUFFIXES):
         raise FileError(f"{output}: is not a folder, which this input needs; give -o a folder's name")
     names: dict[str, Path] = {}
     for source in sources:

@@ -14,7 +14,7 @@ def degrade(
     output: options.Output,
     kernel: options.Kernel,
     noise: Annotated[
-        float | None, Option(min=0, help="The noise, in the file's units. Default: 3/255 of full scale.")
+        str | None, Option(help=f"The noise: {options.NOISE_FORMS}. Default: 3/255 of full scale.")
     ] = None,
     seed: options.Seed = 0,
     boundary: options.Boundary = "open",
@@ -27,14 +27,15 @@ def degrade(
     max_pixels: options.MaxPixels = 2**31,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Blur images and add seeded Gaussian noise, to make test or training data."""
+    """Blur images and add seeded noise, to make test or training data."""
     import numpy as np
 
     from nlrd_jax import io
-    from nlrd_jax.atomic import check_writable
+    from nlrd_jax._support.atomic import check_writable
     from nlrd_jax.degradation import default_noise, degrade_bands
     from nlrd_jax.io.values import slabs, with_pixels
 
+    stated = options.parse_noise(noise)
     targets = batch.destinations(inputs, output)
     blur = options.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner)
 
@@ -49,7 +50,7 @@ def degrade(
             with terminal.progress(source.name) as progress:
                 for done, slab in enumerate(parts, 1):
                     clean, whole = slab.read(), [slice(None)] * len(slab.shape)
-                    sigma = default_noise(clean, image.full_scale) if noise is None else noise
+                    sigma = default_noise(clean, image.full_scale) if stated is None else stated
                     pixels[slab.index], count = slab.encode(
                         degrade_bands(clean, blur, sigma, rng, boundary), whole
                     )

@@ -20,7 +20,7 @@ def demo(
     """Blur a sample photograph, learn the paper's four parameters on others, and compare the restorations."""
     import itertools
 
-    from nlrd_jax.atomic import check_writable
+    from nlrd_jax._support.atomic import check_writable
 
     # A second demo takes a new name rather than fail or replace the first.
     names = (output / f"comparison{f'-{n}' if n > 1 else ''}.png" for n in itertools.count(1))
@@ -28,7 +28,7 @@ def demo(
     check_writable(target, overwrite)
     options.start_jax()
     import nlrd_jax as nlrd
-    from nlrd_jax import pictures
+    from nlrd_jax._support import pictures
 
     kernel, clean = nlrd.kernels.motion(20, 60), nlrd.samples.load("camera")
     blurred = nlrd.degrade(clean, kernel, noise=_NOISE, boundary="open")

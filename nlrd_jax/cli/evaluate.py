@@ -8,15 +8,15 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from nlrd_jax._support.text import cell, printable
 from nlrd_jax.cli import batch, options, terminal
-from nlrd_jax.text import cell, printable
 
 _FIELDS = ("image", "model", "psnr", "ssim")
 _PICTURE_ROWS = 6
 
 
 def _write_table(path: Path, rows: list[dict[str, Any]], overwrite: bool) -> None:
-    from nlrd_jax.atomic import atomic
+    from nlrd_jax._support.atomic import atomic
 
     with (
         atomic(path, overwrite=overwrite) as partial,
@@ -67,6 +67,7 @@ def evaluate(
     boundary: options.Boundary = "open",
     seed: options.Seed = 0,
     channel_axis: options.ChannelAxis = None,
+    linear: options.Linear = False,
     kernel_select: options.KernelSelect = None,
     kernel_background: options.KernelBackground = None,
     kernel_corner: options.KernelCorner = None,
@@ -74,34 +75,40 @@ def evaluate(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Score models against clean images, which are degraded here unless --observed gives their twins."""
-    from nlrd_jax.atomic import check_writable
+    from nlrd_jax._support.atomic import check_writable
 
     for path in output or ():
         if path.suffix.lower() not in (".csv", ".json", ".png"):
             raise ValueError(f"{path}: is not a kind of report; end its name in .csv, .json or .png")
         check_writable(path, overwrite)
     blur = options.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner)
+    stated = options.parse_noise(noise)
     options.start_jax()
     import numpy as np
 
     import nlrd_jax as nlrd
-    from nlrd_jax import pictures
+    from nlrd_jax._support import pictures
     from nlrd_jax.degradation import default_noise, degrade_bands, value_range
     from nlrd_jax.io.files import image_paths
     from nlrd_jax.io.folder import read_bands
+    from nlrd_jax.io.values import noise_in_linear_light
     from nlrd_jax.metrics import scores
 
     models = {name: nlrd.load(name) for name in model or ["balanced"]}
-    sources, layout = image_paths(inputs), (2 if blur is None else blur.ndim, channel_axis, max_pixels)
+    sources, layout = (
+        image_paths(inputs),
+        (2 if blur is None else blur.ndim, channel_axis, max_pixels, linear),
+    )
+    stated = noise_in_linear_light(stated) if linear else stated
     rows: list[dict[str, Any]] = []
     gallery: list[list[pictures.Panel]] = []
 
     def work(source: Path) -> None:
         progress(sources.index(source), len(sources))
         clean, type_scale = read_bands(source, *layout)
-        scale, sigma = value_range(clean, type_scale), noise
+        scale, sigma = value_range(clean, type_scale), stated
         if observed is None:
-            sigma = default_noise(clean, type_scale) if noise is None else noise
+            sigma = default_noise(clean, type_scale) if stated is None else stated
             degraded = degrade_bands(
                 clean, blur, sigma, np.random.default_rng([seed, sources.index(source)]), boundary
             )

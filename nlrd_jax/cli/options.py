@@ -1,17 +1,18 @@
 """What several commands share: options, kernel specifications and the compilation cache."""
 
+import contextlib
 import os
 import re
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 _FORMS = "motion:LENGTH,ANGLE, disk:RADIUS, average:SIZE, gaussian:SIGMA[,SIZE], none, or a file"
 
 Inputs = Annotated[list[Path], Argument(help="Image files, or folders of them.", show_default=False)]
 Output = Annotated[Path, Option("--output", "-o", help="A file, or a folder for several inputs.")]
-Kernel = Annotated[str, Option("--kernel", "-k", help=f"The blur: {_FORMS}.")]
+Kernel = Annotated[list[str], Option("--kernel", "-k", help=f"The blur: {_FORMS}.")]
 KernelSelect = Annotated[str | None, Option(help="Which kernel, if its file holds several.")]
 KernelBackground = Annotated[
     str | None, Option(help="Subtract a constant from the kernel: a number, or 'auto'.")
@@ -32,22 +33,49 @@ Seed = Annotated[int, Option(min=0, help="The same seed gives the same result.")
 Observed = Annotated[
     Path | None, Option(help="Degraded twins of the clean images: a file, or a folder with the same names.")
 ]
+NOISE_FORMS = "a standard deviation in the file's units, or a camera's read=R,gain=G,offset=O"
 PairNoise = Annotated[
-    float | None,
+    str | None,
     Option(
-        min=0,
-        help="The noise, in the files' units. "
-        "Default: 3/255 of full scale if it is added here, otherwise estimated.",
+        help=f"The noise: {NOISE_FORMS}. Default: 3/255 of full scale if it is added here, else estimated."
     ),
 ]
 
 
+def parse_noise(text: str | None) -> Any:
+    """The level or the `Noise` that `--noise` describes, or None."""
+    from nlrd_jax.physics._noise import Noise, as_noise
+
+    if text is None:
+        return None
+    try:
+        if "=" not in text:
+            return as_noise(float(text)).read
+        pairs = [part.split("=") for part in text.lower().split(",")]
+        fields = {name.strip(): float(value) for name, value in pairs}
+        if len(fields) == len(pairs):
+            return Noise(**fields)
+    except (TypeError, ValueError):
+        pass
+    raise BadParameter(
+        f"cannot use {text!r}; give {NOISE_FORMS}, with no negative level", param_hint="--noise"
+    )
+
+
 def parse_kernel(
-    text: str, select: str | None = None, background: str | None = None, corner: bool | None = None
+    texts: str | list[str],
+    select: str | None = None,
+    background: str | None = None,
+    corner: bool | None = None,
 ) -> Any:
     """The kernel that `--kernel` describes, or None."""
     from nlrd_jax import kernels
 
+    text, *others = dict.fromkeys([texts] if isinstance(texts, str) else texts)
+    if others:
+        raise ValueError(
+            "--kernel is given more than once; give one, or split the channels into files of their own"
+        )
     name, _, arguments = text.strip().lower().partition(":")
     families: dict[str, tuple[Any, tuple[int, ...]]] = {
         "motion": (kernels.motion, (2,)),
@@ -77,6 +105,18 @@ def _number(text: str) -> float | str:
         return int(text) if re.fullmatch(r"\s*[+-]?\d+\s*", text) else float(text)
     except ValueError:
         return text
+
+
+def heal_cache(warning: object) -> bool:
+    """If JAX is warning of a damaged compiled program, remove it, since JAX would never replace it."""
+    damaged = re.match(r"Error reading persistent compilation cache entry for '([\w.-]+)'", str(warning))
+    if damaged:
+        import jax
+
+        with contextlib.suppress(OSError):
+            for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{damaged[1]}-*-cache"):
+                entry.unlink()
+    return damaged is not None
 
 
 def start_jax() -> None:

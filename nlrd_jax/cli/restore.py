@@ -1,12 +1,27 @@
 """`nlrd restore`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 from nlrd_jax.cli import batch, options, terminal
 from nlrd_jax.presets import NAMES
+
+
+def _read_mask(path: Path, max_pixels: int) -> Any:
+    from nlrd_jax.io import read_image
+
+    image = read_image(path, max_pixels=max_pixels)
+    observed = abs(image.pixels) > 0
+    return observed if image.channel_axis is None else observed.all(image.channel_axis)
+
+
+def _kernel_pixel(path: Path) -> tuple[float, str] | None:
+    from nlrd_jax.io._pixel_size import pixel_size
+    from nlrd_jax.io.files import read_images, sniff
+
+    return pixel_size(read_images(path)[0]) if path.is_file() and sniff(path) in ("tiff", "fits") else None
 
 
 def restore(
@@ -17,8 +32,21 @@ def restore(
         str, Option("--model", "-m", help=f"A model file, or one of: {', '.join(NAMES)}.")
     ] = "balanced",
     noise: Annotated[
-        float | None, Option(min=0, help="The noise, in the file's units. Default: estimated.")
+        str | None, Option(help=f"The noise: {options.NOISE_FORMS}. Default: estimated.")
     ] = None,
+    mask: Annotated[
+        Path | None, Option(help="An image that is 0 at the pixels to ignore and fill in.")
+    ] = None,
+    keep_defects: Annotated[
+        bool, Option("--keep-defects", help="Do not search for bad pixels, cosmic rays and empty margins.")
+    ] = False,
+    nonnegative: Annotated[
+        bool | None,
+        Option("--nonnegative/--signed", help="Whether values can be under 0. Default: only if some are."),
+    ] = None,
+    trust_kernel: Annotated[
+        bool, Option("--trust-kernel", help="Do not narrow a kernel that the image contradicts.")
+    ] = False,
     boundary: options.Boundary = "open",
     data_range: Annotated[float | None, Option(help="Full scale. Default: the span of the values.")] = None,
     channel_axis: options.ChannelAxis = None,
@@ -44,20 +72,42 @@ def restore(
     blur = options.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner)
     options.start_jax()
     from nlrd_jax.model_files import load
-    from nlrd_jax.scenes.files import Settings, restore_file
+    from nlrd_jax.scenes.files import restore_file
+    from nlrd_jax.scenes.settings import Settings
 
     shared = {
         "model": load(model),
-        "noise": noise,
+        "noise": options.parse_noise(noise),
         "boundary": boundary,
         "data_range": data_range,
         "tile": tile,
+        "nonnegative": nonnegative,
+        "find_defects": not keep_defects,
+        "trust_kernel": trust_kernel,
     }
-    settings = Settings(blur, shared, channel_axis, linear, floats, overwrite, max_pixels, scheduler, workers)
+    observed = None if mask is None else _read_mask(mask, max_pixels)
+    settings = Settings(
+        blur,
+        shared,
+        channel_axis,
+        linear,
+        floats,
+        overwrite,
+        max_pixels,
+        scheduler,
+        workers,
+        observed,
+        _kernel_pixel(Path(kernel[0])),
+    )
 
     def work(source: Path) -> None:
         with terminal.progress(source.name) as progress:
-            clipped = restore_file(source, targets[source], settings, progress)
+            clipped, defects = restore_file(source, targets[source], settings, progress)
+        if defects:
+            terminal.say(
+                f"{source}: left out {defects:,} values as bad pixels, fill or empty margin; "
+                "--keep-defects uses them"
+            )
         batch.report_written(targets[source], clipped)
 
     batch.finish(batch.attempt_each(targets, work))

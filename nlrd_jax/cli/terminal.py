@@ -4,7 +4,7 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
-from nlrd_jax.text import printable
+from nlrd_jax._support.text import printable
 
 
 def _encodable(message: object) -> str:

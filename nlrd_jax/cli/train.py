@@ -46,6 +46,7 @@ def train(
     ] = None,
     seed: options.Seed = 0,
     channel_axis: options.ChannelAxis = None,
+    linear: options.Linear = False,
     kernel_select: options.KernelSelect = None,
     kernel_background: options.KernelBackground = None,
     kernel_corner: options.KernelCorner = None,
@@ -55,7 +56,7 @@ def train(
 
     A run that is interrupted resumes when the command is repeated. It leaves a loss log and a plot.
     """
-    from nlrd_jax.atomic import check_writable
+    from nlrd_jax._support.atomic import check_writable
     from nlrd_jax.io import ImageFolder
 
     table, plot, checkpoint = (
@@ -70,32 +71,45 @@ def train(
     if unsupervised and observed:
         raise ValueError("--unsupervised and --observed exclude each other; choose one")
     blur = options.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner)
+    stated = options.parse_noise(noise)
     options.start_jax()
-    from nlrd_jax.cli.training_files import TrainingFiles
-    from nlrd_jax.learning.fitting import fit
-    from nlrd_jax.learning.logs import write_log
-    from nlrd_jax.model_files import load, save
+    from nlrd_jax.cli._training_files import TrainingFiles
+    from nlrd_jax.io.values import noise_in_linear_light
+    from nlrd_jax.learning._checkpoints import saved_recipe
+    from nlrd_jax.learning._logs import write_log
+    from nlrd_jax.learning.fitting import fit, starting_model
+    from nlrd_jax.model_files import save
+
+    stated = noise_in_linear_light(stated) if linear else stated
+
+    # Runs saved in format 1 trained on clean images with periodic borders.
+    boundary = saved_recipe(checkpoint).get("boundary", "open")
 
     def files(paths: list[Path]) -> TrainingFiles:
-        layout: dict[str, Any] = {"ndim": 2 if blur is None else blur.ndim, "channel_axis": channel_axis}
+        layout: dict[str, Any] = {
+            "ndim": 2 if blur is None else blur.ndim,
+            "channel_axis": channel_axis,
+            "linear": linear,
+        }
         given = ImageFolder(paths, **layout)
         if unsupervised:
-            return TrainingFiles(None, given, blur, noise)
+            return TrainingFiles(None, given, blur, stated, boundary, linear)
         twins = observed and ImageFolder([batch.twin(path, observed) for path in given.paths], **layout)
         if twins and len(set(twins.paths)) < len(given):
             raise ValueError(
                 "several clean images share one degraded file; give --observed a folder with one for each"
             )
-        return TrainingFiles(given, twins or None, blur, noise)
+        return TrainingFiles(given, twins or None, blur, stated, boundary, linear)
 
-    start = load(init)
+    start, data = starting_model(init, checkpoint), files(inputs)
+    held_out = None if validation is None else files([validation])
     names = [name.strip() for name in learn.split(",")] if learn else start.learned or tuple(start.ranges)
     if checkpoint.exists():
         terminal.say(f"resuming from {checkpoint}")
     with terminal.progress("training") as progress:
         result = fit(
             start,
-            files(inputs),
+            data,
             learn=names,
             steps=30 if steps is None and start.tol is not None else steps,
             updates=updates,
@@ -103,9 +117,10 @@ def train(
             loss="sure" if unsupervised else loss,
             batch_size=batch_size,
             crop=crop,
-            boundary="open" if observed or unsupervised else "periodic",
-            validation=None if validation is None else files([validation]),
+            boundary=boundary,
+            validation=held_out,
             seed=seed,
+            data_range="span",
             checkpoint=checkpoint,
             checkpoint_every=20,
             callback=lambda made, *_: progress(made, updates),
@@ -115,4 +130,8 @@ def train(
     checkpoint.unlink()
     if line := scalar_parameters(result.model, names):
         terminal.say(line)
+    if not unsupervised:
+        gain, count = (held_out or data).gain(start, result.model)
+        kind = "validation" if held_out else "training"
+        terminal.say(f"gain over {init}: {gain:+.2f} dB, on {count} of the {kind} images")
     terminal.say(f"wrote {output} ({result.model.steps} steps), {table} and {plot}")

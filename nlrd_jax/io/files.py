@@ -1,7 +1,10 @@
 """Finding a file's format, and turning every failure into one line that names the file."""
 
 import contextlib
+import gzip
 import importlib
+import sys
+import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -9,8 +12,9 @@ from types import ModuleType
 
 import numpy as np
 
-from nlrd_jax.atomic import PathLike, atomic
+from nlrd_jax._support.atomic import PathLike, atomic
 from nlrd_jax.errors import FileError, MissingExtraError
+from nlrd_jax.io import _checking, _side_files
 from nlrd_jax.io.image import MAX_PIXELS, Image, ReadOptions, Refusal, Windowed
 
 # Each format's module, with the endings of its names and the beginnings of its contents.
@@ -20,9 +24,13 @@ _FORMATS = {
     "tiff": ((".tif", ".tiff", ".btf"), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")),
     "pnm": ((".pgm", ".ppm", ".pnm"), (b"P2", b"P3", b"P5", b"P6")),
     "npy": ((".npy",), (b"\x93NUMPY",)),
-    "fits": ((".fits", ".fit", ".fts", ".fz"), (b"SIMPLE  =",)),
+    "fits": ((".fits", ".fit", ".fts", ".fz", ".fits.gz", ".fit.gz"), (b"SIMPLE  =",)),
     "zarr_store": ((".zarr",), ()),
 }
+# GDAL would read the side files of these, which are carried along as they are.
+_PICTURES = ("png", "jpeg", "pnm")
+# These may round the pixels as they store them.
+_INEXACT = ("jpeg", "fits")
 SUFFIXES = {suffix: name for name, (suffixes, _) in _FORMATS.items() for suffix in suffixes}
 
 
@@ -50,7 +58,12 @@ def naming(
 
 
 def _module(name: str) -> ModuleType:
-    return importlib.import_module(f"nlrd_jax.io.formats.{name}")
+    return importlib.import_module(f"nlrd_jax.io._formats.{name}")
+
+
+def ending(path: PathLike) -> str:
+    """The part of a name that gives its format, in lower case."""
+    return "".join(Path(path).suffixes[-2 if str(path).lower().endswith(".gz") else -1 :]).lower()
 
 
 def is_zarr(path: Path) -> bool:
@@ -65,12 +78,15 @@ def sniff(path: Path) -> str | None:
         return "zarr_store"
     with path.open("rb") as stream:
         start = stream.read(16)
+    if start.startswith(b"\x1f\x8b") and SUFFIXES.get(ending(path)) == "fits":
+        with gzip.open(path) as unpacked:
+            start = unpacked.read(16)
     if not start:
         raise Refusal("is empty; get or export it again")
     found = next((name for name, (_, magic) in _FORMATS.items() if start.startswith(magic)), None)
     if found == "pnm" and start[2:3] not in b" \t\r\n#":
         found = None
-    named = SUFFIXES.get(path.suffix.lower())
+    named = SUFFIXES.get(ending(path))
     if named and found is None:
         raise Refusal(f"is named {path.suffix} but does not hold that format; export it again")
     if named and found and found != named:
@@ -89,13 +105,17 @@ def open_images(path: PathLike, options: ReadOptions) -> list[Image]:
         images = _module(name).read(Path(path), options)
         if not images:
             raise Refusal("holds no image; check that it is the right file")
+        if name in _PICTURES and (sides := _side_files.carried(Path(path))):
+            images = [image.replace(details=image.details | {"sides": sides}) for image in images]
         return [_native(image if options.lazy else in_memory(image)) for image in images]
 
 
 def in_memory(image: Image) -> Image:
     """The image with its pixels read from disk."""
-    valid = None if image.valid is None else image.valid[:, :]
-    return image.replace(pixels=image.pixels[(slice(None),) * len(image.axes)], valid=valid)
+    arrays = {name: getattr(image, name) for name in ("pixels", "valid", "missing")}
+    return image.replace(
+        **{name: x[(slice(None),) * len(x.shape)] for name, x in arrays.items() if x is not None}
+    )
 
 
 def _native(image: Image) -> Image:
@@ -135,38 +155,69 @@ def read_image(path: PathLike, *, max_pixels: int = MAX_PIXELS) -> Image:
 
 def output_format(path: PathLike, count: int = 1) -> str:
     """The format that a name asks for, if it can hold this many images."""
-    name = SUFFIXES.get(Path(path).suffix.lower())
+    name = SUFFIXES.get(ending(path))
     if name is None:
         raise FileError(f"{path}: has no known image ending; use one of {' '.join(SUFFIXES)}")
-    if count > 1 and name not in ("tiff", "fits"):
+    if count > 1 and name not in ("tiff", "fits", "zarr_store"):
         raise FileError(
             f"{path}: cannot hold the {count} images of the source; write a .tif or .fits instead"
         )
     return name
 
 
+def _writing(path: PathLike) -> contextlib.AbstractContextManager[None]:
+    return naming(path, "cannot be written ({}); check the disk, or try a .tif")
+
+
+def _checked_format(path: PathLike, images: Sequence[Image]) -> str:
+    name = output_format(path, len(images))
+    if name == "zarr_store" and Path(path).exists() and not is_zarr(Path(path)):
+        raise FileError(
+            f"{path}: exists and is not a Zarr store, so it is never replaced; choose another name"
+        )
+    if name == "jpeg" and max(images[0].pixels.shape) > 65500:
+        raise FileError(f"{path}: JPEG cannot hold a side over 65,500 pixels; write a .tif instead")
+    return name
+
+
+def check_holds(path: PathLike, images: Sequence[Image], dtypes: Sequence[np.dtype]) -> None:
+    """Fail now if the format could not hold these images in these types, by writing a corner of each."""
+    name, corners = _checked_format(path, images), []
+    for image, dtype in zip(images, dtypes, strict=True):
+        sides = zip(image.axes, image.pixels.shape, strict=True)
+        pixels = np.zeros([n if axis == "S" else min(n, 8) for axis, n in sides], dtype)
+        corners.append(
+            image.replace(pixels=pixels, valid=None if image.valid is None else image.valid[:8, :8])
+        )
+    with tempfile.TemporaryDirectory() as folder, _writing(path):
+        _module(name).write(Path(folder, Path(path).name), corners)
+
+
 def write_image(path: PathLike, image: Image | Sequence[Image], *, overwrite: bool = False) -> None:
-    """Write atomically, in the format that the name asks for. Pixels are never converted to fit a format."""
+    """Write in the format that the name asks for. Pixels are never converted to fit a format.
+
+    The file is read back and synced before it takes its name, and metadata that it lacks is warned about.
+    """
     images = [image] if isinstance(image, Image) else list(image)
     if not images or not all(isinstance(item, Image) for item in images):
         raise ValueError("write_image takes an io.Image; wrap an array in io.Image.plain(array)")
-    name = output_format(path, len(images))
-    if name == "zarr_store":
-        raise FileError(f"{path}: only `nlrd restore` writes Zarr; write a .tif, or use zarr.save")
-    with (
-        atomic(path, overwrite=overwrite) as partial,
-        naming(path, "cannot be written ({}); check the disk, or try a .tif"),
-    ):
+    name = _checked_format(path, images)
+    names = {Path(path).parent.resolve() / Path(path).name, Path(path).resolve()}
+    outdated = [side for old in names for side in _side_files.outdated_by_replacing(old)]
+    with atomic(path, overwrite=overwrite, outdated=outdated) as partial, _writing(path):
         _module(name).write(partial, images)
-    for kind, home, what in (
-        ("geo", "tiff", "georeferencing and no-data value"),
-        ("fits", "fits", "FITS header"),
-    ):
-        if kind in images[0].details and name != home:
-            warnings.warn(
-                f"{path}: this format drops the {what}; write a {_FORMATS[home][0][0]} to keep it",
-                stacklevel=2,
-            )
+        if name in _PICTURES:
+            _side_files.write_beside(partial, images[0].details.get("sides", {}))
+        try:
+            found = open_images(partial, ReadOptions(sys.maxsize, lazy=True))
+        except FileError as error:
+            raise ValueError("it does not read back") from error
+        _checking.verify(images, found, exact=name not in _INEXACT)
+    if lost := _checking.lost([image._as_stored() for image in images], found):
+        warnings.warn(
+            f"{path}: does not keep the source's {', '.join(lost)}; keep the source, or write its format",
+            stacklevel=2,
+        )
 
 
 def image_paths(paths: Iterable[PathLike]) -> list[Path]:
@@ -176,9 +227,7 @@ def image_paths(paths: Iterable[PathLike]) -> list[Path]:
         if not path.is_dir() or is_zarr(path):
             found.append(path)
             continue
-        inside = [
-            p for p in sorted(path.iterdir()) if p.suffix.lower() in SUFFIXES and not p.name.startswith(".")
-        ]
+        inside = [p for p in sorted(path.iterdir()) if ending(p) in SUFFIXES and not p.name.startswith(".")]
         if not inside:
             raise FileError(f"{path}: holds no image files; they must end in one of {' '.join(SUFFIXES)}")
         found += inside

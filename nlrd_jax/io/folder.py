@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nlrd_jax.atomic import PathLike
+from nlrd_jax._support.atomic import PathLike
 from nlrd_jax.errors import FileError
 from nlrd_jax.io.files import image_paths, read_image
 from nlrd_jax.io.image import MAX_PIXELS
@@ -25,12 +25,16 @@ class Gray(NamedTuple):
 
 
 def read_bands(
-    path: PathLike, ndim: int = 2, channel_axis: int | None = None, max_pixels: int = MAX_PIXELS
+    path: PathLike,
+    ndim: int = 2,
+    channel_axis: int | None = None,
+    max_pixels: int = MAX_PIXELS,
+    linear: bool = False,
 ) -> tuple[np.ndarray, float]:
     """A file's one plane or volume as `(bands, *space)` with NaN for gaps, and its type's full scale."""
     image = read_image(path, max_pixels=max_pixels)
     try:
-        first, *others = slabs(image.with_channel_axis(channel_axis), ndim)
+        first, *others = slabs(image.with_channel_axis(channel_axis), ndim, linear=linear)
     except ValueError as error:
         raise FileError(f"{path}: {error}") from error
     if others:
@@ -52,36 +56,39 @@ class ImageFolder(Sequence[np.ndarray]):
         paths: A folder, or some files and folders.
         ndim: 2 for planes, or 3 to read stacks as volumes.
         channel_axis: The axis of colour, for files that do not say.
+        linear: Decode sRGB to linear light.
     """
 
     def __init__(
-        self, paths: PathLike | Iterable[PathLike], *, ndim: int = 2, channel_axis: int | None = None
+        self,
+        paths: PathLike | Iterable[PathLike],
+        *,
+        ndim: int = 2,
+        channel_axis: int | None = None,
+        linear: bool = False,
     ) -> None:
         self.paths = image_paths([paths] if isinstance(paths, str | os.PathLike) else paths)
-        self._options = ndim, channel_axis
-        self._recent: OrderedDict[int, Gray] = OrderedDict()
+        self._options: dict[str, Any] = {"ndim": ndim, "channel_axis": channel_axis, "linear": linear}
+        self._recent: OrderedDict[int, tuple[np.ndarray, float]] = OrderedDict()
 
     def __len__(self) -> int:
         return len(self.paths)
 
+    def _bands(self, index: int) -> tuple[np.ndarray, float]:
+        if index not in self._recent:
+            while sum(bands.nbytes for bands, _ in self._recent.values()) > _CACHE_BYTES:
+                self._recent.popitem(last=False)
+            self._recent[index] = read_bands(self.paths[index], **self._options)
+        return self._recent[index]
+
     def gray(self, index: int) -> Gray:
         """An image in its file's units."""
-        if index not in self._recent:
-            while sum(gray.values.nbytes for gray in self._recent.values()) > _CACHE_BYTES:
-                self._recent.popitem(last=False)
-            bands, full_scale = read_bands(self.paths[index], *self._options)
-            self._recent[index] = Gray(bands.mean(0), len(bands), full_scale)
-        return self._recent[index]
+        bands, full_scale = self._bands(index)
+        return Gray(bands.mean(0), len(bands), full_scale)
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
-            return ImageFolder(self.paths[index], ndim=self._options[0], channel_axis=self._options[1])
+            return ImageFolder(self.paths[index], **self._options)
         image = self.gray(index).values
-        low, scale = stretch(image)
-        return (image - low) * scale
-
-
-def stretch(image: np.ndarray) -> tuple[float, float]:
-    """The offset and the factor that take an image to 0-255."""
-    low, high = np.nanmin(image), np.nanmax(image)
-    return float(low), float(255 / (high - low)) if high > low else 1.0
+        low, high = np.nanmin(image), np.nanmax(image)
+        return (image - low) * (255 / (high - low) if high > low else 1)

@@ -11,6 +11,15 @@ Index = tuple[int | slice, ...]
 
 MAX_PIXELS = 2**31
 
+_AXIS_NAMES = {
+    "Y": "y row rows height lat latitude northing line",
+    "X": "x col cols column columns width lon longitude easting",
+    "Z": "z depth plane slice",
+    "T": "t time frame",
+    "C": "c channel channels",
+    "S": "s band bands rgb color colour wavelength",
+}
+
 
 class Refusal(ValueError):
     """A format's reason for not reading or writing. `files` adds the file's name."""
@@ -60,8 +69,10 @@ class Image:
         white: The greatest legal value, if that is less than the type's.
         icc: The colour profile.
         dpi: Pixels for each inch, across and down.
-        details: What only one format understands, under that format's name.
+        details: What only one format understands, under that format's name. `holds` names each
+            kind of metadata there, so that its loss can be reported.
         name: Which part of its file this is.
+        missing: True where the format's own rules say that there is no data, in the shape of `pixels`.
     """
 
     pixels: Any
@@ -77,6 +88,7 @@ class Image:
     dpi: tuple[float, float] | None = None
     details: dict[str, Any] = dataclasses.field(default_factory=dict)
     name: str = "1"
+    missing: Any = None
 
     @classmethod
     def plain(cls, pixels: np.ndarray, **fields: Any) -> Self:
@@ -110,20 +122,35 @@ class Image:
         ndim = len(self.axes)
         if axis is None or self.channel_axis == axis % ndim:
             return self
-        if self.channel_axis is not None or ndim < 3 or not -ndim <= axis < ndim:
+        letters, guessed = list(self.axes), set(self.axes) <= set("Q?YX")
+        possible = self.channel_axis is None and ndim > 2 and -ndim <= axis < ndim
+        if not possible or (letters[axis] in "YX" and not guessed):
             raise ValueError(
                 f"axis {axis} cannot hold the channels of an image with axes {self.axes}; leave it out"
             )
-        spatial = list((self.axes[:-2].replace("?", "Q")[1:] + "YX")[-(ndim - 1) :])
-        spatial.insert(axis % ndim, "S")
-        rgb = self.pixels.shape[axis] == 3
-        return self.replace(axes="".join(spatial), colour="rgb" if rgb else "gray")
+        if letters[axis] in "YX":
+            letters = list("YX".rjust(ndim - 1, "Q"))
+            letters.insert(axis % ndim, "S")
+        letters[axis] = "S"
+        return self.replace(
+            axes="".join(letters).replace("?", "Q"),
+            colour="rgb" if self.pixels.shape[axis] == 3 else "gray",
+            details=self.details | {"stored_as": (self.axes, self.colour)},
+        )
+
+    def _as_stored(self) -> Self:
+        """Undo `with_channel_axis`, for writing in the source's own layout."""
+        axes, colour = self.details.get("stored_as", (self.axes, self.colour))
+        return self.replace(axes=axes, colour=colour)
 
     def picture(self, kind: str, dtypes: Sequence[type], colours: Sequence[str], alpha: bool) -> np.ndarray:
         """The pixels as `(Y, X)` or `(Y, X, S)` for a simple format, or the reason it cannot hold them."""
         expected = {"gray": 1, "rgb": 3}.get(self.colour, 4) + (self.alpha is not None)
         obstacles = {
-            "a stack": self.axes.replace("S", "") != "YX",
+            "a stack": any(
+                n > 1 for n, axis in zip(self.pixels.shape, self.axes, strict=True) if axis not in "YXS"
+            ),
+            "a signal": "Y" not in self.axes,
             f"{self.pixels.dtype} values": self.pixels.dtype not in dtypes,
             f"{self.colour} colour": self.colour not in colours,
             f"{self.channels} bands": self.channels != expected,
@@ -134,8 +161,9 @@ class Image:
             if present:
                 raise Refusal(f"{kind} cannot hold {what}; write a .tif instead")
         pixels = np.asarray(self.pixels[(slice(None),) * len(self.axes)])
-        if self.channel_axis is not None:
-            pixels = np.moveaxis(pixels, self.channel_axis, -1)
+        order = [self.axes.index(axis) for axis in "YXS" if axis in self.axes]
+        pixels = np.moveaxis(pixels, order, range(len(order)))
+        pixels = pixels.reshape(pixels.shape[: len(order)])
         return np.ascontiguousarray(pixels[..., 0] if pixels.shape[2:] == (1,) else pixels)
 
 
@@ -149,6 +177,23 @@ def upright(pixels: np.ndarray, axes: str, orientation: Any) -> np.ndarray:
 
 def unnamed_axes(shape: Sequence[int]) -> str:
     """Axes for a bare array. A short last axis may be colour or width, so "?" asks the user."""
+    if len(shape) > 2 and shape[-1] == 1:
+        return "YXS".rjust(len(shape), "Q")
     if len(shape) > 2 and shape[-1] <= 4:
         return "?" * (len(shape) - 2) + "YX"
     return ("Q" * len(shape) + "YX")[-len(shape) :] if len(shape) else ""
+
+
+def named_axes(names: Sequence[str | None] | None, shape: Sequence[int]) -> str:
+    """Axes for an array with dimension names. The last two unknown ones are its rows and columns."""
+    known = {name: letter for letter, words in _AXIS_NAMES.items() for name in words.split()}
+    letters = [known.get(str(name).lower(), "Q") for name in names or ()]
+    letters = [letter if letter not in letters[:i] else "Q" for i, letter in enumerate(letters)]
+    if len(letters) != len(shape) or set(letters) <= {"Q"}:
+        return unnamed_axes(shape)
+    for letter in "XY"[: len(shape)]:
+        if letter not in letters:
+            free = [i for i, other in enumerate(letters) if other == "Q"]
+            free = free or [i for i, other in enumerate(letters) if other not in "YX"]
+            letters[free[-1]] = letter
+    return "".join(letters)

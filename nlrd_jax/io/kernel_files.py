@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from nlrd_jax import kernels
-from nlrd_jax.atomic import PathLike
+from nlrd_jax._support import kernel_checks
+from nlrd_jax._support.atomic import PathLike
 from nlrd_jax.errors import KernelWarning
-from nlrd_jax.io import kernel_checks, kernel_containers, kernel_text
+from nlrd_jax.io import _kernel_containers, _kernel_text
+from nlrd_jax.io._octave import is_octave, read_octave
 from nlrd_jax.io.files import naming, open_images, sniff
 from nlrd_jax.io.image import Image, ReadOptions, Refusal
 
@@ -33,6 +35,12 @@ def _channels(image: Image) -> dict[str, np.ndarray]:
     return dict(zip(names, planes, strict=True)) | {"mean": np.mean(planes, 0)}
 
 
+def _planes_first(variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A volume is (row, column, plane) in MATLAB and Octave."""
+    squeezed = {name: _squeezed(values) for name, values in variables.items()}
+    return {name: np.moveaxis(x, -1, 0) if x.ndim == 3 else x for name, x in squeezed.items()}
+
+
 def _candidates(path: Path, options: ReadOptions) -> dict[str, np.ndarray]:
     if sniff(path) is not None:
         images = open_images(path, options)
@@ -43,19 +51,22 @@ def _candidates(path: Path, options: ReadOptions) -> dict[str, np.ndarray]:
         }
     with path.open("rb") as stream:
         start = stream.read(8)
+    if start.startswith(b"Octave-1"):
+        raise Refusal("is in Octave's binary format; save it again with -v7 or -text")
     if start.startswith(b"PK") and path.suffix.lower() in (".xlsx", ".ods"):
         raise Refusal("is a workbook; save the sheet as CSV")
     if start.startswith(b"PK") or path.suffix.lower() == ".npz":
-        return kernel_containers.read_npz(path, options)
+        return _kernel_containers.read_npz(path, options)
     if (
         path.suffix.lower() == ".mat"
         and (start.startswith(b"MATLAB") or b"\0" in start)
         or start == b"MATLAB 5"
         or start == b"MATLAB 7"
     ):
-        return kernel_containers.read_matlab(path, options)
+        return _planes_first(_kernel_containers.read_matlab(path, options))
     options.check_size((path.stat().st_size,))
-    return kernel_text.read_table(path.read_bytes())
+    data = path.read_bytes()
+    return _planes_first(read_octave(data, options)) if is_octave(data) else _kernel_text.read_table(data)
 
 
 def _selected(candidates: dict[str, np.ndarray], select: str | int | None) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,11 @@ def is_nodata(pixels: np.ndarray, nodata: float | None) -> np.ndarray:
         return pixels == (pixels.dtype.type(nodata) if pixels.dtype.kind == "f" else nodata)
 
 
+def noise_in_linear_light(noise: Any) -> Any:
+    """A level, by the slope of the sRGB curve at mid-gray. A `Noise` describes light already."""
+    return 0.93 * noise if isinstance(noise, float | int) else noise
+
+
 def _to_linear(x: np.ndarray) -> np.ndarray:
     return np.where(x <= 0.04045, x / 12.92, ((np.maximum(x, 0) + 0.055) / 1.055) ** 2.4)
 
@@ -55,6 +61,7 @@ class Slab:
         spatial: Its spatial axes there.
         linear: Whether its numbers are light, decoded from sRGB, rather than the stored values.
         dtype: The type to write.
+        mask: False at pixels that are to be ignored and filled in.
     """
 
     image: Image
@@ -62,6 +69,7 @@ class Slab:
     spatial: tuple[int, ...]
     linear: bool
     dtype: np.dtype
+    mask: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -76,16 +84,23 @@ class Slab:
         spans = dict(zip(self.spatial, window, strict=True))
         return tuple(spans.get(axis, where) for axis, where in enumerate(self.index))
 
-    def _channel_position(self) -> int | None:
-        axis = self.image.channel_axis
-        return None if axis is None else sum(other < axis for other in self.spatial)
+    @property
+    def _order(self) -> np.ndarray:
+        """The transposition from the file's order of axes to channels, depth, rows and columns."""
+        channel = self.image.channel_axis
+        return np.argsort(np.argsort(self.spatial if channel is None else (channel, *self.spatial)))
+
+    def _cut(self, array: Any, window: Sequence[slice]) -> np.ndarray:
+        part = array[self.place(window)].transpose(self._order)
+        return part[None] if self.image.channel_axis is None else part
 
     def _stored(self, window: Sequence[slice]) -> tuple[np.ndarray, np.ndarray]:
         """All channels of a window, channels first, and where its bands are unobserved."""
-        image, position = self.image, self._channel_position()
-        stored = image.pixels[self.place(window)]
-        stored = stored[None] if position is None else np.moveaxis(stored, position, 0)
+        image = self.image
+        stored = self._cut(image.pixels, window)
         missing = is_nodata(stored[self.bands], image.nodata) | ~np.isfinite(stored[self.bands])
+        if image.missing is not None:
+            missing |= self._cut(image.missing, window)[self.bands]
         if image.alpha is not None:
             missing |= stored[image.alpha] == 0
         if image.valid is not None:
@@ -94,14 +109,17 @@ class Slab:
 
     def read(self, window: Sequence[slice] | None = None) -> np.ndarray:
         """Float64 `(bands, *space)`, with NaN where there is no data or the pixel is fully transparent."""
-        stored, missing = self._stored(window or [slice(None)] * len(self.spatial))
+        window = window or [slice(None)] * len(self.spatial)
+        stored, missing = self._stored(window)
+        if self.mask is not None:
+            missing |= ~self.mask[tuple(window[-self.mask.ndim :])]
         values = stored[self.bands].astype(np.float64)
         values[missing] = np.nan
         return self.image.full_scale * _to_linear(values / self.image.full_scale) if self.linear else values
 
     def encode(self, values: np.ndarray, window: Sequence[slice]) -> tuple[np.ndarray, int]:
         """The pixels to store at `place(window)`, with alpha and gaps kept, and how many clipped."""
-        image, position = self.image, self._channel_position()
+        image = self.image
         stored, missing = self._stored(window)
         values = np.where(missing, 0, values)
         if self.linear:
@@ -112,10 +130,19 @@ class Slab:
         clipped = 0 if self.dtype.kind == "f" else np.count_nonzero((np.abs(rounded - values) > 1) & ~missing)
         result = stored.astype(self.dtype)
         result[self.bands] = np.where(missing, result[self.bands], rounded)
-        return (result[0] if position is None else np.moveaxis(result, 0, position)), int(clipped)
+        return (result[0] if image.channel_axis is None else result).transpose(np.argsort(self._order)), int(
+            clipped
+        )
 
 
-def slabs(image: Image, ndim: int | None, *, linear: bool = False, floats: bool = False) -> Iterator[Slab]:
+def slabs(
+    image: Image,
+    ndim: int | None,
+    *,
+    linear: bool = False,
+    floats: bool = False,
+    mask: np.ndarray | None = None,
+) -> Iterator[Slab]:
     """Split an image into planes or, for a kernel of `ndim = 3` axes, into volumes."""
     axes, shape = image.axes, image.pixels.shape
     if "?" in axes:
@@ -134,11 +161,14 @@ def slabs(image: Image, ndim: int | None, *, linear: bool = False, floats: bool 
         spatial = depths + spatial
     if linear and image.colour not in ("gray", "rgb"):
         raise ValueError(f"--linear is for sRGB, but the colour is {image.colour}; leave it out")
+    space = tuple(shape[axis] for axis in spatial)
+    if mask is not None and mask.shape != space[-mask.ndim :]:
+        raise ValueError(f"the mask has shape {mask.shape}; give it the shape of the image's pixels, {space}")
     dtype = np.result_type(image.pixels.dtype, np.float32) if floats else image.pixels.dtype
     whole = [i in spatial or axis == "S" for i, axis in enumerate(axes)]
     for position in np.ndindex(*(1 if keep else n for keep, n in zip(whole, shape, strict=True))):
         index = tuple(slice(None) if keep else i for keep, i in zip(whole, position, strict=True))
-        yield Slab(image, index, tuple(spatial), linear, dtype)
+        yield Slab(image, index, tuple(spatial), linear, dtype, mask)
 
 
 def with_pixels(image: Image, pixels: object, floats: bool) -> Image:

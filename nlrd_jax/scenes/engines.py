@@ -1,7 +1,9 @@
 """Running delayed tasks on Dask's local scheduler or on a cluster."""
 
 import contextlib
+import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from typing import Any
 
 import dask
@@ -14,6 +16,11 @@ Engine = Callable[[Sequence[Any], Callable[[], None]], Sequence[Any]]
 
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 60
+_POLL_SECONDS = 2
+
+
+def _lost(cause: str) -> ValueError:
+    return ValueError(f"{cause}; finished tiles are kept, so mend the cluster and repeat the command")
 
 
 @contextlib.contextmanager
@@ -34,9 +41,20 @@ def engine(address: str | None, workers: int) -> Iterator[Engine]:
         # Results are taken as they come, so that a worker's death cannot undo finished tiles.
         places = {future: place for place, future in enumerate(client.compute(list(tasks)))}
         results = [None] * len(places)
-        for future, result in distributed.as_completed(list(places), with_results=True):
-            results[places.pop(future)] = result
-            advance()
+        attended = time.monotonic()
+        while places:
+            if client.status != "running":
+                raise _lost("the scheduler was lost")
+            try:
+                done, _ = distributed.wait(list(places), _POLL_SECONDS, "FIRST_COMPLETED")
+            except TimeoutError:
+                attended = time.monotonic() if client.nthreads() else attended
+                if time.monotonic() - attended > _WORKER_SECONDS:
+                    raise _lost("every worker was lost") from None
+                continue
+            for future in done:
+                results[places.pop(future)] = future.result()
+                advance()
         return results
 
     try:
@@ -52,4 +70,11 @@ def engine(address: str | None, workers: int) -> Iterator[Engine]:
             raise ValueError(
                 f"the scheduler at {address} has no workers; start one with `dask worker`"
             ) from error
-        yield remotely
+        try:
+            yield remotely
+        except distributed.KilledWorker as error:
+            raise _lost(
+                "a tile killed its worker, perhaps for want of memory; try a smaller --tile"
+            ) from error
+        except (CancelledError, ConnectionError, distributed.comm.CommClosedError) as error:
+            raise _lost("the scheduler was lost") from error

@@ -3,30 +3,34 @@
 import dataclasses
 import functools
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
 
-from nlrd_jax.atomic import check_writable
+from nlrd_jax._support.atomic import sync
 from nlrd_jax.errors import FileError
-from nlrd_jax.io.formats import zarr_store
+from nlrd_jax.io._formats import zarr_store
+from nlrd_jax.io.files import naming
 from nlrd_jax.io.image import Index, Windowed
 
 
 @dataclasses.dataclass(frozen=True)
 class Staging:
-    """`OUTPUT.partial/`, which holds a Zarr array with a chunk for each tile, and a mark for each done."""
+    """`OUTPUT.partial/`: a Zarr array for each image, a chunk for each tile, and a mark for each done."""
 
     folder: Path
 
     @classmethod
-    def open(cls, target: Path, fingerprint: str, overwrite: bool, **layout: Any) -> "Staging":
+    def open(
+        cls, target: Path, fingerprint: str, overwrite: bool, layouts: Sequence[dict[str, Any]]
+    ) -> "Staging":
         """Resume the staging of the same job, or begin afresh."""
         staging = cls(target.absolute().with_name(target.name + ".partial"))
         label = staging.folder / "job"
-        if label.is_file() and label.read_text() == fingerprint and staging._array.is_dir():
+        if label.is_file() and label.read_text() == fingerprint and staging._array(0).is_dir():
             return staging
         if staging.folder.exists():
             if not label.is_file():
@@ -37,16 +41,23 @@ class Staging:
                     "repeat that command to finish it, or start again with --overwrite"
                 )
             shutil.rmtree(staging.folder)
-        staging.folder.mkdir(parents=True)
-        label.touch()
-        (staging.folder / "done").mkdir()
-        zarr.create_array(staging._array, **layout)
-        label.write_text(fingerprint)
+        with staging._writing():
+            staging.folder.mkdir(parents=True)
+            label.touch()
+            (staging.folder / "done").mkdir()
+            for image, layout in enumerate(layouts):
+                # Flat names keep every chunk in one folder, which is then the only one to sync.
+                flat = {"name": "default", "separator": "."}
+                zarr.create_array(staging._array(image), chunk_key_encoding=flat, **layout)  # type: ignore[arg-type]
+            sync(*staging.folder.rglob("*"))
+            label.write_text(fingerprint)
         return staging
 
-    @property
-    def _array(self) -> Path:
-        return self.folder / "pixels.partial"
+    def _writing(self) -> Any:
+        return naming(self.folder, "cannot be written ({}); check the disk, and repeat the command to resume")
+
+    def _array(self, image: int) -> Path:
+        return self.folder / f"{image}.partial"
 
     def clipped(self, name: str) -> int | None:
         """How many values a finished tile clipped, or None if it is not finished."""
@@ -54,21 +65,23 @@ class Staging:
         text = mark.read_text() if mark.exists() else ""
         return int(text) if text.endswith("\n") else None
 
-    def store(self, name: str, index: Index, pixels: np.ndarray, clipped: int) -> None:
-        """Keep a tile. Doing it twice, as after a worker's death, is harmless."""
-        zarr_store.open_array(self._array, "r+")[index] = pixels
-        (self.folder / "done" / name).write_text(f"{clipped}\n")
+    def store(self, name: str, image: int, index: Index, pixels: np.ndarray, clipped: int) -> None:
+        """Keep a tile, and only then its mark. Doing it twice, as after a worker's death, is harmless."""
+        folder = self._array(image)
+        with self._writing():
+            array = zarr.open_array(folder, mode="r+")
+            array[index] = pixels
+            starts = [(where.start or 0) if isinstance(where, slice) else where for where in index]
+            place = tuple(start // side for start, side in zip(starts, array.chunks, strict=True))
+            # A chunk of zeros has no file.
+            sync(*filter(Path.exists, [folder / array.metadata.encode_chunk_key(place), folder]))
+            (self.folder / "done" / name).write_text(f"{clipped}\n")
 
-    def pixels(self) -> Windowed:
-        array = zarr_store.open_array(self._array)
-        return Windowed(array.shape, np.dtype(array.dtype), functools.partial(zarr_store.window, self._array))
-
-    def publish(self, target: Path, overwrite: bool) -> None:
-        """Rename the array to `target`."""
-        check_writable(target, overwrite)
-        if target.exists():
-            target.rename(self.folder / "replaced")
-        self._array.rename(target)
+    def pixels(self, image: int) -> Windowed:
+        array = zarr.open_array(self._array(image), mode="r")
+        return Windowed(
+            array.shape, np.dtype(array.dtype), functools.partial(zarr_store.window, self._array(image))
+        )
 
     def discard(self) -> None:
         shutil.rmtree(self.folder)

@@ -5,14 +5,14 @@ import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from nlrd_jax import pictures
-from nlrd_jax.atomic import PathLike, atomic
+from nlrd_jax._support import pictures
+from nlrd_jax._support.atomic import PathLike, atomic
+from nlrd_jax._support.text import cell, printable
 from nlrd_jax.errors import FileError
-from nlrd_jax.presets import NAMES
-from nlrd_jax.study import comparison, experiments
-from nlrd_jax.study.experiments import Finding
-from nlrd_jax.study.images import study_images
-from nlrd_jax.text import cell, printable
+from nlrd_jax.presets import BASELINES, PRESETS
+from nlrd_jax.study import _comparison, _experiments
+from nlrd_jax.study._experiments import Finding
+from nlrd_jax.study._images import study_images
 
 
 def _write(finding: Finding, stem: Path) -> str:
@@ -59,12 +59,14 @@ def run_study(
     steps, long_run = (40, 100) if quick else (300, 10_000)
     findings: dict[str, Finding] = {}
     plan: dict[str, Callable[[], Finding]] = {
-        "lambda-sweep": lambda: experiments.lambda_sweep(first, steps),
-        "best-lambda": lambda: experiments.best_lambda(first, steps),
-        "convergence": lambda: experiments.convergence(first, steps),
-        "stability": lambda: experiments.stability(first, long_run),
-        "comparison": lambda: comparison.comparison(pictured, ("paper", "tv") if quick else NAMES),
-        "summary": lambda: comparison.summary(findings["comparison"]),
+        "lambda-sweep": lambda: _experiments.lambda_sweep(first, steps),
+        "best-lambda": lambda: _experiments.best_lambda(first, steps),
+        "convergence": lambda: _experiments.convergence(first, steps),
+        "stability": lambda: _experiments.stability(first, long_run),
+        "comparison": lambda: _comparison.comparison(
+            pictured, ("paper", "tv") if quick else PRESETS + BASELINES
+        ),
+        "summary": lambda: _comparison.summary(findings["comparison"]),
     }
     for name in (*plan, "report"):
         if not overwrite and any(folder.glob(f"{name}*")):

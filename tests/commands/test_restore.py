@@ -25,7 +25,8 @@ def test_help_does_not_import_jax():
     assert result.returncode == 0 and "restore" in result.stdout
 
 
-def test_a_second_run_compiles_nothing(tmp_path):
+@pytest.mark.slow
+def test_a_second_run_compiles_nothing_and_a_damaged_cache_heals(tmp_path):
     imagecodecs.imwrite(tmp_path / "a.png", F)
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     environment |= {
@@ -53,6 +54,16 @@ def test_a_second_run_compiles_nothing(tmp_path):
         for _ in range(2)
     )
     assert "PERSISTENT COMPILATION CACHE MISS" in first and "PERSISTENT COMPILATION CACHE MISS" not in second
+    for entry in tmp_path.glob("cache/*/jit__solve*"):
+        os.truncate(entry, 40)
+    healing, healed = (
+        subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
+        ).stderr
+        for _ in range(2)
+    )
+    assert "COMPILATION CACHE MISS" in healing and "COMPILATION CACHE MISS" not in healed
+    assert "nlrd: warning" not in healing + healed
 
 
 def test_types_and_units_are_kept(run):
@@ -115,12 +126,12 @@ def test_fits_keeps_its_header_scaling_and_other_extensions(floats, run):
     scaled.header.update(BSCALE=0.1, BZERO=1000, BLANK=-99)
     others = [
         fits.ImageHDU(F, name="DQ"),
-        fits.CompImageHDU(F.astype(np.uint16) + 40000),
+        fits.CompImageHDU(F.astype(np.uint16) + 40000, name="SCI"),
         fits.BinTableHDU(np.zeros(2, "f4,i4")),
     ]
     fits.HDUList([fits.PrimaryHDU(), scaled, *others]).writeto("a.fits", checksum=True)
     assert run("restore", "a.fits", "-o", "b.fits", *DISK, *floats) == (0, "wrote b.fits\n", [])
-    expected = nlrd.restore(F, KERNEL)
+    expected = nlrd.restore(F, KERNEL, nonnegative=False)
     with fits.open("b.fits", checksum=True) as result:
         assert result[1].header["CRVAL1"] == 83.6 and result[1].header["BITPIX"] == (-64 if floats else 16)
         assert np.argwhere(np.isnan(result[1].data)).tolist() == [[3, 4]]
@@ -135,12 +146,46 @@ def test_a_stack_is_planes_or_a_volume(run):
     np.save("k.npy", nlrd.kernels.gaussian(0.6, ndim=3))
     run("restore", "a.ome.tif", "-o", "planes.ome.tif", *DISK)
     assert_allclose(tifffile.imread("planes.ome.tif")[4], nlrd.restore(stack[4], KERNEL), atol=0.01)
-    assert "tuned" in run("restore", "a.ome.tif", "-o", "volume.tif", "-k", "k.npy")[2][0]
+    assert "tuned" in run("restore", "a.ome.tif", "-o", "volume.tif", "-k", "k.npy", "-m", "nltv")[2][0]
     run("restore", "a.ome.tif", "-o", "volume.tif", "-k", "k.npy", "-m", "tikhonov")
     assert_allclose(
         tifffile.imread("volume.tif"), nlrd.restore(stack, np.load("k.npy"), model="tikhonov"), atol=0.01
     )
     assert 'PhysicalSizeZ="0.5"' in tifffile.tiffcomment("volume.tif")
+
+
+def test_defects_are_counted_and_fill_values_stay(run):
+    spoiled, mask = F.astype(np.float32), np.ones(F.shape, np.uint8)
+    spoiled[30, 30], spoiled[:3, :3], spoiled[50:55, 50:55], mask[50:55, 50:55] = 5000, -9999, 0, 0
+    np.save("a.npy", spoiled)
+    imagecodecs.imwrite("mask.png", mask)
+    assert "left out 10 values" in run("restore", "a.npy", "-o", "b.npy", *DISK, "--mask", "mask.png")[1]
+    expected = nlrd.restore(spoiled, KERNEL, mask=mask)
+    assert_allclose(np.load("b.npy"), np.where(spoiled == -9999, spoiled, expected), atol=0.01)
+    assert "left out" not in run("restore", "a.npy", "-o", "c.npy", *DISK, "--keep-defects", "-m", "tv")[1]
+
+
+def test_a_psf_at_another_pixel_size_is_warned_of(run):
+    tifffile.imwrite("a.tif", F, imagej=True, resolution=(10, 10), metadata={"unit": "um"})
+    for size, warnings in ((100, 0), (130, 1)):
+        tifffile.imwrite("k.ome.tif", KERNEL, metadata={"PhysicalSizeX": size, "PhysicalSizeXUnit": "nm"})
+        complaints = run("restore", "a.tif", "-o", f"{size}.tif", "-k", "k.ome.tif")[2]
+        assert (
+            sum("pixels of 0.1 µm and the PSF of 0.13" in line for line in complaints)
+            == len(complaints)
+            == warnings
+        )
+
+
+def test_a_camera_can_be_stated(run):
+    np.save("clean.npy", 10 * CLEAN + 100)
+    camera = ("--noise", "read=2, gain=3, offset=100")
+    run("degrade", "clean.npy", "-o", "a.npy", *DISK, *camera)
+    f, noise = np.load("a.npy"), nlrd.Noise(2, 3, 100)
+    mean = nlrd.degrade(10 * CLEAN + 100, KERNEL, noise=0, boundary="open")
+    assert np.mean((f - mean) ** 2 / noise.variance(mean)) == pytest.approx(1, rel=0.05)
+    run("restore", "a.npy", "-o", "b.npy", *DISK, *camera)
+    assert_allclose(np.load("b.npy"), nlrd.restore(f, KERNEL, noise=noise), atol=0.01)
 
 
 def test_colour_in_a_bare_array_is_not_guessed(run):
@@ -186,6 +231,8 @@ def test_a_folder_goes_on_past_a_bad_file(run):
         (("a.png", "-o", "b.png", *DISK, "--noise", "-1"), "--noise"),
         (("a.png", "-o", "b.png", *DISK, "--max-pixels", 10), "limit"),
         (("a.png", "-o", "b.png"), "--kernel"),
+        (("a.png", "-o", "b.png", *DISK, "-k", "disk:3"), "more than once"),
+        (("a.png", "-o", "b.png", *DISK, "--noise", "read=1,iso=2"), "read=R,gain=G"),
     ],
 )
 def test_bad_input_gets_one_line(arguments, words, run):

@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import json
 import re
@@ -8,6 +9,8 @@ import numpy as np
 import pytest
 
 import nlrd_jax as nlrd
+from nlrd_jax.cli import terminal
+from nlrd_jax.models import TotalVariation
 
 BLUR = ("--kernel", "disk:2")
 HOSTILE = "=SUM($1$,2).png"
@@ -28,6 +31,7 @@ def folders(run):
 @pytest.mark.parametrize(
     "data", [("clean",), ("clean", "--observed", "blurred"), ("blurred", "--unsupervised")]
 )
+@pytest.mark.slow
 def test_training_beats_the_paper_on_another_image(data, folders, run):
     assert (
         run("train", *data, "-o", "model.npz", *BLUR, "--updates", 40, "--crop", 48, "--batch-size", 2)[0]
@@ -41,6 +45,25 @@ def test_training_beats_the_paper_on_another_image(data, folders, run):
     assert run("evaluate", "test", *BLUR, "-m", "paper", "-m", "model.npz", "-o", "scores.json")[0] == 0
     degraded, paper, learned = (row["psnr"] for row in json.loads(Path("scores.json").read_text()))
     assert learned > paper + 0.5 > degraded
+
+
+def test_training_resumes_from_another_start_and_validates(folders, run, monkeypatch):
+    command = ("train", "clean", *BLUR, "--init", "tv", "--steps", 4, "--validation", "test", "--updates", 25)
+    command += ("--crop", 32, "--batch-size", 1)
+    assert "gain over tv" in run(*command, "-o", "unbroken.npz")[1]
+
+    def interrupt(made, total):
+        if made == 22:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(terminal, "progress", lambda label: contextlib.nullcontext(interrupt))
+        assert run(*command, "-o", "m.npz")[0] != 0 and not Path("m.npz").exists()
+    assert "another noise" in run(*command, "-o", "m.npz", "--noise", 9)[2][0]
+    assert run(*command, "-o", "m.npz")[1].startswith("resuming") and not Path("m.checkpoint").exists()
+    assert nlrd.load("m.npz") == nlrd.load("unbroken.npz") and isinstance(nlrd.load("m.npz"), TotalVariation)
+    log = list(csv.DictReader(Path("m.loss.csv").read_text().splitlines()))
+    assert [row["updates"] for row in log if row["validation_loss"]] == ["0", "20", "25"]
 
 
 def test_file_names_stay_text(folders, run):
@@ -58,6 +81,7 @@ def test_degrade_is_seeded_and_matches_the_library(folders, run):
     assert np.std(imagecodecs.imread("again.png") - expected) == pytest.approx(3, rel=0.1)
 
 
+@pytest.mark.slow
 def test_demo(run):
     code, output, complaints = run("demo", "--output", "shown")
     degraded, paper, learned, balanced = map(float, re.findall(r"PSNR ([\d.]+)", output))
@@ -65,6 +89,7 @@ def test_demo(run):
     assert imagecodecs.imread("shown/comparison.png").shape[1] > 1000
 
 
+@pytest.mark.slow
 def test_study_on_a_folder(folders, run):
     assert run("study", "test", "-o", "study", "--quick", "--size", 48)[0] == 0
     with Path("study/stability.csv").open() as table:

@@ -5,6 +5,7 @@ import imagecodecs
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 import tifffile
 from astropy.io import fits
 from numpy.testing import assert_allclose
@@ -139,3 +140,26 @@ def test_transfer_functions_and_pickles_are_refused(tmp_path):
     np.savez(tmp_path / "k.npz", k=np.array([print], object))
     with pytest.raises(ValueError, match="pickled"):
         read_kernel(tmp_path / "k.npz")
+
+
+def test_matlab_volumes_and_sparse_matrices(tmp_path):
+    volume = np.random.default_rng(0).uniform(size=(3, 4, 5))
+    matrix = scipy.sparse.csc_matrix(VALUES)
+    scipy.io.savemat(tmp_path / "5.mat", {"volume": np.moveaxis(volume, 0, -1), "sparse": matrix})
+    with h5py.File(tmp_path / "7.mat", "w", userblock_size=512) as file:
+        file["volume"] = volume.transpose(0, 2, 1)
+        file.create_group("sparse").update(data=matrix.data, ir=matrix.indices, jc=matrix.indptr)
+        file["sparse"].attrs["MATLAB_sparse"] = 2
+    with (tmp_path / "7.mat").open("r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+    numbers = "\n".join(map(str, np.moveaxis(volume, 0, -1).ravel("F")))
+    entries = "\n".join(f"{i + 1} {j + 1} {VALUES[i, j]}" for i, j in np.argwhere(VALUES))
+    (tmp_path / "octave.mat").write_text(
+        f"# Created by Octave\n# name: volume\n# type: matrix\n# ndims: 3\n 4 5 3\n{numbers}\n\n\n"
+        f"# name: sparse\n# type: sparse matrix\n# nnz: 5\n# rows: 2\n# columns: 3\n{entries}\n"
+    )
+    for name in ("5.mat", "7.mat", "octave.mat"):
+        assert_allclose(read_kernel(tmp_path / name, select="volume"), volume / volume.sum())
+        assert_allclose(read_kernel(tmp_path / name, select="sparse"), KERNEL)
+        with pytest.raises(ValueError, match=r"several kernels.*volume \(3x4x5\)"):
+            read_kernel(tmp_path / name)

@@ -20,17 +20,19 @@ def learned():
 
 
 def compiled_programs():
-    from nlrd_jax.learning import batches, examples, losses
+    from nlrd_jax._numerics.devices import mesh_of
+    from nlrd_jax._observation.solving import Crew
+    from nlrd_jax.learning import _batches, _examples, _losses
     from nlrd_jax.sharding import sharded_solve
 
-    mean = batches.BatchMean(
-        jax.grad(lambda model, example: losses.example_loss("mse", model, example)), jax.devices()
+    gradient = jax.grad(lambda model, example: _losses.example_loss("mse", Crew(model), example))
+    mean = _batches.BatchMean(gradient, mesh_of(jax.devices()))
+    batch = _examples.Source(nlrd.NLRD(), [np.eye(32)], nlrd.Degradation(KERNEL), None, "periodic").batch(
+        2, [0]
     )
-    batch = examples.Source([np.eye(32)], nlrd.Degradation(KERNEL), None, "periodic").batch(2, [0])
-    stacks = [batches.stacked(items, mean.mesh) for items in (batch, [np.float32(0.5)] * 2)]
-    inference = sharded_solve.lower(
-        nlrd.NLRD(), (stacks[0].observed, None, stacks[1]), KERNEL, None, mean.mesh, 3
-    )
+    stacks = [_batches.stacked(items, mean.mesh) for items in (batch, [np.float32(0.5)] * 2)]
+    images = stacks[0].observation.leading[0].f
+    inference = sharded_solve.lower(nlrd.NLRD(), (images, None, stacks[1]), KERNEL, None, mean.mesh, 3)
     return [
         program.compile().as_text()
         for program in (mean.weighted_sum.lower(nlrd.NLRD(steps=3), *stacks), inference)

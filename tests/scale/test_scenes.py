@@ -3,6 +3,7 @@ import os
 import signal
 from pathlib import Path
 
+import dask
 import distributed
 import numpy as np
 import pytest
@@ -12,13 +13,15 @@ import zarr
 
 import nlrd_jax as nlrd
 from nlrd_jax.cli import terminal
-from nlrd_jax.io.formats import tiff
+from nlrd_jax.io._formats import tiff
 from nlrd_jax.scenes.staging import Staging
 
 KERNEL = nlrd.kernels.disk(2)
 SCENE = np.round(
     100 * nlrd.degrade(nlrd.samples.load("camera")[:400], KERNEL, boundary="open") + 3000
 ).astype(np.uint16)
+BYTES = (SCENE // 128).astype(np.uint8)
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 TILED = ("--kernel", "disk:2", "--tile", 128)
 
 
@@ -83,14 +86,10 @@ def test_an_interrupted_run_resumes(expected, run, on_tile, monkeypatch):
     assert len(stored) == 16 - 5 and np.abs(zarr.open_array("b.zarr")[:] - expected).max() <= 1
 
 
+@pytest.mark.slow
 def test_a_cluster_survives_a_killed_worker(expected, run, on_tile):
     tifffile.imwrite("a.tif", SCENE)
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster:
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster:
         victims = [cluster.workers[0].pid]
         on_tile(lambda done: done == 3 and os.kill(victims.pop(), signal.SIGKILL))
         code, _, complaints = run(
@@ -103,13 +102,44 @@ def test_a_cluster_survives_a_killed_worker(expected, run, on_tile):
 @pytest.mark.parametrize(
     ("pixels", "options"),
     [
-        (np.full((400, 400, 3), (90, 3, 250), np.uint8), {"photometric": "cielab"}),
-        (np.full((3, 400, 400), 9, np.uint8), {"photometric": "rgb", "planarconfig": "separate"}),
-        (np.full((2, 400, 400), 7, np.uint16), {"imagej": True, "metadata": {"axes": "TYX"}}),
+        (np.dstack([BYTES, BYTES // 4, BYTES[::-1] // 4]), {"photometric": "cielab"}),
+        (np.stack([BYTES, BYTES[::-1], BYTES[:, ::-1]]), {"photometric": "rgb", "planarconfig": "separate"}),
+        (np.stack([SCENE, SCENE[::-1]]), {"imagej": True, "metadata": {"axes": "TYX"}}),
     ],
 )
+@pytest.mark.slow
 def test_streaming_keeps_a_tiffs_layout(pixels, options, run):
     tifffile.imwrite("a.tif", pixels, **options)
-    assert run("restore", "a.tif", "-o", "b.tif", *TILED)[0] == 0
+    assert run("restore", "a.tif", "-o", "b.tif", *TILED, "-m", "tikhonov")[0] == 0
+    assert run("restore", "a.tif", "-o", "whole.tif", *TILED[:2], "-m", "tikhonov")[0] == 0
     with tifffile.TiffFile("a.tif") as source, tifffile.TiffFile("b.tif") as result:
-        assert np.array_equal(result.asarray(), pixels) and result.series[0].axes == source.series[0].axes
+        assert result.series[0].axes == source.series[0].axes
+    tiled, whole, given = (
+        nlrd.io.read_image(f"{name}.tif").pixels.astype(int) for name in ("b", "whole", "a")
+    )
+    assert np.abs(tiled - whole).max() <= max(np.ptp(given) / 255, 1) < np.abs(tiled - given).max() / 4
+
+
+def kill_on_storing():
+    Staging.store = lambda *_: os._exit(1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lost", ["worker", "scheduler"])
+def test_a_lost_cluster_gives_one_line(lost, run, on_tile):
+    tifffile.imwrite("a.tif", SCENE)
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, silence_logs=100, **LOOPBACK) as cluster,
+    ):
+        if lost == "worker":
+            with distributed.Client(cluster, set_as_default=False) as client:
+                client.run(kill_on_storing)
+        else:
+            on_tile(lambda done: done == 1 and cluster.close())
+        address = cluster.scheduler_address
+        code, _, complaints = run(
+            "restore", "a.tif", "-o", "b.tif", *TILED, "-m", "tv", "--scheduler", address
+        )
+    ours = [line for line in complaints if line.startswith("nlrd")]
+    assert code == 1 and len(ours) == 1 and lost in ours[0] and not Path("b.tif").exists()

@@ -28,6 +28,7 @@ def on_one_device():
     return devices.learned()
 
 
+@pytest.mark.slow
 def test_two_devices(on_one_device):
     (report,) = reports([])
     assert report["devices"] == 2 and report["learned"] == pytest.approx(on_one_device, rel=1e-4)
@@ -42,6 +43,7 @@ def test_two_devices(on_one_device):
     )
 
 
+@pytest.mark.slow
 def test_two_processes(on_one_device):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"

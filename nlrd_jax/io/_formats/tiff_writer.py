@@ -11,8 +11,10 @@ import tifffile
 
 from nlrd_jax.io.image import Image, Refusal
 
-# Document name, make, model, page name, artist and copyright.
-TEXT_TAGS = (269, 271, 272, 285, 315, 33432)
+# Document name, make, model, page name, date, artist, computer and copyright.
+TEXT_TAGS = (269, 271, 272, 285, 306, 315, 316, 33432)
+# White point, primaries and IPTC.
+COPIED_TAGS = (318, 319, 33723)
 _PHOTOMETRIC = {"gray": "minisblack", "rgb": "rgb", "cmyk": "separated", "lab": "cielab", "ycbcr": "ycbcr"}
 _TILE = 256
 _CLASSIC_BYTES = 2**32 - 2**28
@@ -62,6 +64,11 @@ def _ome_description(xml: str, images: Sequence[Image]) -> bytes:
     return re.sub(pattern, rewrite, xml, count=len(images), flags=re.S).encode()
 
 
+def _is_paged(image: Image) -> bool:
+    """Whether the axes are in TIFF's own order. If not, only tifffile's description names them."""
+    return re.fullmatch("[^S]*(YX|SYX|YXS)", image.axes) is not None
+
+
 def _page_options(image: Image, kept: dict[str, Any]) -> dict[str, Any]:
     base = {"gray": 1, "cmyk": 4}.get(image.colour, 3)
     alpha_kind = "assocalpha" if image.premultiplied else "unassalpha"
@@ -72,7 +79,12 @@ def _page_options(image: Image, kept: dict[str, Any]) -> dict[str, Any]:
             (code, "s", 0, str(text).encode(), True) for code, text in kept.get("text", {}).items()
         ],
     }
-    if image.channels > 1:
+    options["extratags"] += kept.get("copied", [])
+    if xmp := kept.get("xmp"):
+        options["extratags"].append((700, "B", None, xmp if isinstance(xmp, bytes) else xmp.encode(), True))
+    if not _is_paged(image):
+        options["photometric"] = "minisblack"
+    elif image.channels > 1:
         options["planarconfig"] = "contig" if image.axes.endswith("S") else "separate"
         options["extrasamples"] = [
             alpha_kind if i == image.alpha else "unspecified" for i in range(base, image.channels)
@@ -98,11 +110,12 @@ def write(path: Path, images: Sequence[Image]) -> None:
         path, bigtiff=big, byteorder=source.get("byteorder"), imagej=imagej, ome=False
     ) as file:
         for number, image in enumerate(images):
-            if not re.fullmatch("[^S]*(YX|SYX|YXS)", image.axes):
+            if "Y" not in image.axes or (image.alpha is not None and not _is_paged(image)):
                 raise Refusal(f"TIFF cannot hold the axes {image.axes}; write a .npy instead")
             kept = image.details.get("tiff", {})
             options = _page_options(image, kept)
-            options["metadata"] = {"axes": image.axes.replace("?", "Q")}
+            names = kept["names"] if len(kept.get("names", "")) == len(image.axes) else image.axes
+            options["metadata"] = {"axes": names.replace("?", "Q")}
             if imagej:
                 options["metadata"] |= {
                     key: x for key, x in source["imagej"].items() if key not in _IMAGEJ_LAYOUT
@@ -114,8 +127,13 @@ def write(path: Path, images: Sequence[Image]) -> None:
                 }
             elif kept.get("description"):
                 options |= {"metadata": None, "description": kept["description"].encode()}
-            if imagej or image.colour == "lab":
-                # ImageJ cannot read tiles, and CIELAB is converted whole.
+            if (
+                imagej
+                or str(kept.get("description")).startswith("ImageJ")
+                or image.colour == "lab"
+                or not _is_paged(image)
+            ):
+                # ImageJ cannot read tiles, CIELAB is converted whole, and tiles need pages.
                 image = image.replace(pixels=image.pixels[(slice(None),) * len(image.axes)])
             if not isinstance(image.pixels, np.ndarray):
                 layout = {"shape": image.pixels.shape, "dtype": image.pixels.dtype, "tile": (_TILE, _TILE)}

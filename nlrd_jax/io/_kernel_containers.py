@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nlrd_jax.errors import require
-from nlrd_jax.io.formats.npy import checked_header
+from nlrd_jax.io._formats.npy import checked_header
 from nlrd_jax.io.image import ReadOptions
 
 Named = Iterator[tuple[str, np.ndarray]]
@@ -21,7 +21,10 @@ def read_npz(path: Path, options: ReadOptions) -> dict[str, np.ndarray]:
         return dict(arrays)
 
 
-def _walk_matlab5(name: str, value: Any) -> Named:
+def _walk_matlab5(name: str, value: Any, options: ReadOptions) -> Named:
+    if hasattr(value, "toarray"):
+        options.check_size(value.shape)
+        value = value.toarray()
     if not isinstance(value, np.ndarray):
         return
     items = value.ravel(order="F")
@@ -29,16 +32,26 @@ def _walk_matlab5(name: str, value: Any) -> Named:
         for number, item in enumerate(items, 1):
             for field in value.dtype.names:
                 yield from _walk_matlab5(
-                    f"{name}({number}).{field}" if len(items) > 1 else f"{name}.{field}", item[field]
+                    f"{name}({number}).{field}" if len(items) > 1 else f"{name}.{field}", item[field], options
                 )
     elif value.dtype.hasobject:
         for number, item in enumerate(items, 1):
-            yield from _walk_matlab5(f"{name}{{{number}}}", item)
+            yield from _walk_matlab5(f"{name}{{{number}}}", item, options)
     else:
         yield name, value
 
 
 def _walk_matlab73(name: str, node: Any, options: ReadOptions) -> Named:
+    if "MATLAB_sparse" in node.attrs:
+        from scipy import sparse
+
+        shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+        options.check_size(shape)
+        parts = tuple(node[key][()] if key in node else np.zeros(0, int) for key in ("data", "ir", "jc"))
+        matrix = sparse.csc_array(parts, shape)
+        matrix.check_format()
+        yield name, matrix.toarray()
+        return
     if hasattr(node, "keys"):
         for field in node:
             # Links may lead out of the file, and "#refs#" holds the cells' contents.
@@ -65,5 +78,5 @@ def read_matlab(path: Path, options: ReadOptions) -> dict[str, np.ndarray]:
         key: x
         for name, value in variables
         if not name.startswith("__")
-        for key, x in _walk_matlab5(name, value)
+        for key, x in _walk_matlab5(name, value, options)
     }

@@ -4,19 +4,25 @@ import struct
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import imagecodecs
 import numpy as np
-from PIL import PngImagePlugin
 
-from nlrd_jax.io.formats.exif import described
-from nlrd_jax.io.formats.logs import errors_raised
+from nlrd_jax.io._formats.exif import described
+from nlrd_jax.io._formats.logs import errors_raised
 from nlrd_jax.io.image import Image, ReadOptions, Refusal
 
 _HEADER_END = 33
+_LARGEST_PROFILE = 2**26
 _METRES_PER_INCH = 0.0254
 # These stay true whatever is done to the pixels.
-_KEPT = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"pHYs", b"oFFs", b"sCAL", b"tEXt", b"zTXt", b"iTXt")
+_KEPT = (
+    dict.fromkeys((b"gAMA", b"cHRM", b"cICP"), "PNG colour space")
+    | dict.fromkeys((b"oFFs", b"sCAL"), "PNG position and scale")
+    | dict.fromkeys((b"tEXt", b"zTXt", b"iTXt"), "PNG text")
+    | dict.fromkeys((b"sRGB", b"pHYs"), "")
+)
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
@@ -42,9 +48,15 @@ def read(path: Path, options: ReadOptions) -> list[Image]:
     chunks = [(kind, body) for kind, body in _chunks(data) if kind != b"IDAT"]
     if b"acTL" in dict(chunks):
         raise Refusal("is an animated PNG; save its frames as separate files or as a TIFF stack")
-    with PngImagePlugin.PngImageFile(path) as header:
-        info = header.info
-    kept = {"png": [(kind, body) for kind, body in chunks if kind in _KEPT]}
+    info: dict[str, Any] = {}
+    if (size := dict(chunks).get(b"pHYs", b"")).endswith(b"\1"):
+        info["dpi"] = [n * _METRES_PER_INCH for n in struct.unpack(">IIx", size)]
+    if profile := dict(chunks).get(b"iCCP"):
+        info["icc_profile"] = zlib.decompressobj().decompress(
+            profile.partition(b"\0")[2][1:], _LARGEST_PROFILE
+        )
+    kept: dict[str, Any] = {"png": [(kind, body) for kind, body in chunks if kind in _KEPT]}
+    kept["holds"] = [_KEPT[kind] for kind, _ in kept["png"] if _KEPT[kind]]
     with errors_raised("imagecodecs"):
         pixels = imagecodecs.png_decode(data)
     return [described(pixels, dict(chunks).get(b"eXIf"), info, kept)]

@@ -9,12 +9,13 @@ from collections.abc import Iterator
 def errors_raised(logger: str) -> Iterator[None]:
     """Drop a library's chatter, and raise what it logs as an error.
 
-    tifffile, for one, logs a broken chain of pages and carries on without them.
+    tifffile, for one, logs a broken chain of pages and carries on without them. A tag of an unknown
+    type is no damage: the TIFF standard tells readers to skip it.
     """
     errors = []
 
     def note(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR:
+        if record.levelno >= logging.ERROR and "invalid data type" not in record.getMessage():
             errors.append(record.getMessage())
         return False
 

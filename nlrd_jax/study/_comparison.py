@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from nlrd_jax import pictures, samples
+from nlrd_jax import samples
+from nlrd_jax._support import pictures
 from nlrd_jax.degradation import degrade
 from nlrd_jax.restoration.api import restore
-from nlrd_jax.study.experiments import Finding, captioned, quality
-from nlrd_jax.study.images import KERNELS
+from nlrd_jax.study._experiments import Finding, captioned, quality
+from nlrd_jax.study._images import KERNELS
 
 _COLUMNS = 6
 _PICTURED_IMAGES = 6

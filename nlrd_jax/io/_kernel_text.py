@@ -23,7 +23,7 @@ _PLAIN = str.maketrans(
 _CELL = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|(.*?))\s*""")
 
 
-def _decoded(data: bytes) -> str:
+def decoded(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding)
@@ -111,7 +111,7 @@ def _table(rows: list[Row], decimal: str) -> np.ndarray:
 def read_table(data: bytes) -> dict[str, np.ndarray]:
     """Every sound reading of a table, by name. More than one means that the text is ambiguous."""
     lines = []
-    for number, line in enumerate(re.split("\r\n|\r|\n", _decoded(data).translate(_PLAIN)), 1):
+    for number, line in enumerate(re.split("\r\n|\r|\n", decoded(data).translate(_PLAIN)), 1):
         # A % straight after a digit is a percentage, and "#N/A" is a spreadsheet's failed cell.
         line = re.sub(r"(#(?!N/A|[A-Z/0]+[!?])|(?<![\d])%|//).*", "", line)
         line = re.sub(r"^\s*\w+\s*=\s*(?=\[)|\]\s*[,;]?\s*$|[\[\]]", "", line)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from nlrd_jax import pictures
+from nlrd_jax._support import pictures
 from nlrd_jax.core.solution import Status
 from nlrd_jax.core.solver import solve
 from nlrd_jax.degradation import degrade
 from nlrd_jax.errors import StabilityWarning
 from nlrd_jax.metrics import psnr, ssim
 from nlrd_jax.models.nlrd import NLRD
-from nlrd_jax.study.images import KERNELS
+from nlrd_jax.study._images import KERNELS
 
 KERNEL = KERNELS["motion"]
 _PUBLISHED_LAM = {3: 15.0, 5: 4.5, 7: 2.5}

@@ -1,6 +1,7 @@
 """FITS, through astropy. Rows stay in the file's order, so the WCS holds unchanged."""
 
 import contextlib
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -10,25 +11,13 @@ import numpy as np
 
 from nlrd_jax.errors import require
 from nlrd_jax.io.image import Image, ReadOptions, Refusal
-from nlrd_jax.io.values import quantised
+from nlrd_jax.io.values import is_nodata, quantised
 
-# Extensions that describe the science pixels, and are copied rather than restored.
-_AUXILIARY = (
-    "ERR",
-    "DQ",
-    "VAR",
-    "IVAR",
-    "WHT",
-    "WEIGHT",
-    "MASK",
-    "UNCERT",
-    "CTX",
-    "SAMP",
-    "TIME",
-    "FLAG",
-    "QUAL",
-    "WCSDVARR",
-    "D2IMARR",
+_SCIENCE = ("SCI", "DATA")
+# In a file with neither, extensions that begin so describe the science pixels, and are copied too.
+_AUXILIARY = re.compile(
+    "ERR|DQ|VAR|IVAR|INVVAR|WHT|WEIGHT|MASK|UNCERT|CTX|SAMP|TIME|FLAG|QUAL|WCSDVARR|D2IMARR"
+    "|(CON|AREA|STAT|RMS|BPM|SIGMA|NOISE|EXPMAP|GROUPDQ|PIXELDQ)$"
 )
 _SCALING = ("BSCALE", "BZERO", "BLANK")
 
@@ -55,16 +44,28 @@ def _physical(stored: np.ndarray, header: Any) -> tuple[np.ndarray, float | None
     return np.where(stored == blank, np.nan, stored * np.float64(scale) + zero), None
 
 
+def _check_complete(units: Any, options: ReadOptions) -> None:
+    if any("Error validating header" in text for text in units.complaints):
+        raise ValueError("the file ends within a header")
+    # Many programs leave out the last block's padding, so only the data itself can tell.
+    if any("truncated" in text for text in units.complaints):
+        options.check_size((units[-1].size,))
+        try:
+            units[-1].data  # noqa: B018
+        except (TypeError, ValueError) as error:
+            raise ValueError("the file ends before its data does") from error
+
+
 def read(path: Path, options: ReadOptions) -> list[Image]:
     with _opened(path) as units:
         wanted = [
             (number, unit)
             for number, unit in enumerate(units)
-            if unit.is_image and unit.shape and all(unit.shape) and not unit.name.startswith(_AUXILIARY)
+            if unit.is_image and unit.shape and all(unit.shape) and not _AUXILIARY.match(unit.name)
         ]
+        wanted = [(number, unit) for number, unit in wanted if unit.name in _SCIENCE] or wanted
         options.check_size(*(unit.shape for _, unit in wanted))
-        if any("truncated" in text or "Error validating header" in text for text in units.complaints):
-            raise ValueError("the file ends before its data does")
+        _check_complete(units, options)
         images = []
         for number, unit in wanted:
             header = unit.header.copy()
@@ -75,7 +76,8 @@ def read(path: Path, options: ReadOptions) -> list[Image]:
                     "unit": number,
                     "header": header,
                     "stored": unit.data.dtype,
-                }
+                },
+                "holds": ["FITS header"] + ["other FITS extensions"] * (len(units) > len(wanted) + 1),
             }
             axes = ("Q" * pixels.ndim + "YX")[-pixels.ndim :]
             images.append(Image(pixels, axes, nodata=nodata, details=details, name=str(number)))
@@ -97,13 +99,25 @@ def _stored(image: Image, pixels: np.ndarray) -> tuple[np.ndarray, dict[str, Any
     return stored, cards
 
 
+def _new_unit(kind: Any, image: Image, pixels: np.ndarray) -> Any:
+    """FITS marks gaps with NaN in floats, and with `BLANK` in integers."""
+    if pixels.dtype.kind == "f":
+        return kind(np.where(is_nodata(pixels, image.nodata), np.nan, pixels))
+    unit = kind(pixels)
+    if image.nodata is not None and float(image.nodata).is_integer():
+        unit.header["BLANK"] = int(image.nodata) - int(unit.header.get("BZERO", 0))
+    return unit
+
+
 def write(path: Path, images: Sequence[Image]) -> None:
     fits = require("astropy.io.fits", "fits", "FITS")
+    images = [image._as_stored() if "fits" in image.details else image for image in images]
     if any(image.alpha is not None or image.axes.endswith("S") for image in images):
         raise Refusal("FITS cannot hold interleaved colour or alpha; write a .tif instead")
     arrays = [np.asarray(image.pixels[(slice(None),) * len(image.axes)]) for image in images]
     if "fits" not in images[0].details:
-        fits.HDUList([fits.PrimaryHDU(arrays[0]), *map(fits.ImageHDU, arrays[1:])]).writeto(path)
+        kinds = [fits.PrimaryHDU] + [fits.ImageHDU] * (len(images) - 1)
+        fits.HDUList(list(map(_new_unit, kinds, images, arrays))).writeto(path)
         return
     with _opened(images[0].details["fits"]["source"]) as units:
         for image, pixels in zip(images, arrays, strict=True):

@@ -1,0 +1,74 @@
+"""A user's files as a lazy training set, in their own units and with all their bands."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nlrd_jax._numerics.shapes import Psf
+from nlrd_jax.core.model import Model
+from nlrd_jax.degradation import Degradation, Pair, default_noise
+from nlrd_jax.errors import FileError
+from nlrd_jax.io.folder import ImageFolder
+from nlrd_jax.learning._examples import Clean, Source
+from nlrd_jax.physics._noise import Noise
+from nlrd_jax.restoration.api import restore
+
+_SCORED_IMAGES, _SCORED_SIDE = 8, 512
+
+
+class _InWholeNumbers(Degradation):
+    """As an integer file would hold the result. That is how `restore` will know it for light."""
+
+    def __call__(self, clean: np.ndarray, rng: np.random.Generator) -> Pair:
+        pair = super().__call__(clean, rng)
+        return dataclasses.replace(pair, observed=np.rint(pair.observed))
+
+
+@dataclasses.dataclass
+class TrainingFiles(Sequence[Any]):
+    """Clean files, degraded files, or both in matching order."""
+
+    clean: ImageFolder | None
+    observed: ImageFolder | None
+    kernel: Psf | None
+    noise: float | Noise | None
+    boundary: str
+    linear: bool
+
+    def __len__(self) -> int:
+        return len(self.observed or self.clean or ())
+
+    def __getitem__(self, index: Any) -> Pair | Clean:  # type: ignore[override]
+        leading = self.observed or self.clean
+        assert leading is not None
+        image, full_scale = leading._bands(index)
+        if self.observed is None:
+            noise = default_noise(image, full_scale) if self.noise is None else self.noise
+            kind = _InWholeNumbers if full_scale > 1 and not self.linear else Degradation
+            return Clean(image, kind(self.kernel, noise=noise, channel_axis=0, boundary=self.boundary))
+        truth = None if self.clean is None else self.clean._bands(index)[0]
+        if truth is not None and truth.shape != image.shape:
+            raise FileError(
+                f"{leading.paths[index]}: has shape {image.shape} but its clean twin {truth.shape}; "
+                "crop them alike"
+            )
+        mask = None if truth is None or np.isfinite(truth).all() else np.isfinite(truth)
+        return Pair(image, truth, self.kernel, noise=self.noise, mask=mask, channel_axis=0)
+
+    def gain(self, before: Model, after: Model) -> tuple[float, int]:
+        """How many decibels better `restore` does with one model than another, and on how many images."""
+        source, gains = Source(after, self, None, _SCORED_SIDE, "open"), []
+        for index in range(min(len(self), _SCORED_IMAGES)):
+            pair = source.drawn(index, np.random.default_rng(index))
+            options = {"noise": pair.noise, "mask": pair.mask, "channel_axis": 0}
+            scored = np.isfinite(pair.observed) & (True if pair.mask is None else pair.mask)
+            old, new = (
+                np.mean(
+                    (restore(pair.observed, pair.kernel, model=model, **options) - pair.clean)[scored] ** 2
+                )
+                for model in (before, after)
+            )
+            gains.append(10 * np.log10((old + 1e-300) / (new + 1e-300)))
+        return float(np.mean(gains)), len(gains)
