@@ -142,7 +142,7 @@ def calibrate(request: Request, found: Survey, scene: Survey | None = None) -> C
         n._rescaled(a, 1 / b) for n, a, b in zip(request.noise, low, span, strict=True)
     ]
     middle, ordinary = np.array([np.quantile(np.append(sorted_values(b), 0), [0.5, 0.9]) for b in by_band]).T
-    has_lamps = bool(np.any(np.isfinite(saturation) & (ordinary < 0.45)))
+    has_lamps = bool(np.any(np.isfinite(saturation) & (middle < 0.45)))
     kernel, narrowing, noises = grain.examine(
         by_band, request.kernel, stated, request.trust_kernel, count == 1, has_lamps
     )

@@ -12,7 +12,7 @@ from importlib import resources
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from nlrd_jax import kernels
 from nlrd_jax._numerics.shapes import Plane, Psf
@@ -21,7 +21,7 @@ from nlrd_jax._observation.white_noise import blocking_variance, noise_of_blocks
 from nlrd_jax.physics._noise import ColouredNoise, Noise, colour_of, typical_level
 
 # The log odds beyond which a kernel is taken to be too wide, and the blocks needed to say so.
-_CONVINCED, _CONVINCED_DESPITE_LAMPS = 0.0, 2.0
+_CONVINCED = 0.0
 _BLOCKS_TO_DOUBT = 80
 # So little of a kernel is more likely none.
 _NO_BLUR = 0.25
@@ -90,14 +90,19 @@ def _estimate(samples: Sequence[Plane], blocks: Blocks | None, found: Evidence |
     return noise
 
 
-def _narrowing(blocks: Blocks | None, found: Evidence | None, has_lamps: bool) -> float:
+def _narrowing(blocks: Blocks | None, found: Evidence | None) -> float:
     if blocks is None or found is None or blocks.fine is None or len(blocks.level) < _BLOCKS_TO_DOUBT:
         return 1.0
     verdict = judge(_layers(), found.features)
-    # The clipped edges of lamps are sharper than any kernel.
-    if verdict.too_wide < (_CONVINCED_DESPITE_LAMPS if has_lamps else _CONVINCED):
+    if verdict.too_wide < _CONVINCED:
         return 1.0
     return 0.0 if verdict.width < _NO_BLUR else min(float(verdict.width), 0.9)
+
+
+def _is_sharp_between_lamps(samples: Sequence[Plane], kernel: Psf) -> bool:
+    """The clipped edges of lamps, at a level of 1, are sharper than any kernel, and so prove nothing."""
+    blocks = blocks_of([np.where(ndimage.maximum_filter(s >= 1, 7), np.nan, s) for s in samples])
+    return blocks is not None and judge(_layers(), evidence(blocks, kernel).features).too_wide > 1
 
 
 def examine(
@@ -120,11 +125,9 @@ def examine(
     blocks = list(map(blocks_of, by_band))
     found = [b and evidence(b, kernel) for b in blocks]
     # The lower median: a band with little detail cannot speak for the kernel.
-    narrowing = (
-        1.0
-        if trust_kernel
-        else sorted(map(_narrowing, blocks, found, [has_lamps] * len(blocks)))[(len(blocks) - 1) // 2]
-    )
+    narrowing = 1.0 if trust_kernel else sorted(map(_narrowing, blocks, found))[(len(blocks) - 1) // 2]
+    if narrowing < 1 and has_lamps and not any(_is_sharp_between_lamps(x, kernel) for x in by_band):
+        narrowing = 1.0
     if narrowing < 1:
         kernel = kernels.narrowed(kernel, narrowing)
         found = [b and evidence(b, kernel) for b in blocks]

@@ -66,7 +66,12 @@ def separate(
     least = np.maximum(spread, 0.03 * ndimage.maximum_filter(excess, reach, mode="wrap"))
     cores = (excess > least) & _grown(seeds, reach)
     points = np.where(_grown(cores, 3), np.maximum(excess, 0), 0)
+    # A light too broad to be a point is left unobserved with its halo, and its clipped shape is put back.
+    halos, _ = ndimage.label(blown)
+    broad = np.isin(halos, halos[blown & clipped & (background > 0.9 * band)])
+    points[_grown(broad, reach)] = 0
     glare = fft.irfftn(fft.rfftn(points) * fft.rfftn(fft.ifftshift(given.kernel)), band.shape)
-    hidden = (seeds & clipped) | (glare > spread)
+    hidden = (seeds & clipped) | (glare > spread) | broad
     floor = np.where(_grown(hidden, 3), np.minimum(background, spread) - spread / 2, -np.inf)
+    floor = np.where(broad & clipped, band, floor)
     return Lights(points, np.where(hidden, np.nan, band - glare), floor)

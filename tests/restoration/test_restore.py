@@ -91,6 +91,13 @@ def test_a_clipped_star_does_not_ring(kernel, flux):
     assert np.abs(restored - 40)[ndimage.distance_transform_edt(f < 255) > 4].max() < 10
 
 
+def test_a_broad_clipped_lamp_keeps_its_shape():
+    sky = np.full((80, 80), 40.0)
+    sky[30:50, 30:50] = 2e4
+    restored = nlrd.restore(np.minimum(nlrd.degrade(sky, KERNEL, noise=2), 255), KERNEL)
+    assert restored[30:50, 30:50].min() > 254 and restored.min() > 25
+
+
 def test_clipped_white_paper_is_still_deblurred():
     page = np.full((96, 96), 258.0)
     page[20:80:12, 10:80] = page[21:80:12, 10:80] = page[10:90, 40:44] = 30
