@@ -36,6 +36,7 @@ def test_a_known_parameter_is_recovered():
 
 
 @pytest.mark.filterwarnings("ignore::nlrd_jax.StabilityWarning")
+@pytest.mark.slow
 def test_a_wild_optimiser_cannot_leave_the_ranges():
     model = nlrd.fit(nlrd.NLRD(), [PAIR], steps=5, updates=8, optimizer=optax.sgd(1e3)).model
     assert 0 <= model.alpha <= 1 and model.lam >= 0 and np.isfinite(quality(model))
@@ -88,6 +89,7 @@ def test_exploding_gradients_are_reported():
     assert nlrd.fit(nlrd.NLRD(lam=2, gamma=0.1, tau=0.25), [pair], steps=400, updates=1).skipped == 0
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     def train(**options):
         shared = {

@@ -21,6 +21,7 @@ def test_it_is_solve_on_the_models_own_scale(blurred):
     assert_allclose(restored, nlrd.solve(nlrd.NLRD(), blurred, KERNEL, steps=8).u, atol=0.02)
 
 
+@pytest.mark.slow
 def test_open_borders_are_nearly_as_good_as_known_surroundings():
     losses, inner = [], np.s_[16:-16, 16:-16]
     for name in nlrd.samples.HELD_OUT:

@@ -27,7 +27,11 @@ def test_tiles_cover_the_scene_once(height, width, side, boundary):
 
 @pytest.mark.parametrize(
     ("model", "boundary"),
-    [("balanced", "open"), ("balanced", "periodic"), ("best", "open"), ("tuned", "open"), ("paper", "open")],
+    [
+        ("balanced", "open"),
+        ("balanced", "periodic"),
+        *(pytest.param(x, "open", marks=pytest.mark.slow) for x in ("best", "tuned", "paper")),
+    ],
 )
 def test_no_seam_shows(model, boundary):
     f = F if boundary == "open" else nlrd.degrade(CLEAN, KERNEL)

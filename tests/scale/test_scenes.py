@@ -53,6 +53,7 @@ def test_tiff_is_streamed(layout, expected, run, monkeypatch):
     assert sorted(path.name for path in Path().iterdir()) == ["a.tif", "b.tif"]
 
 
+@pytest.mark.slow
 def test_georeferencing_passes_through_zarr(expected, run):
     place = {"crs": "EPSG:4326", "transform": rasterio.Affine(0.1, 0, 5, 0, -0.1, 50), "nodata": 0}
     with rasterio.open("a.tif", "w", "GTiff", 512, 400, 1, dtype="uint16", **place) as file:
