@@ -5,7 +5,7 @@ import functools
 import json
 import warnings
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -217,7 +217,9 @@ def fit(
         run = run.resumed(checkpoint, identity)
 
     mesh = mesh_of(jax.devices() if devices is None else devices)
-    with_gradient, alone = _objectives(loss, mesh, start._compiler_options)
+    # A loss that cannot be hashed cannot be recognised again.
+    make_objectives = _objectives if isinstance(loss, Hashable) else _objectives.__wrapped__
+    with_gradient, alone = make_objectives(loss, mesh, start._compiler_options)
     fixed = jax.device_get(cast(bare(start), np.float32))
 
     @functools.cache

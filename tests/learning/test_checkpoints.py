@@ -93,6 +93,17 @@ def test_an_update_that_overshoots_is_undone_and_shortened():
     assert 0.1 < result.model.tau <= 0.5 and np.nanmin(result.history) < result.history[0]
 
 
+def test_a_loss_need_not_be_hashable():
+    class Squared:
+        __hash__ = None
+
+        def __call__(self, restored, clean):
+            return jnp.mean((restored - clean) ** 2)
+
+    own, named = (sample_run(loss=loss, validation=None).history for loss in (Squared(), "mse"))
+    assert own == pytest.approx(named, rel=1e-4)
+
+
 def test_a_second_fit_compiles_nothing(compilations):
     for again in (False, True):
         compilations.clear()
