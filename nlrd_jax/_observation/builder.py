@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from nlrd_jax import kernels
+from nlrd_jax._numerics.arrays import cast
 from nlrd_jax._numerics.shapes import AnyBands, Bands, Flags, Plane, Psf
 from nlrd_jax._observation.calibration import Calibration, PlaneNoise
 from nlrd_jax._observation.defects import Defects, find_defects
@@ -20,6 +21,7 @@ from nlrd_jax._observation.request import Request
 from nlrd_jax._observation.saturation import blown_out, lower_bounds
 from nlrd_jax._observation.survey import Survey, survey
 from nlrd_jax._observation.units import along_bands
+from nlrd_jax.core.model import Model
 from nlrd_jax.core.stepping import Given, pose
 from nlrd_jax.physics._noise import Noise
 
@@ -78,7 +80,7 @@ def _given(plane: Plane, clipped: Flags | None, kernel: Psf, noise: PlaneNoise, 
 
 @jax.jit
 def _completed(given: Given) -> jax.Array:
-    return pose(jax.tree.map(lambda x: x.astype(given.f.dtype), given), 10).f
+    return pose(cast(given, given.f.dtype), Model._fill_iterations).f
 
 
 def _complete_bands(gray: Bands, clipped: np.ndarray, kernel: Psf, calibration: Calibration) -> None:

@@ -47,21 +47,17 @@ def test_a_second_run_compiles_nothing_and_a_damaged_cache_heals(tmp_path):
         "paper",
         "--overwrite",
     ]
-    first, second = (
-        subprocess.run(
+
+    def log():
+        return subprocess.run(
             command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
         ).stderr
-        for _ in range(2)
-    )
+
+    first, second = log(), log()
     assert "PERSISTENT COMPILATION CACHE MISS" in first and "PERSISTENT COMPILATION CACHE MISS" not in second
     for entry in tmp_path.glob("cache/*/jit__solve*"):
         os.truncate(entry, 40)
-    healing, healed = (
-        subprocess.run(
-            command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
-        ).stderr
-        for _ in range(2)
-    )
+    healing, healed = log(), log()
     assert "COMPILATION CACHE MISS" in healing and "COMPILATION CACHE MISS" not in healed
     assert "nlrd: warning" not in healing + healed
 
