@@ -9,7 +9,7 @@ import tifffile
 
 import nlrd_jax as nlrd
 from benchmarks.timing import in_new_process, row
-from nlrd_jax.cli.options import parse_kernel
+from nlrd_jax.cli.blurs import parse_kernel
 
 
 def write_scene(path: Path, side: int, kernel: np.ndarray) -> None:

@@ -7,11 +7,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from nlrd_jax import io, kernels, models, operators, samples, stability
+    from nlrd_jax import io, kernels, models, operators, physics, samples, stability
     from nlrd_jax.core.model import Model, parameter
     from nlrd_jax.core.solution import Solution, Status
     from nlrd_jax.core.solver import solve
     from nlrd_jax.core.state import Diffusion, Problem, State
+    from nlrd_jax.core.steady import steady_state
     from nlrd_jax.core.stepping import init, step
     from nlrd_jax.degradation import Degradation, Pair, degrade
     from nlrd_jax.errors import DivergenceError, KernelWarning, StabilityWarning
@@ -22,12 +23,13 @@ if TYPE_CHECKING:
     from nlrd_jax.models.nlrd import NLRD
     from nlrd_jax.physics._noise import Noise
     from nlrd_jax.restoration.api import restore
+    from nlrd_jax.restoration.kernel_finding import estimate_kernel, kernel_from_points
     from nlrd_jax.restoration.noise import estimate_noise
     from nlrd_jax.sharding import solve_batch
 
 __version__ = "0.1.0"
 
-_SUBMODULES = ("io", "kernels", "models", "operators", "samples", "stability")
+_SUBMODULES = ("io", "kernels", "models", "operators", "physics", "samples", "stability")
 _HOMES = {
     "core.model": ("Model", "parameter"),
     "core.solution": ("Solution", "Status"),
@@ -43,20 +45,26 @@ _HOMES = {
     "models.nlrd": ("NLRD",),
     "physics._noise": ("Noise",),
     "restoration.api": ("restore",),
+    "core.steady": ("steady_state",),
+    "restoration.kernel_finding": ("estimate_kernel", "kernel_from_points"),
     "restoration.noise": ("estimate_noise",),
     "sharding": ("solve_batch",),
 }
 
 __all__ = [
     "restore",
+    "estimate_kernel",
+    "kernel_from_points",
     "estimate_noise",
     "Noise",
     "kernels",
+    "physics",
     "io",
     "samples",
     "NLRD",
     "solve",
     "solve_batch",
+    "steady_state",
     "Solution",
     "Status",
     "init",

@@ -4,18 +4,38 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from nlrd_jax.kernels import normalised
 from nlrd_jax.physics._borders import check_boundary
+from nlrd_jax.physics._imaging import Imaging, blur
 from nlrd_jax.physics._noise import Noise, as_noise
+from nlrd_jax.physics._per_channel import PerChannel
 
 
-def blur(image: np.ndarray, kernel: np.ndarray, boundary: str) -> np.ndarray:
-    """Convolve with a kernel centred at `size // 2`. Beyond an open border the image is mirrored."""
-    widths = [((k - 1) // 2, k // 2) for k in kernel.shape]
-    padded = np.pad(image, widths, "wrap" if boundary == "periodic" else "symmetric")
-    return signal.fftconvolve(padded, kernel, "valid")
+def _imaged(image: np.ndarray, imaging: Imaging, boundary: str, channel_axis: int | None) -> np.ndarray:
+    if not np.isfinite(image).all():
+        raise ValueError("the image is not finite; fill in those values before degrading it")
+    if isinstance(imaging, PerChannel):
+        channel_axis = imaging._axis(image.shape, channel_axis)
+        pairs = zip(np.moveaxis(image, channel_axis, 0), np.asarray(imaging.kernels), strict=True)
+        return np.stack([blur(band, kernel, boundary) for band, kernel in pairs], channel_axis)
+    if channel_axis is None:
+        return imaging._applied(image, boundary)
+    return np.stack(
+        [imaging._applied(x, boundary) for x in np.moveaxis(image, channel_axis, 0)], channel_axis
+    )
+
+
+def with_unit_sum(kernel: Any) -> Any:
+    """A kernel, an operator or None, as `restore` and `fit` use it."""
+    return (
+        kernel._normalised()
+        if isinstance(kernel, Imaging)
+        else None
+        if kernel is None
+        else normalised(kernel)
+    )
 
 
 def degrade(
@@ -31,7 +51,7 @@ def degrade(
 
     Args:
         image: The clean image.
-        kernel: The blur, used as given, or None.
+        kernel: The blur, used as given; None; or an operator from `physics`.
         noise: The noise's standard deviation in the image's units, or a camera's `Noise`.
         seed: The same seed gives the same noise.
         boundary: "periodic" wraps around; "open" mirrors the image at its borders.
@@ -44,7 +64,9 @@ def degrade(
     check_boundary(boundary)
     noise = as_noise(noise)
     result = np.asarray(image, np.float64)
-    if kernel is not None:
+    if isinstance(kernel, Imaging):
+        result = _imaged(result, kernel, boundary, channel_axis)
+    elif kernel is not None:
         kernel = np.asarray(kernel, np.float64)
         if kernel.ndim != result.ndim - (channel_axis is not None):
             raise ValueError(
@@ -70,9 +92,9 @@ def degrade_bands(
             band[...] = band[
                 tuple(ndimage.distance_transform_edt(gap, return_distances=False, return_indices=True))
             ]
-    return np.where(
-        gaps, np.nan, degrade(filled, kernel, noise=noise, seed=rng, boundary=boundary, channel_axis=0)
-    )
+    kept = slice(None, None, kernel._scale if isinstance(kernel, Imaging) else 1)
+    result = degrade(filled, kernel, noise=noise, seed=rng, boundary=boundary, channel_axis=0)
+    return np.where(gaps[:, *[kept] * (bands.ndim - 1)], np.nan, result)
 
 
 def value_range(values: np.ndarray, type_scale: float) -> float:
@@ -95,7 +117,7 @@ class Pair:
     Attributes:
         observed: The degraded image.
         clean: The truth, or None for the "sure" loss.
-        kernel: The blur, which is scaled to sum to 1, or None.
+        kernel: The blur, which is scaled to sum to 1; None; or an operator from `physics`.
         noise: The noise's standard deviation, or a `Noise`. None estimates it.
         mask: True where `observed` is observed. The loss leaves out the other pixels, and NaN.
         channel_axis: The axis that holds colour or bands, if any.
@@ -124,7 +146,7 @@ class Degradation:
     boundary: str = "periodic"
 
     def __call__(self, clean: np.ndarray, rng: np.random.Generator) -> Pair:
-        kernel = None if self.kernel is None else normalised(self.kernel)
+        kernel = with_unit_sum(self.kernel)
         observed = degrade(
             clean, kernel, noise=self.noise, seed=rng, boundary=self.boundary, channel_axis=self.channel_axis
         )

@@ -33,13 +33,17 @@ def test_links_and_named_scripts_exist(page):
 def write_the_files_that_examples_name():
     clean, kernel = nlrd.samples.load("camera")[100:180, 200:280], nlrd.kernels.disk(3)
     blurred = nlrd.degrade(clean, kernel, boundary="open")
-    names = "blurred.tif blurred/a.png photos/a.png new.png scene.tif frame.fits"
+    names = "blurred.tif blurred/a.png photos/a.png new.png photo.jpg scene.tif frame.fits"
     for name, x in [
         ("clean/a.png", clean),
         ("mask.png", clean > 9),
         *((name, blurred) for name in names.split()),
     ]:
         nlrd.io.write_image(name, nlrd.io.Image.plain(x.clip(0, 255).astype(np.uint8)), overwrite=True)
+    sky = np.full((80, 80), 10.0)
+    sky[15::25, 15::25] = 3000
+    nlrd.io.write_image("stars.fits", nlrd.io.Image.plain(nlrd.degrade(sky, nlrd.kernels.moffat(3), noise=1)))
+    nlrd.io.write_image("colour.png", nlrd.io.Image.plain(np.dstack([blurred.clip(0, 255).astype("u1")] * 3)))
     np.savetxt("psf.csv", kernel, delimiter=",")
 
 

@@ -16,6 +16,7 @@ LAYERS = [
     "scenes",
     "learning",
     "restoration",
+    "_blind",
     "_observation",
     "io model_files sharding metrics degradation stability operators",
     "models presets",

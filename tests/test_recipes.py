@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import nlrd_jax as nlrd
+from nlrd_jax._blind import edges
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
@@ -42,6 +43,12 @@ def test_a_recipe_makes_a_model_like_the_shipped_one(recipe, name, script, tmp_p
     assert all(np.shape(getattr(made, x)) == np.shape(getattr(shipped, x)) for x in made.ranges)
 
 
+def test_the_model_that_finds_kernels_is_remade(script, tmp_path):
+    script("training.edges", "--share", 1e-5, "--output", tmp_path)
+    made, shipped = nlrd.load(tmp_path / "edges.npz"), edges.shipped()
+    assert all(np.shape(getattr(made, x)) == np.shape(getattr(shipped, x)) for x in shipped.ranges)
+
+
 def test_the_noise_network_is_remade(script, tmp_path):
     script("training.grain", "--captures", 30, "--updates", 3, "--output", tmp_path)
     made, shipped = np.load(tmp_path / "grain.npz"), np.load(ROOT / "nlrd_jax/_observation/grain.npz")
@@ -53,6 +60,8 @@ def test_the_noise_network_is_remade(script, tmp_path):
     [
         "training.ablation paper --share 1e-5 --variants 3",
         "training.ablation schedule steered --share 1e-5 --variants 1",
+        "benchmarks.blind --quick",
+        "benchmarks.operators --quick",
         "benchmarks.captures --size 64 --models balanced",
         "benchmarks.learning --quick",
         "benchmarks.quality --quick",

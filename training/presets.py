@@ -22,7 +22,7 @@ from nlrd_jax.models.steered import Steered, SteeredColour
 from training.captures import RandomCapture
 from training.pictures import colour_training_set
 
-MATRICES = ("write", "local", "down", "mixing", "up")
+MATRICES = ("write", "local", "down", "mixing", "up", "prior_in", "prior_mid")
 
 
 class Stage(NamedTuple):

@@ -29,3 +29,10 @@ def as_float(name: str, x: ArrayLike) -> Array:
     if jnp.iscomplexobj(x):
         raise ValueError(f"{name} is complex; pass its real part or its magnitude")
     return x.astype(jnp.float64 if x.dtype == jnp.float64 else jnp.float32)
+
+
+def repeated(x: Any, factor: int, ndim: int) -> Any:
+    """Each pixel `factor` times along each of the last `ndim` axes. A NumPy array stays one."""
+    for axis in range(-ndim, 0) if factor > 1 else ():
+        x = x.repeat(factor, axis)
+    return x

@@ -12,17 +12,18 @@ import numpy as np
 from jaxtyping import Float
 
 from nlrd_jax import kernels
-from nlrd_jax._numerics.arrays import cast
+from nlrd_jax._numerics.arrays import cast, repeated
 from nlrd_jax._numerics.shapes import AnyBands, Bands, Flags, Plane, Psf
 from nlrd_jax._observation.calibration import Calibration, PlaneNoise
 from nlrd_jax._observation.defects import Defects, find_defects
 from nlrd_jax._observation.lights import separate
 from nlrd_jax._observation.request import Request
-from nlrd_jax._observation.saturation import blown_out, lower_bounds
+from nlrd_jax._observation.saturation import blown_out, lower_bounds, rims
 from nlrd_jax._observation.survey import Survey, survey
 from nlrd_jax._observation.units import along_bands
 from nlrd_jax.core.model import Model
 from nlrd_jax.core.stepping import Given, pose
+from nlrd_jax.physics._imaging import Imaging
 from nlrd_jax.physics._noise import Noise
 
 
@@ -69,7 +70,7 @@ def survey_part(request: Request, part: Bands, origin: Sequence[int] | None = No
     return dataclasses.replace(result, defects=int(np.sum(found)), spikes=int(found.spikes.sum()))
 
 
-def _given(plane: Plane, clipped: Flags | None, kernel: Psf, noise: PlaneNoise, peak: float) -> Given:
+def _given(plane: Plane, clipped: Flags | None, kernel: Any, noise: PlaneNoise, peak: float) -> Given:
     observed = np.isfinite(plane)
     clipped = np.zeros_like(observed) if clipped is None else clipped
     # Both flags or neither, so that a shape compiles in fewer ways.
@@ -102,7 +103,7 @@ def _relative_noise(gray: Bands, calibration: Calibration) -> Sequence[Plane | N
 
 
 def _separate_lights(
-    gray: Bands, clipped: np.ndarray, blown: Flags, kernel: Psf, calibration: Calibration
+    gray: Bands, clipped: np.ndarray, blown: Flags, kernel: Any, calibration: Calibration
 ) -> tuple[Bands | None, Bands]:
     """Take the lights out of `gray`, and return them with the floor that they imply."""
     lights, units, floor = None, calibration.units, np.full((1,) * gray.ndim, -np.inf)
@@ -125,8 +126,13 @@ def _separate_lights(
     return lights, floor
 
 
-def observe(request: Request, calibration: Calibration, raw: Bands) -> tuple[Observation, Defects | None]:
-    """The observation of pixels on a periodic grid, with NaN where unobserved, and what it leaves out."""
+def observe(
+    request: Request, calibration: Calibration, raw: Bands, imaging: Imaging | None = None
+) -> tuple[Observation, Defects | None]:
+    """The observation of pixels on a periodic grid, with NaN where unobserved, and what it leaves out.
+
+    `imaging` is the request's operator as it acts on this grid.
+    """
     units, grid = calibration.units, raw.shape[1:]
     raw, defects = _without_defects(raw, calibration.kernel) if calibration.defects else (raw, None)
     gray = calibration.to_gray(raw)
@@ -135,12 +141,14 @@ def observe(request: Request, calibration: Calibration, raw: Bands) -> tuple[Obs
     floor, lights = along_bands(units.gray_zero - 1e-3, raw), None  # `from_gray` makes it exact
     kernel = kernels.embedded(calibration.kernel, grid)
 
-    blown = np.zeros(grid, bool)
+    operator, blown = kernel if imaging is None else imaging, np.zeros(grid, bool)
     for band, band_clipped, span in zip(gray, clipped, calibration.span, strict=True):
         if band_clipped.any():
             blown |= blown_out(band, band_clipped, calibration.kernel, span, calibration.band_noise)
+    if request.estimated and calibration.has_lamps and clipped.any():
+        floor = np.maximum(floor, rims(gray, clipped, calibration.kernel))
     if request.separates_lights and calibration.kernel.size > 1:
-        lights, around = _separate_lights(gray, clipped, blown, kernel, calibration)
+        lights, around = _separate_lights(gray, clipped, blown, operator, calibration)
         floor = np.maximum(floor, around)
     elif blown.any():
         floor = np.where(clipped.any(0) & blown, np.fmax(gray, floor), floor)
@@ -152,7 +160,7 @@ def observe(request: Request, calibration: Calibration, raw: Bands) -> tuple[Obs
     if len(gray) > 1:
         _complete_bands(gray, clipped, kernel, calibration)
     planes = tuple(
-        _given(plane, clipped[0] if len(gray) == 1 else None, kernel, noise, units.peak)._replace(
+        _given(plane, clipped[0] if len(gray) == 1 else None, operator, noise, units.peak)._replace(
             local_noise=None if share is None else share * np.float32(noise.level)
         )
         for plane, noise, share in zip(units.to_planes(gray), calibration.planes, relative, strict=True)
@@ -161,6 +169,8 @@ def observe(request: Request, calibration: Calibration, raw: Bands) -> tuple[Obs
     steered = tuple(given._replace(guide=np.float32(x.guidance)) for given, x in others)[
         calibration.leading :
     ]
+    if floor.shape[1:] == grid:
+        floor = repeated(floor, request.scale, len(grid))
     return Observation(
         leading, steered, units.unmixing.astype(np.float32), floor.astype(np.float32), lights
     ), defects

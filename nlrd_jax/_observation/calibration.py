@@ -19,6 +19,7 @@ _SPARSE = 0.12
 # Bands whose estimated noise is within this factor keep their balance, which the estimates would upset.
 _ALIKE = 2.2
 _USUAL_NOISE = 3.0
+_KERNEL_ERROR = 0.014
 # A plane with under this share of the first one's detail is colour, which the first can steer.
 _STEERED, _BLANK = 0.15, 3e-4
 
@@ -51,7 +52,9 @@ class Calibration:
         defects: How many values are left out as defects. If none, tiles need no search.
         leading: How many planes are too detailed to be steered by the first, itself included.
         flat: Whether every band is constant.
+        has_lamps: Whether it is a dark scene that clips.
         steps: The step count of each plane that stands in for a stopping rule in a tiled scene.
+        channels: Each band's own calibration, if each has its own kernel.
     """
 
     kernel: Psf
@@ -69,7 +72,9 @@ class Calibration:
     defects: int = 0
     leading: int = 1
     flat: bool = False
+    has_lamps: bool = False
     steps: tuple[int, ...] | None = None
+    channels: tuple["Calibration", ...] = ()
 
     def to_gray(self, bands: Bands) -> Bands:
         gray = self.units.to_gray(bands)
@@ -146,6 +151,9 @@ def calibrate(request: Request, found: Survey, scene: Survey | None = None) -> C
     kernel, narrowing, noises = grain.examine(
         by_band, request.kernel, stated, request.trust_kernel, count == 1, has_lamps
     )
+    if request.scale > 1 and stated is None:
+        # Aliased detail looks like coarse noise.
+        noises = [n if n.gain else grain.without_texture(n, b) for n, b in zip(noises, by_band, strict=True)]
     noises = [_with_floor(noise, least_noise(blocks)) for noise, blocks in zip(noises, by_band, strict=True)]
     spread = np.maximum(ordinary, [6 * noise.read for noise in noises])
     # Once its lights are taken out, the scene reaches only this share of its span.
@@ -181,8 +189,22 @@ def calibrate(request: Request, found: Survey, scene: Survey | None = None) -> C
         bool(is_dark[varied].all()),
         # What looked too sharp for the given kernel is not too sharp for none.
         found.defects - (found.spikes if kernel.size == 1 else 0),
+        has_lamps=has_lamps,
     )
-    return result if count == 1 else _with_planes(result, raw, estimate=stated is None)
+    result = result if count == 1 else _with_planes(result, raw, estimate=stated is None)
+    return _with_allowance(result, raw) if request.estimated and stated is None else result
+
+
+def _with_allowance(calibration: Calibration, raw: list[Bands]) -> Calibration:
+    """The errors of a kernel that was found act as noise, in proportion to each plane's contrast."""
+    mixed, planes = [calibration.units.to_planes(calibration.to_gray(sample)) for sample in raw], []
+    for index, plane in enumerate(calibration.planes):
+        values = sorted_values([sample[index] for sample in mixed])
+        contrast = np.ptp(np.quantile(values, [0.1, 0.9])) if values.size else 0
+        planes.append(
+            dataclasses.replace(plane, level=float(np.hypot(plane.level, _KERNEL_ERROR * contrast)))
+        )
+    return dataclasses.replace(calibration, planes=tuple(planes))
 
 
 def _with_planes(calibration: Calibration, raw: list[Bands], estimate: bool) -> Calibration:

@@ -112,6 +112,24 @@ def _fit(
     return misfits, found, fitted
 
 
+def _blurs(candidates: Sequence[Psf]) -> Float[np.ndarray, "blurs frequencies"]:
+    return np.array([expected(kernel, SIDE, 2)[_USED] + 1e-12 for kernel in candidates], "f4")
+
+
+def misfits(power: Power, candidates: Sequence[Psf]) -> Float[np.ndarray, " blurs"]:
+    """Minus the log likelihood of each kernel, for each frequency."""
+    return _fit((power / np.median(power) + 1e-9).astype("f4"), _blurs(candidates))[0]
+
+
+def echo(power: Power) -> tuple[float, float]:
+    """The length and the angle of the deepest trough of the cepstrum, where a streak's two ends meet."""
+    logs = np.full(_USED.shape, np.log(power.max() + 1e-30))
+    logs[_USED] = np.log(power + 1e-30)
+    down, across = np.indices((SIDE, SIDE)) - SIDE // 2
+    place = np.argmin(np.where(np.hypot(down, across) < 3, 0, fft.fftshift(fft.irfft2(logs))))
+    return np.hypot(down, across).flat[place], np.degrees(np.arctan2(-down, across)).flat[place] % 180
+
+
 def white_floor(summary: Float[np.ndarray, " features"]) -> float | None:
     """From `features`, the relative variance of the spectrum's floor, if it is clearly level."""
     fitted, (*nulls, residual, _, is_known) = summary[1], summary[3 * len(WIDTHS) :]
@@ -124,7 +142,7 @@ def features(power: Power | None, kernel: Psf, reference: float) -> Float[np.nda
     if power is None:
         return np.zeros(FEATURES)
     power = (power / reference + 1e-9).astype("f4")
-    blurs = np.array([expected(kernels.narrowed(kernel, w), SIDE, 2)[_USED] + 1e-12 for w in WIDTHS], "f4")
+    blurs = _blurs([kernels.narrowed(kernel, w) for w in WIDTHS])
     misfits, found, (fitted, *_) = _fit(power, blurs)
     order = np.argsort(np.log(blurs[0]).round(2), kind="stable")
     summary = np.column_stack([np.arcsinh(100 * (misfits - misfits[0])) / 2, found[:, -1] / 2, found[:, 1]])

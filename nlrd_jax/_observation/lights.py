@@ -4,14 +4,16 @@ They are sharpened apart, by a model that keeps light positive, and their light 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
+from nlrd_jax._numerics import spectral
 from nlrd_jax._numerics.shapes import Flags, Plane, Psf
 from nlrd_jax.core.solver import run
-from nlrd_jax.core.stepping import Given
+from nlrd_jax.core.stepping import Given, pose
 from nlrd_jax.model_files import load
 
 # A light stands this many times further above its surroundings than ordinary values spread.
@@ -31,6 +33,11 @@ class Lights(NamedTuple):
 
 def _grown(region: Flags, size: int | list[int]) -> Flags:
     return ndimage.maximum_filter(region, size, mode="wrap")
+
+
+@jax.jit
+def _blurred(points: jax.Array, kernel: Any) -> jax.Array:
+    return pose(Given(points, kernel), 0).operator.forward(spectral.fft(points))
 
 
 def _background(band: Plane, window: list[int]) -> Plane:
@@ -70,7 +77,7 @@ def separate(
     halos, _ = ndimage.label(blown)
     broad = np.isin(halos, halos[blown & clipped & (background > 0.9 * band)])
     points[_grown(broad, reach)] = 0
-    glare = fft.irfftn(fft.rfftn(points) * fft.rfftn(fft.ifftshift(given.kernel)), band.shape)
+    glare = np.asarray(_blurred(points.astype(np.float32), given.kernel))
     hidden = (seeds & clipped) | (glare > spread) | broad
     floor = np.where(_grown(hidden, 3), np.minimum(background, spread) - spread / 2, -np.inf)
     floor = np.where(broad & clipped, band, floor)

@@ -9,6 +9,7 @@ from nlrd_jax import kernels
 from nlrd_jax._numerics.shapes import Psf, Shape
 from nlrd_jax.core.model import Model
 from nlrd_jax.models.steered import Steered
+from nlrd_jax.physics._imaging import Imaging, sharpest
 from nlrd_jax.physics._noise import Noise, as_noise
 
 
@@ -17,8 +18,10 @@ class Request:
     """The options of `restore` that describe the picture, and what the model expects of its units.
 
     Attributes:
-        kernel: Sums to 1.
+        kernel: Sums to 1. With an operator, it is the mildest blur that the data has been through.
         noise: One for each band, or None to estimate them.
+        imaging: The operator, if it is no convolution.
+        estimated: Whether the kernel was found from the picture, and so is surely somewhat wrong.
     """
 
     kernel: Psf
@@ -30,6 +33,13 @@ class Request:
     keeps_levels: bool
     separates_lights: bool
     expects_light: bool
+    imaging: Imaging | None = None
+    estimated: bool = False
+
+    @property
+    def scale(self) -> int:
+        """How many pixels of the result lie along one of the data."""
+        return 1 if self.imaging is None else self.imaging._scale
 
 
 def make_request(
@@ -43,10 +53,14 @@ def make_request(
     nonnegative: bool | None = None,
     find_defects: bool = True,
     trust_kernel: bool = False,
+    estimated: bool = False,
 ) -> Request:
     """Check what is said of a scene with this spatial shape."""
     if isinstance(kernel, str):
         raise ValueError(f"the kernel is the text {kernel!r}; pass an array, such as io.read_kernel(path)")
+    imaging = kernel._normalised() if isinstance(kernel, Imaging) else None
+    if imaging is not None:
+        kernel, trust_kernel = sharpest(imaging._blurs), True
     kernel = np.ones((1,) * len(shape)) if kernel is None else kernels.trimmed(kernels.normalised(kernel))
     if kernel.ndim != len(shape):
         raise ValueError(
@@ -63,7 +77,11 @@ def make_request(
         raise ValueError(f"nonnegative is {nonnegative!r}; give True, False, or None to decide from the data")
     habits = (
         model.keeps_levels,
-        model._separates_lights and kernel.ndim == 2 and kernel.size > 1,
+        model._separates_lights
+        and kernel.ndim == 2
+        and kernel.size > 1
+        and getattr(imaging, "_scale", 1) == 1,
         isinstance(model, Steered),
     )
-    return Request(kernel, noise, data_range, nonnegative, bool(find_defects), bool(trust_kernel), *habits)
+    choices = nonnegative, bool(find_defects), bool(trust_kernel)
+    return Request(kernel, noise, data_range, *choices, *habits, imaging, estimated)

@@ -50,6 +50,14 @@ def blown_out(
     return _grown(clipped & _grown(seeds, max(kernel.shape) // 2), _halo_radius(kernel))
 
 
+def rims(gray: np.ndarray, clipped: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    """A floor for each band near clipped lights, where an inexact kernel would dig a dark ring."""
+    reach = [k + 4 for k in kernel.shape]
+    near = ndimage.maximum_filter(clipped.any(0), reach, mode="wrap")
+    darkest = ndimage.minimum_filter(np.nan_to_num(gray, nan=np.inf), [1, *[5] * kernel.ndim], mode="wrap")
+    return np.where(near & np.isfinite(gray), darkest, -np.inf)
+
+
 def lower_bounds(band: np.ndarray, clipped: np.ndarray, noise: float) -> np.ndarray:
     """The clipped pixels that the light may far exceed.
 

@@ -9,6 +9,7 @@ from nlrd_jax.core.solution import Solution
 from nlrd_jax.core.solver import run
 from nlrd_jax.model_files import load
 from nlrd_jax.models.steered import Steered, SteeredColour
+from nlrd_jax.physics._imaging import Imaging
 
 # Up to this many pixels times steps, a gradient keeps every step's values rather than recompute them.
 _SMALL_WORK = 100_000
@@ -53,6 +54,11 @@ def solve_planes(crew: Crew, observation: Observation, steps: Sequence[int] | No
         else:
             given = given._replace(guide=None)
         solutions.append(
-            run(model, given, count or None, checkpoint=given.f.size * model.steps > _SMALL_WORK)
+            run(
+                model,
+                given,
+                count or None,
+                checkpoint=isinstance(given.kernel, Imaging) or given.f.size * model.steps > _SMALL_WORK,
+            )
         )
     return solutions

@@ -67,6 +67,12 @@ class Survey:
     def high(self) -> np.ndarray:
         return np.array([max(counts, default=-np.inf) for counts in self.top])
 
+    def of_band(self, band: int) -> "Survey":
+        """The survey of one band. Defects are not counted by band, so each has them all."""
+        one = slice(band, band + 1)
+        samples = [(rank, block[one]) for rank, block in self.samples if np.isfinite(block[one]).any()]
+        return dataclasses.replace(self, low=self.low[one], top=self.top[one], samples=samples)
+
 
 def _top_levels(band: np.ndarray) -> dict[float, int]:
     counts: dict[float, int] = {}

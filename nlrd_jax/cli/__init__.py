@@ -3,11 +3,12 @@
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
-from nlrd_jax.cli import degrade, demo, evaluate, options, restore, study, terminal, train
+from nlrd_jax import __version__
+from nlrd_jax.cli import degrade, demo, evaluate, export, kernel, options, restore, study, terminal, train
 
 app = typer.Typer(
     help="Deblur and denoise images with a differentiable reaction-diffusion solver.",
@@ -16,13 +17,49 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo.demo, restore.restore, degrade.degrade, train.train, evaluate.evaluate, study.study):
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        terminal.say(f"nlrd-jax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool,
+        typer.Option("--version", is_eager=True, callback=_show_version, help="Show the version and exit."),
+    ] = False,
+) -> None:
+    """Typer reads the options that come before a command from here."""
+
+
+for command in (
+    restore.restore,
+    kernel.kernel,
+    demo.demo,
+    degrade.degrade,
+    train.train,
+    evaluate.evaluate,
+    export.export,
+    study.study,
+):
     app.command()(command)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     if not options.heal_cache(message):
         terminal.complain(f"warning: {message}")
+
+
+def _with_bare_preview(arguments: list[str]) -> list[str]:
+    """Typer has no option whose value may be left out, so an empty one is put in."""
+    following = [*arguments[1:], "-"]
+    return [
+        "--preview=" if word == "--preview" and after.startswith("-") else word
+        for word, after in zip(arguments, following, strict=True)
+    ]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -32,7 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.filterwarnings("always", "Error reading persistent compilation cache")
         warnings.showwarning = _show_warning
         try:
-            return app(arguments, prog_name="nlrd", standalone_mode=False) or 0
+            return app(_with_bare_preview(arguments), prog_name="nlrd", standalone_mode=False) or 0
         except (ValueError, OSError) as error:
             terminal.complain(f"error: {error}")
             return 1

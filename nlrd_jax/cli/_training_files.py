@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from nlrd_jax._numerics.shapes import Psf
+from nlrd_jax._numerics.arrays import repeated
 from nlrd_jax.core.model import Model
 from nlrd_jax.degradation import Degradation, Pair, default_noise
 from nlrd_jax.errors import FileError
 from nlrd_jax.io.folder import ImageFolder
 from nlrd_jax.learning._examples import Clean, Source
+from nlrd_jax.physics._borders import cropped
 from nlrd_jax.physics._noise import Noise
 from nlrd_jax.restoration.api import restore
 
@@ -32,7 +33,7 @@ class TrainingFiles(Sequence[Any]):
 
     clean: ImageFolder | None
     observed: ImageFolder | None
-    kernel: Psf | None
+    kernel: Any
     noise: float | Noise | None
     boundary: str
     linear: bool
@@ -49,6 +50,8 @@ class TrainingFiles(Sequence[Any]):
             kind = _InWholeNumbers if full_scale > 1 and not self.linear else Degradation
             return Clean(image, kind(self.kernel, noise=noise, channel_axis=0, boundary=self.boundary))
         truth = None if self.clean is None else self.clean._bands(index)[0]
+        if truth is not None and getattr(self.kernel, "factor", 1) > 1:
+            return Pair(image, truth, self.kernel, noise=self.noise, channel_axis=0)
         if truth is not None and truth.shape != image.shape:
             raise FileError(
                 f"{leading.paths[index]}: has shape {image.shape} but its clean twin {truth.shape}; "
@@ -64,9 +67,15 @@ class TrainingFiles(Sequence[Any]):
             pair = source.drawn(index, np.random.default_rng(index))
             options = {"noise": pair.noise, "mask": pair.mask, "channel_axis": 0}
             scored = np.isfinite(pair.observed) & (True if pair.mask is None else pair.mask)
+            shape = pair.clean.shape
+            scored = cropped(repeated(scored, getattr(self.kernel, "factor", 1), scored.ndim - 1), shape)
             old, new = (
                 np.mean(
-                    (restore(pair.observed, pair.kernel, model=model, **options) - pair.clean)[scored] ** 2
+                    (
+                        cropped(restore(pair.observed, pair.kernel, model=model, **options), shape)
+                        - pair.clean
+                    )[scored]
+                    ** 2
                 )
                 for model in (before, after)
             )

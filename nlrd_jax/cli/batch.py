@@ -9,10 +9,27 @@ from nlrd_jax.cli import terminal
 from nlrd_jax.errors import FileError
 
 
-def destinations(inputs: Sequence[Path], output: Path) -> dict[Path, Path]:
+def _beside(path: Path) -> Path:
+    """`photo.restored.jpg` for `photo.jpg`, and `folder.restored` for a folder."""
+    from nlrd_jax.io.files import ending, is_zarr
+
+    path = path if path.name not in ("", "..") else path.resolve()
+    end = 0 if path.is_dir() and not is_zarr(path) else len(ending(path))
+    end += 4 * path.name[: len(path.name) - end].lower().endswith(".ome")
+    cut = len(path.name) - end
+    return path.with_name(f"{path.name[:cut]}.restored{path.name[cut:]}")
+
+
+def destinations(inputs: Sequence[Path], output: Path | None) -> dict[Path, Path]:
     """Each source file with the file to write. Several sources keep their names, in the folder `output`."""
     from nlrd_jax.io.files import SUFFIXES, ending, image_paths, is_zarr
 
+    if output is None:
+        return {
+            source: _beside(path) if source == path else _beside(path) / source.name
+            for path in inputs
+            for source in image_paths([path])
+        }
     sources = list(dict.fromkeys(image_paths(inputs)))
     is_folder = not is_zarr(output) and output.is_dir() and output.suffix.lower() != ".zarr"
     if sources == list(inputs) and len(sources) == 1 and output.suffix and not is_folder:

@@ -1,12 +1,14 @@
 """`nlrd degrade`."""
 
+import dataclasses
 import zlib
+from fractions import Fraction
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
-from nlrd_jax.cli import batch, options, terminal
+from nlrd_jax.cli import batch, blurs, options, terminal
 
 
 def degrade(
@@ -17,6 +19,7 @@ def degrade(
         str | None, Option(help=f"The noise: {options.NOISE_FORMS}. Default: 3/255 of full scale.")
     ] = None,
     seed: options.Seed = 0,
+    scale: options.Scale = 1,
     boundary: options.Boundary = "open",
     channel_axis: options.ChannelAxis = None,
     linear: options.Linear = False,
@@ -33,11 +36,14 @@ def degrade(
     from nlrd_jax import io
     from nlrd_jax._support.atomic import check_writable
     from nlrd_jax.degradation import default_noise, degrade_bands
+    from nlrd_jax.io._regrid import regridded
+    from nlrd_jax.io.files import in_memory
     from nlrd_jax.io.values import slabs, with_pixels
+    from nlrd_jax.scenes.blurs import blurs_of
 
     stated = options.parse_noise(noise)
     targets = batch.destinations(inputs, output)
-    blur = options.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner)
+    blur = blurs.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner, scale=scale)
 
     def work(source: Path) -> None:
         check_writable(targets[source], overwrite)
@@ -45,18 +51,21 @@ def degrade(
         results, clipped = [], 0
         for image in io.read_images(source, max_pixels=max_pixels):
             image = image.with_channel_axis(channel_axis)
-            parts = list(slabs(image, None if blur is None else blur.ndim, linear=linear, floats=floats))
-            pixels = image.pixels.astype(parts[0].dtype)
+            parts = list(slabs(image, blurs.axes_of(blur), linear=linear, floats=floats))
+            result = in_memory(regridded(image, Fraction(1, scale)))
+            pixels = result.pixels.astype(parts[0].dtype)
             with terminal.progress(source.name) as progress:
-                for done, slab in enumerate(parts, 1):
+                for done, (slab, own) in enumerate(
+                    zip(parts, blurs_of(blur, parts, terminal.say), strict=True), 1
+                ):
                     clean, whole = slab.read(), [slice(None)] * len(slab.shape)
                     sigma = default_noise(clean, image.full_scale) if stated is None else stated
-                    pixels[slab.index], count = slab.encode(
-                        degrade_bands(clean, blur, sigma, rng, boundary), whole
+                    pixels[slab.index], count = dataclasses.replace(slab, image=result).encode(
+                        degrade_bands(clean, own, sigma, rng, boundary), whole
                     )
                     clipped += count
                     progress(done, len(parts))
-            results.append(with_pixels(image, pixels, floats))
+            results.append(with_pixels(result, pixels, floats))
         io.write_image(targets[source], results, overwrite=overwrite)
         batch.report_written(targets[source], clipped / sum(image.pixels.size for image in results))
 

@@ -17,7 +17,11 @@ def demo(
     output: Annotated[Path, Option("--output", "-o", help="The folder for the picture.")] = Path("nlrd-demo"),
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Blur a sample photograph, learn the paper's four parameters on others, and compare the restorations."""
+    """Restore a sample photograph in four ways.
+
+    They are the paper's constants, four of them learned on other photographs, the default model, and that
+    model given no kernel.
+    """
     import itertools
 
     from nlrd_jax._support.atomic import check_writable
@@ -29,6 +33,7 @@ def demo(
     options.start_jax()
     import nlrd_jax as nlrd
     from nlrd_jax._support import pictures
+    from nlrd_jax.restoration.kernel_finding import find
 
     kernel, clean = nlrd.kernels.motion(20, 60), nlrd.samples.load("camera")
     blurred = nlrd.degrade(clean, kernel, noise=_NOISE, boundary="open")
@@ -59,6 +64,9 @@ def demo(
         name: nlrd.restore(blurred, kernel, model=model, noise=_NOISE, data_range=255)
         for name, model in models.items()
     }
+    finding = find(lambda window: blurred[None, *window], blurred.shape)
+    terminal.say(f"Given no kernel, found {finding.description}")
+    images["given no kernel"] = nlrd.restore(blurred, finding.kernel)
     row: list[pictures.Panel] = [(["original", ""], clean)]
     for name, image in images.items():
         score = f"PSNR {nlrd.psnr(image, clean):.2f} dB  SSIM {nlrd.ssim(image, clean):.3f}"

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from nlrd_jax._support.text import cell, printable
-from nlrd_jax.cli import batch, options, terminal
+from nlrd_jax.cli import batch, blurs, options, terminal
 
 _FIELDS = ("image", "model", "psnr", "ssim")
 _PICTURE_ROWS = 6
@@ -81,7 +81,7 @@ def evaluate(
         if path.suffix.lower() not in (".csv", ".json", ".png"):
             raise ValueError(f"{path}: is not a kind of report; end its name in .csv, .json or .png")
         check_writable(path, overwrite)
-    blur = options.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner)
+    blur = blurs.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner)
     stated = options.parse_noise(noise)
     options.start_jax()
     import numpy as np
@@ -97,7 +97,7 @@ def evaluate(
     models = {name: nlrd.load(name) for name in model or ["balanced"]}
     sources, layout = (
         image_paths(inputs),
-        (2 if blur is None else blur.ndim, channel_axis, max_pixels, linear),
+        (blurs.axes_of(blur) or 2, channel_axis, max_pixels, linear),
     )
     stated = noise_in_linear_light(stated) if linear else stated
     rows: list[dict[str, Any]] = []

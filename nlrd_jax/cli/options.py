@@ -1,4 +1,4 @@
-"""What several commands share: options, kernel specifications and the compilation cache."""
+"""What several commands share: options, the noise and the compilation cache."""
 
 import contextlib
 import os
@@ -8,11 +8,27 @@ from typing import Annotated, Any
 
 from typer import Argument, BadParameter, Option
 
-_FORMS = "motion:LENGTH,ANGLE, disk:RADIUS, average:SIZE, gaussian:SIGMA[,SIZE], none, or a file"
+FORMS = (
+    "motion:LENGTH,ANGLE, disk:RADIUS, average:SIZE, gaussian:SIGMA[,SIZE], airy:RADIUS, moffat:FWHM[,BETA], "
+    "mtf:SHARE, widefield:NA,WAVELENGTH,INDEX,DZxDX, confocal: the same[,LASER,PINHOLE], none, or a file"
+)
 
 Inputs = Annotated[list[Path], Argument(help="Image files, or folders of them.", show_default=False)]
 Output = Annotated[Path, Option("--output", "-o", help="A file, or a folder for several inputs.")]
-Kernel = Annotated[list[str], Option("--kernel", "-k", help=f"The blur: {_FORMS}.")]
+Kernel = Annotated[
+    list[str], Option("--kernel", "-k", help=f"The blur: {FORMS}. Repeat it to give each channel its own.")
+]
+Region = Annotated[
+    str | None, Option(help="Where to look for the blur, as LEFT,TOP,WIDTH,HEIGHT. Default: chosen.")
+]
+Scale = Annotated[
+    int,
+    Option(
+        min=1,
+        max=16,
+        help="The sharp image has this many times the rows and columns, and the kernel's pixels.",
+    ),
+]
 KernelSelect = Annotated[str | None, Option(help="Which kernel, if its file holds several.")]
 KernelBackground = Annotated[
     str | None, Option(help="Subtract a constant from the kernel: a number, or 'auto'.")
@@ -60,51 +76,6 @@ def parse_noise(text: str | None) -> Any:
     raise BadParameter(
         f"cannot use {text!r}; give {NOISE_FORMS}, with no negative level", param_hint="--noise"
     )
-
-
-def parse_kernel(
-    texts: str | list[str],
-    select: str | None = None,
-    background: str | None = None,
-    corner: bool | None = None,
-) -> Any:
-    """The kernel that `--kernel` describes, or None."""
-    from nlrd_jax import kernels
-
-    text, *others = dict.fromkeys([texts] if isinstance(texts, str) else texts)
-    if others:
-        raise ValueError(
-            "--kernel is given more than once; give one, or split the channels into files of their own"
-        )
-    name, _, arguments = text.strip().lower().partition(":")
-    families: dict[str, tuple[Any, tuple[int, ...]]] = {
-        "motion": (kernels.motion, (2,)),
-        "disk": (kernels.disk, (1,)),
-        "average": (kernels.average, (1,)),
-        "gaussian": (kernels.gaussian, (1, 2)),
-        "none": (lambda: None, (0,)),
-    }
-    if name not in families:
-        if not Path(text).exists():
-            raise ValueError(f"the kernel {text} is neither a file nor a known form; use {_FORMS}")
-        from nlrd_jax.io import read_kernel
-
-        level = background if background is None else _number(background)
-        return read_kernel(text, select=select, background=level, corner=corner)
-    if (select, background, corner) != (None, None, None):
-        raise ValueError(f"the --kernel-... options are for files, not for {text}; leave them out")
-    make, counts = families[name]
-    values = [_number(part) for part in arguments.split(",") if arguments]
-    if len(values) not in counts or any(isinstance(value, str) for value in values):
-        raise ValueError(f"cannot read the kernel {text}; use {_FORMS}")
-    return make(*values)
-
-
-def _number(text: str) -> float | str:
-    try:
-        return int(text) if re.fullmatch(r"\s*[+-]?\d+\s*", text) else float(text)
-    except ValueError:
-        return text
 
 
 def heal_cache(warning: object) -> bool:

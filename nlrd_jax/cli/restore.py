@@ -5,7 +5,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from nlrd_jax.cli import batch, options, terminal
+from nlrd_jax.cli import batch, blurs, options, terminal
+from nlrd_jax.cli.kernel import save_blur, searching
 from nlrd_jax.presets import NAMES
 
 
@@ -17,17 +18,49 @@ def _read_mask(path: Path, max_pixels: int) -> Any:
     return observed if image.channel_axis is None else observed.all(image.channel_axis)
 
 
-def _kernel_pixel(path: Path) -> tuple[float, str] | None:
-    from nlrd_jax.io._pixel_size import pixel_size
+def _sampling(path: Path | None) -> Any:
     from nlrd_jax.io.files import read_images, sniff
+    from nlrd_jax.scenes.blurs import Sampling
 
-    return pixel_size(read_images(path)[0]) if path.is_file() and sniff(path) in ("tiff", "fits") else None
+    is_stated = path is not None and path.is_file() and sniff(path) in ("tiff", "fits")
+    return Sampling.of(read_images(path)[0]) if path and is_stated else Sampling()
+
+
+def _companion(path: Path | None, targets: dict[Path, Path], flag: str) -> None:
+    """Refuse a file for the kernel or the preview that would be written twice, or over an image."""
+    if path is not None and len(targets) > 1:
+        raise ValueError(f"{flag} names one file, and there are {len(targets)} inputs; give one input")
+    if path is not None and path.resolve() in {x.resolve() for pair in targets.items() for x in pair}:
+        raise ValueError(f"{flag} names the input or the output; give it a name of its own")
 
 
 def restore(
     inputs: options.Inputs,
-    output: options.Output,
-    kernel: options.Kernel,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", help="A file, or a folder for several inputs. Default: NAME.restored.EXT."),
+    ] = None,
+    kernel: Annotated[
+        list[str] | None,
+        Option(
+            "--kernel",
+            "-k",
+            help="The blur. Default: auto, which finds it. stars[:SIZE[,ROWSxCOLUMNS]] and beads[:SIZE] "
+            f"measure it from points. Or give it: {options.FORMS}. Repeat it for each channel.",
+        ),
+    ] = None,
+    region: options.Region = None,
+    refine: Annotated[
+        bool, Option("--refine", help="Take --kernel as a rough start, and improve it.")
+    ] = False,
+    save_kernel: Annotated[Path | None, Option(help="Also write the kernel, for use with --kernel.")] = None,
+    preview: Annotated[
+        str | None,
+        Option(
+            metavar="[PNG]", help="Also write a before-and-after picture. Default name: OUTPUT.preview.png."
+        ),
+    ] = None,
+    scale: options.Scale = 1,
     model: Annotated[
         str, Option("--model", "-m", help=f"A model file, or one of: {', '.join(NAMES)}.")
     ] = "balanced",
@@ -67,9 +100,28 @@ def restore(
     max_pixels: options.MaxPixels = 2**31,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Deblur and denoise images, keeping their type, units and metadata."""
+    """Deblur and denoise images.
+
+    Their type, units and metadata are kept. Without --kernel, the blur is found from each picture.
+
+    \b
+    Examples:
+      nlrd restore photo.jpg --preview
+      nlrd restore field.fits --kernel stars
+      nlrd restore stack.tif --kernel psf.tif -o sharp.tif
+      nlrd restore scenes/ --kernel mtf:0.3 -o sharp/
+    """
+    from nlrd_jax._support.atomic import check_writable
+    from nlrd_jax.io.kernel_files import check_kernel_name
+
     targets = batch.destinations(inputs, output)
-    blur = options.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner)
+    _companion(save_kernel, targets, "--save-kernel")
+    _companion(Path(preview) if preview else None, targets, "--preview")
+    if save_kernel:
+        check_kernel_name(save_kernel, overwrite)
+    if preview and not preview.lower().endswith(".png"):
+        raise ValueError(f"{preview}: is no name for the preview; end it in .png, or put --preview last")
+    blur = blurs.parse_blur(kernel or "auto", kernel_select, kernel_background, kernel_corner)
     options.start_jax()
     from nlrd_jax.model_files import load
     from nlrd_jax.scenes.files import restore_file
@@ -87,7 +139,7 @@ def restore(
     }
     observed = None if mask is None else _read_mask(mask, max_pixels)
     settings = Settings(
-        blur,
+        searching(blur.value, region, refine),
         shared,
         channel_axis,
         linear,
@@ -97,17 +149,36 @@ def restore(
         scheduler,
         workers,
         observed,
-        _kernel_pixel(Path(kernel[0])),
+        tuple(map(_sampling, blur.files)),
+        scale,
     )
 
     def work(source: Path) -> None:
+        target = targets[source]
+        picture = Path(
+            preview or target.with_name(f"{target.name if len(targets) > 1 else target.stem}.preview.png")
+        )
+        if preview is not None:
+            check_writable(picture, overwrite)
+            if source.resolve() == target.resolve():
+                raise ValueError("--preview needs the input as it was; give -o another name")
         with terminal.progress(source.name) as progress:
-            clipped, defects = restore_file(source, targets[source], settings, progress)
+            clipped, defects, plans = restore_file(
+                source, target, settings, progress, lambda text: terminal.say(f"{source}: {text}")
+            )
         if defects:
             terminal.say(
                 f"{source}: left out {defects:,} values as bad pixels, fill or empty margin; "
                 "--keep-defects uses them"
             )
-        batch.report_written(targets[source], clipped)
+        batch.report_written(target, clipped)
+        if save_kernel:
+            save_blur(save_kernel, [part.blur for part in plans[0].parts], plans[0].result, overwrite)
+        if preview is not None:
+            from nlrd_jax.scenes.preview import write_preview
+
+            shown = plans[0].parts[len(plans[0].parts) // 2].job.request.kernel
+            write_preview(source, target, shown, picture, channel_axis, max_pixels, overwrite)
+            terminal.say(f"wrote {picture}")
 
     batch.finish(batch.attempt_each(targets, work))

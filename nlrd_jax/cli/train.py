@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from nlrd_jax.cli import batch, options, terminal
+from nlrd_jax.cli import batch, blurs, options, terminal
 
 
 def scalar_parameters(model: Any, names: Any) -> str:
@@ -45,6 +45,7 @@ def train(
         Path | None, Option(help="Other images like the inputs, on which the best model is chosen.")
     ] = None,
     seed: options.Seed = 0,
+    scale: options.Scale = 1,
     channel_axis: options.ChannelAxis = None,
     linear: options.Linear = False,
     kernel_select: options.KernelSelect = None,
@@ -70,7 +71,7 @@ def train(
         )
     if unsupervised and observed:
         raise ValueError("--unsupervised and --observed exclude each other; choose one")
-    blur = options.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner)
+    blur = blurs.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner, scale=scale)
     stated = options.parse_noise(noise)
     options.start_jax()
     from nlrd_jax.cli._training_files import TrainingFiles
@@ -87,7 +88,7 @@ def train(
 
     def files(paths: list[Path]) -> TrainingFiles:
         layout: dict[str, Any] = {
-            "ndim": 2 if blur is None else blur.ndim,
+            "ndim": blurs.axes_of(blur) or 2,
             "channel_axis": channel_axis,
             "linear": linear,
         }

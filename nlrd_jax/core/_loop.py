@@ -30,7 +30,7 @@ Observer = Callable[[Problem, Progress], Any]
 def _advance(model: Model, problem: Problem, progress: Progress) -> Progress:
     state = step(model, problem, progress.state)
     new, old = lax.stop_gradient((state.u, progress.state.u))
-    if (observed := problem.data.observed) is not None:
+    if (observed := problem.observed) is not None:
         new, old = new * observed, old * observed
     size = jnp.maximum(jnp.sum(new**2), jnp.finfo(new.dtype).tiny)
     return Progress(state, jnp.sqrt(jnp.sum((new - old) ** 2) / size))

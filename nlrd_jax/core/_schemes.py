@@ -34,16 +34,27 @@ def _explicit(terms: Diffusion, problem: Problem, state: State) -> Move:
     return Move(terms.tau * _force(terms, problem, state.u, state.u_hat))
 
 
+def _resolved(terms: Diffusion, problem: Problem, state: State, diagonal: Symbol) -> Move:
+    """A step with the reaction and `diagonal` implicit, for an operator that has no symbol."""
+    operator = problem.operator
+    weight = problem.data.stiffness(operator.forward(state.u_hat))
+    return Move(operator.resolve(_force(terms, problem, state.u, state.u_hat), terms.lam, diagonal, weight))
+
+
 def _semi_implicit(terms: Diffusion, problem: Problem, state: State) -> Move:
+    if problem.general is not None:
+        return _resolved(terms, problem, state, jnp.asarray(1 / terms.tau))
     inertia = 1 / terms.tau + terms.lam * problem.operator.power
     return Move(_force(terms, problem, state.u, state.u_hat) * (1 / inertia))
 
 
 def _stabilised_inverse(terms: Diffusion, problem: Problem) -> Symbol:
-    return 1 / (1 / terms.tau + terms.lam * problem.operator.power + terms.damping * terms.stiffness)
+    return 1 / (1 / terms.tau + terms.lam * problem.operator.typical + terms.damping * terms.stiffness)
 
 
 def _stabilised(terms: Diffusion, problem: Problem, state: State) -> Move:
+    if problem.general is not None:
+        return _resolved(terms, problem, state, 1 / terms.tau + terms.damping * terms.stiffness)
     inverse, operator = _stabilised_inverse(terms, problem), problem.operator
     if not terms.refills or state.filled is None:
         return Move(_force(terms, problem, state.u, state.u_hat) * inverse)
@@ -69,7 +80,7 @@ def _implicit(terms: Diffusion, problem: Problem, state: State) -> Move:
 
     def system(x: Field) -> Field:
         x_hat = spectral.fft(x)
-        if problem.data.observed is None:
+        if problem.mask is None and problem.general is None:
             normal = -operator.pull(jnp.zeros_like(x), jnp.zeros_like(x_hat), x_hat)
         else:
             normal = operator.adjoint(weight * operator.forward(x_hat))
@@ -142,6 +153,11 @@ def scheme(name: str, cycle: int) -> Callable[[Diffusion, Problem, State], Move]
         lambda *args: _fed(cycle, *args),
     )
     return dict(zip(NAMES, schemes, strict=True))[name]
+
+
+def limiting_power(name: str, problem: Problem) -> Symbol:
+    """An explicit reaction upsets a step, and so counts at its most. An implicit one steadies it."""
+    return problem.operator.typical if name == "semi-implicit" else problem.operator.power
 
 
 def stability_limit(name: str, stiffness: Symbol, power: Symbol, lam: ArrayLike, cycle: int) -> Scalar:

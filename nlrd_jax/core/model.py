@@ -128,6 +128,8 @@ class Model(_Declared):
     dimensions: ClassVar[tuple[int, ...]] = (1, 2, 3)
     _compiler_options: ClassVar[Options] = WIDE_VECTORS
     _fill_iterations: ClassVar[int] = 10
+    # Whether it was trained on blurs alone, so that any other operator is first scaled to their norm.
+    _expects_unit_gain: ClassVar[bool] = False
 
     @property
     def _separates_lights(self) -> bool:
@@ -154,6 +156,15 @@ class Model(_Declared):
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def clipped(self) -> Self:
+        """The model with each parameter moved into its range, for after an update in your own loop."""
+
+        def clip(path: tuple[jax.tree_util.GetAttrKey], leaf: Array) -> Array:
+            low, high, _ = self.ranges[path[0].name]
+            return jnp.clip(leaf, 1e-6 if path[0].name == "tau" else low, high)
+
+        return jax.tree_util.tree_map_with_path(clip, self)
 
     def at(self, index: Array) -> Self:
         """The model with the parameters of one step. Later steps repeat the last row."""
@@ -193,5 +204,5 @@ class Model(_Declared):
         """The `tau` beyond which `solve` reports the run as unstable."""
         terms = self.diffusion(problem, state)
         return _schemes.stability_limit(
-            self.scheme, terms.stiffness, problem.operator.power, terms.lam, self.cycle
+            self.scheme, terms.stiffness, _schemes.limiting_power(self.scheme, problem), terms.lam, self.cycle
         )

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import operator
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -19,10 +20,13 @@ from nlrd_jax.core import _loop
 from nlrd_jax.core.model import Model, check_count
 from nlrd_jax.core.solution import Solution, Status
 from nlrd_jax.core.state import Problem, State
-from nlrd_jax.core.stepping import Given, checked, prepare
+from nlrd_jax.core.stepping import Given, by_channel, checked, prepare
 from nlrd_jax.errors import StabilityWarning
 from nlrd_jax.physics import _borders
+from nlrd_jax.physics._imaging import Imaging
+from nlrd_jax.physics._linear import Linear
 from nlrd_jax.physics._noise import Noise
+from nlrd_jax.physics._per_channel import PerChannel
 
 Recorder = str | Callable[[State], Any]
 
@@ -37,7 +41,7 @@ _BLOW_UP = 1e3
 def solve(
     model: Model,
     f: ArrayLike,
-    kernel: ArrayLike | None,
+    kernel: ArrayLike | Imaging | None,
     *,
     steps: int | None = None,
     tol: ArrayLike | None = None,
@@ -129,11 +133,36 @@ def run(
         steps, tol = model.steps, model.tol
     model, given, tol = cast((bare(model), given, tol), given.f.dtype)
     vars(model).update(steps=int(steps))
-    return _solve(model, given, tol, record, bool(checkpoint), boundary)
+    if not isinstance(given.kernel, PerChannel):
+        return _solve(model, given, tol, record, bool(checkpoint), boundary)
+    given, axis = by_channel(given)
+    channels = [jax.tree.map(operator.itemgetter(i), given) for i in range(len(given.f))]
+    return joined([_solve(model, one, tol, record, bool(checkpoint), boundary) for one in channels], axis)
 
 
-def _opened(given: Given) -> Given:
-    grid = _borders.open_grid(given.f.shape, given.kernel.shape)
+def joined(channels: list[Solution], axis: int) -> Solution:
+    """The solutions of some channels as one, with the worst status. Records have the channels second."""
+    each = jax.tree.map(lambda *parts: jnp.stack(parts), *channels)
+    images = (jnp.moveaxis(x, 0, axis) for x in (each.u, each.v))
+    record = jax.tree.map(lambda x: jnp.moveaxis(x, 0, 1), each.record)
+    return Solution(
+        *images, each.steps.max(), each.status.max(), each.tau.max(), each.tau_limit.min(), record
+    )  # type: ignore[call-arg]
+
+
+def image_shape(given: Given) -> Shape:
+    return given.kernel._image_shape(given.f.shape) if isinstance(given.kernel, Imaging) else given.f.shape
+
+
+def bordered(given: Given, boundary: str) -> Given:
+    """The periodic problem that stands for this one. A user's function has its own borders."""
+    shape, kernel = given.f.shape, given.kernel
+    if boundary == "periodic" or isinstance(kernel, Linear):
+        return given
+    grid = _borders.open_grid(shape, kernel._extent if isinstance(kernel, Imaging) else kernel.shape)
+    if isinstance(kernel, Imaging):
+        places = [_borders.places(0, g, n, g) for n, g in zip(shape, grid, strict=True)]
+        given = given._replace(kernel=kernel._placed(places, shape))
     given = given._replace(mask=jnp.ones_like(given.f) if given.mask is None else given.mask)
     beyond = {"f": 0, "mask": 0, "clipped": 0, "local_noise": given.noise}
     fields = {name: x for name in beyond if (x := getattr(given, name)) is not None}
@@ -159,8 +188,8 @@ def _observe(record: Any, shape: Shape, problem: Problem, progress: _loop.Progre
 def _solve(
     model: Model, given: Given, tol: Array | None, record: Any, checkpoint: bool, boundary: str
 ) -> Solution:
-    shape, steps = given.f.shape, model.steps
-    problem, start = prepare(model, _opened(given) if boundary == "open" else given)
+    shape, steps = image_shape(given), model.steps
+    problem, start = prepare(model, bordered(given, boundary))
     progress = _loop.Progress(start, jnp.asarray(jnp.inf, start.u.dtype))
     if tol is not None and record is None:
         progress, records = _loop.until_converged(steps, checkpoint, model, problem, progress, tol), None

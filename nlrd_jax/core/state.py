@@ -7,16 +7,17 @@ from jax import Array
 
 from nlrd_jax._numerics import spectral
 from nlrd_jax.physics._data import Clipping, Gaps, Gaussian
-from nlrd_jax.physics._operator import Convolution
+from nlrd_jax.physics._operator import Convolution, Operator
 
 
 class Problem(NamedTuple):
     """The observation. It holds nothing of the model, so parameters may change from step to step.
 
     Attributes:
-        f: The observed image, with a first guess in place of unobserved pixels.
+        f: The observed image, with a first guess in place of unobserved pixels. If the data is not on the
+            grid of `u`, it is a smooth estimate of `u`.
         f_hat: Its spectrum.
-        otf: The kernel's spectrum.
+        otf: The kernel's spectrum, or None if the operator is no convolution.
         peak: The paper's `M`, the largest magnitude in `f`.
         noise: The standard deviation of the noise.
         mask: 1 where observed and 0 elsewhere, or None if every pixel is observed.
@@ -24,11 +25,13 @@ class Problem(NamedTuple):
         local_noise: The standard deviation at each pixel, if it varies. `noise` is then a typical one.
         noise_colour: Three numbers that describe noise that is not white.
         guide: The restored brightness, for a plane of colour.
+        general: The operator, if it is no convolution.
+        measured: Its data. `mask`, `floor` and `local_noise` then have this shape.
     """
 
     f: Array
     f_hat: Array
-    otf: Array
+    otf: Any
     peak: Array
     noise: Array
     mask: Array | None
@@ -36,20 +39,32 @@ class Problem(NamedTuple):
     local_noise: Array | None = None
     noise_colour: Array | None = None
     guide: Array | None = None
+    general: Any = None
+    measured: Array | None = None
 
     @property
-    def operator(self) -> Convolution:
+    def operator(self) -> Operator:
         """`K`, with `forward`, `adjoint` and a bound `power` on `K'K`."""
-        return Convolution(self.otf, self.f.shape)
+        return Convolution(self.otf, self.f.shape) if self.general is None else self.general
 
     @property
     def data(self) -> Gaussian:
         """The data term, which turns `K u` into a `residual`."""
+        f = self.f if self.measured is None else self.measured
         if self.mask is None:
-            return Gaussian(self.f, self.f_hat)
+            return Gaussian(f, self.f_hat)
         if self.floor is None:
-            return Gaps(self.f, self.f_hat, self.mask)
-        return Clipping(self.f, self.f_hat, self.mask, self.floor)
+            return Gaps(f, self.f_hat, self.mask)
+        return Clipping(f, self.f_hat, self.mask, self.floor)
+
+    @property
+    def observed(self) -> Array | None:
+        """1 at the pixels of `u` that were seen and 0 elsewhere, or None if all are alike."""
+        return None if self.mask is None else self.operator.on_image(self.mask)
+
+    def wiener(self, weight: Array) -> Array:
+        """The spectrum of a linear restoration, with this weight on the gradient."""
+        return self.operator.wiener(self.data.f, self.f_hat, weight, 1.0 if self.mask is None else self.mask)
 
     def residual(self, u_hat: Array) -> Array:
         """`f - K u` on the observed pixels and any shortfall on the clipped, from the spectrum of `u`."""

@@ -2,6 +2,7 @@
 
 import math
 import re
+from typing import Any
 
 from nlrd_jax.io.image import Image
 
@@ -17,13 +18,30 @@ _MICRONS = {
 }
 
 
+def _ome_length(tiff: dict[str, Any], axis: str) -> tuple[float, str] | None:
+    size = re.search(rf'PhysicalSize{axis}="([-+.\deE]+)"', tiff.get("ome") or "")
+    unit = re.search(rf'PhysicalSize{axis}Unit="(.*?)"', tiff.get("ome") or "")
+    factor = _MICRONS.get(unit[1] if unit else "um")
+    return (float(size[1]) * factor, "µm") if size and factor else None
+
+
+def plane_spacing(image: Image) -> tuple[float, str] | None:
+    """The distance between the planes of a stack, and its unit."""
+    tiff = image.details.get("tiff", {})
+    imagej = tiff.get("imagej") or {}
+    factor = _MICRONS.get(imagej.get("zunit", imagej.get("unit", "")))
+    return (
+        (float(imagej["spacing"]) * factor, "µm")
+        if factor and "spacing" in imagej
+        else _ome_length(tiff, "Z")
+    )
+
+
 def pixel_size(image: Image) -> tuple[float, str] | None:
     """The width and its unit. A resolution in dots per inch is for printing, and does not count."""
     tiff, header = image.details.get("tiff", {}), image.details.get("fits", {}).get("header", {})
-    if size := re.search(r'PhysicalSizeX="([-+.\deE]+)"', tiff.get("ome") or ""):
-        unit = re.search(r'PhysicalSizeXUnit="(.*?)"', tiff["ome"])
-        factor = _MICRONS.get(unit[1] if unit else "um")
-        return (float(size[1]) * factor, "µm") if factor else None
+    if size := _ome_length(tiff, "X"):
+        return size
     if tiff.get("resolution") and (factor := _MICRONS.get((tiff.get("imagej") or {}).get("unit", ""))):
         return factor / tiff["resolution"][0], "µm"
     if str(header.get("CTYPE1", "")).startswith(("RA", "GLON")):

@@ -1,4 +1,4 @@
-"""`read_kernel`."""
+"""Reading and writing kernels."""
 
 import warnings
 from pathlib import Path
@@ -7,11 +7,12 @@ import numpy as np
 
 from nlrd_jax import kernels
 from nlrd_jax._support import kernel_checks
-from nlrd_jax._support.atomic import PathLike
-from nlrd_jax.errors import KernelWarning
+from nlrd_jax._support.atomic import PathLike, atomic, check_writable
+from nlrd_jax.errors import FileError, KernelWarning, require
 from nlrd_jax.io import _kernel_containers, _kernel_text
 from nlrd_jax.io._octave import is_octave, read_octave
-from nlrd_jax.io.files import naming, open_images, sniff
+from nlrd_jax.io._pixel_size import pixel_size, plane_spacing
+from nlrd_jax.io.files import ending, naming, open_images, sniff, write_image
 from nlrd_jax.io.image import Image, ReadOptions, Refusal
 
 MAX_KERNEL_PIXELS = 2**26
@@ -128,6 +129,38 @@ def read_kernel(
     """
     with naming(path):
         values = _squeezed(_selected(_candidates(Path(path), ReadOptions(max_pixels)), select))
+    return _prepared(path, values, background, corner)
+
+
+def read_kernels(
+    path: PathLike, *, select: str | None, background: float | str | None, corner: bool | None
+) -> list[np.ndarray]:
+    """Like `read_kernel`, with a kernel for each channel if they differ, or one of 4 axes for a field."""
+    with naming(path):
+        found = _candidates(Path(path), ReadOptions(MAX_KERNEL_PIXELS))
+        images = open_images(path, ReadOptions(MAX_KERNEL_PIXELS)) if sniff(Path(path)) else []
+        if select is None and len(images) == 1 and "mean" in found:
+            each = [values for name, values in found.items() if name != "mean"]
+        elif select is None and len(images) == 1 and "C" in images[0].axes:
+            each = list(np.moveaxis(_selected(found, None), images[0].axes.replace("S", "").index("C"), 0))
+        else:
+            each = [_selected(found, select)]
+    if (
+        len(each) == 1
+        and each[0].ndim == 4
+        and each[0].shape[0] * each[0].shape[1] > 1
+        and min(each[0].shape[2:]) > 1
+    ):
+        is_field = min(each[0].shape[:2]) > 1 or (bool(images) and np.allclose(each[0].sum((2, 3)), 1))
+        if is_field:
+            return [np.array([[_prepared(path, x, background, corner) for x in row] for row in each[0]])]
+    return [_prepared(path, _squeezed(values), background, corner) for values in each]
+
+
+def _prepared(
+    path: PathLike, values: np.ndarray, background: float | str | None, corner: bool | None
+) -> np.ndarray:
+    with naming(path):
         if values.dtype.kind == "c" or (
             corner is None and kernel_checks.is_transfer_function(values.astype(float))
         ):
@@ -152,13 +185,53 @@ def read_kernel(
             f"{level * centred.size / centred.sum():.0%} of this "
             "kernel; remove it with --kernel-background auto (background='auto' in Python)",
             KernelWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     if corner is None and kernel_checks.is_centred_on_corner(values):
         warnings.warn(
             f"{path}: this kernel seems centred on its corner, which would shift the image; "
             "move it to the middle with --kernel-corner (corner=True in Python)",
             KernelWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return kernel
+
+
+def check_kernel_name(path: Path, overwrite: bool) -> None:
+    """Fail now if a kernel could not be saved there."""
+    if ending(path) not in (".npy", ".tif", ".tiff", ".fits", ".png", ".csv", ".txt"):
+        raise FileError(f"{path}: cannot hold a kernel; end its name in .npy, .tif, .fits, .png or .csv")
+    check_writable(path, overwrite)
+
+
+def write_kernels(path: Path, each: np.ndarray, like: Image, overwrite: bool) -> None:
+    """Save a kernel for each channel, or just one. A TIFF or FITS file states the pixel size of `like`."""
+    kind, pixel, spacing = ending(path), pixel_size(like), plane_spacing(like)
+    is_tiff, values = kind in (".tif", ".tiff"), each[0] if len(each) == 1 else each
+    if (len(each) > 1 and (not is_tiff or each.ndim > 4)) or (
+        values.ndim > 2 and kind in (".png", ".csv", ".txt")
+    ):
+        raise FileError(f"{path}: cannot hold kernels of shape {values.shape}; write a .tif instead")
+    if kind in (".png", ".npy"):
+        pixels = (
+            values if kind == ".npy" else np.rint(values.clip(0) / values.max() * 65535).astype(np.uint16)
+        )
+        return write_image(
+            path, Image(pixels, "YX".rjust(values.ndim, "Q")[-values.ndim :]), overwrite=overwrite
+        )
+    with atomic(path, overwrite=overwrite) as partial, naming(path, "cannot be written ({}); check the disk"):
+        if is_tiff:
+            import tifffile
+
+            axes = "C" * (len(each) > 1) + ("YX", "YX", "ZYX", "TZYX")[each.ndim - 2]
+            sizes = {"X": pixel, "Y": pixel, "Z": spacing}
+            stated = {f"PhysicalSize{axis}": x[0] for axis, x in sizes.items() if x and x[1] == "µm"}
+            tifffile.imwrite(
+                partial, values, ome=True, photometric="minisblack", metadata={"axes": axes} | stated
+            )
+        elif kind == ".fits":
+            unit = require("astropy.io.fits", "fits", "FITS").PrimaryHDU(values)
+            unit.header.update({"PIXELSCL": pixel[0]} if pixel and pixel[1] == "arcsec" else {})
+            unit.writeto(partial)
+        else:
+            np.savetxt(partial, values, delimiter="," if kind == ".csv" else " ")

@@ -6,16 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nlrd_jax._numerics.arrays import repeated
 from nlrd_jax._numerics.shapes import AnyBands, Bands, Shape
 from nlrd_jax._observation.builder import Observation, observe, survey_part
 from nlrd_jax._observation.calibration import Calibration, calibrate
+from nlrd_jax._observation.indirect import observe_indirectly
 from nlrd_jax._observation.request import Request, make_request
 from nlrd_jax._observation.survey import Survey, bands_first, with_gaps
 from nlrd_jax._observation.units import along_bands
 from nlrd_jax._observation.white_noise import noise_of_blocks
 from nlrd_jax.core.model import Model
 from nlrd_jax.degradation import Pair
-from nlrd_jax.physics._borders import cropped, open_grid, padded
+from nlrd_jax.physics import Linear, PerChannel
+from nlrd_jax.physics._borders import cropped, open_grid, padded, places
+from nlrd_jax.physics._imaging import Imaging
+from nlrd_jax.restoration._tiling import enlarged
 
 Degrader = Callable[[np.ndarray, np.random.Generator], Pair]
 
@@ -60,15 +65,24 @@ def _window(shape: Shape, size: int | None, axis: int | None, rng: np.random.Gen
 def _bands(pair: Pair, index: int) -> tuple[Bands, Bands | None]:
     """The observed and the clean image, with NaN where the first is unobserved."""
     observed, axis = np.asanyarray(pair.observed), pair.channel_axis
+    if isinstance(pair.kernel, PerChannel):
+        axis = pair.kernel._axis(observed.shape, axis)
     mask = None if pair.mask is None else np.asarray(pair.mask, bool)
     if mask is not None and axis is not None and mask.ndim < observed.ndim:
         mask = np.expand_dims(mask, axis).repeat(observed.shape[axis], axis)
-    if any(part is not None and np.shape(part) != observed.shape for part in (pair.clean, mask)):
-        raise ValueError(
-            f"item {index}: the clean image or the mask lacks the observed shape, {observed.shape}"
-        )
     clean = None if pair.clean is None else bands_first(np.asarray(pair.clean, np.float64), axis)
-    return bands_first(with_gaps(observed, mask), axis), clean
+    if mask is not None and mask.shape != observed.shape:
+        raise ValueError(f"item {index}: the mask lacks the observed shape, {observed.shape}")
+    raw = bands_first(with_gaps(observed, mask), axis)
+    is_imaged = isinstance(pair.kernel, Imaging)
+    shape = (len(raw), *pair.kernel._image_shape(raw.shape[1:])) if is_imaged else raw.shape
+    # The last pixel of a downsampled image may stand for fewer than the others.
+    slack = np.array([1] + [pair.kernel._scale if is_imaged else 1] * (len(shape) - 1))
+    if clean is not None and not (
+        clean.ndim == len(shape) and np.all(np.subtract(shape, clean.shape) // slack == 0)
+    ):
+        raise ValueError(f"item {index}: the clean image lacks the shape that was observed, {shape[1:]}")
+    return raw, clean
 
 
 def _degraded(image: Any, degradation: Degrader, rng: np.random.Generator) -> Pair:
@@ -102,8 +116,8 @@ class Source:
     crop: int | None
     boundary: str
     description: dict[str, Any] = dataclasses.field(default_factory=dict)
-    _calibrations: dict[int, Calibration] = dataclasses.field(default_factory=dict)
-    _white: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
+    _calibrations: dict[tuple[int, int], Calibration] = dataclasses.field(default_factory=dict)
+    _white: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
     _ranges: dict[int, Survey] = dataclasses.field(default_factory=dict)
 
     def batch(self, size: int, seed: Sequence[int]) -> list[Example]:
@@ -111,7 +125,7 @@ class Source:
         rng, count = np.random.default_rng(seed), len(self.data)
         whole_passes = list(range(count)) * (size // count)
         chosen = whole_passes + rng.choice(count, size % count, replace=False).tolist()
-        return [self.example(index, [*seed, place]) for place, index in enumerate(chosen)]
+        return [x for place, index in enumerate(chosen) for x in self.examples(index, [*seed, place])]
 
     def item(self, index: int) -> Pair | Clean:
         """A pair, or what makes one."""
@@ -153,36 +167,70 @@ class Source:
             )
         return self._ranges[index]
 
-    def example(self, index: int, seed: Sequence[int]) -> Example:
-        """One item, cropped, degraded and observed."""
-        item, boundary, rng = self.item(index), self.boundary, np.random.default_rng([*seed, 1])
-        if isinstance(item, Pair):
-            raw, clean = _bands(item, index)
-            request = self._request(item, raw, index)
-            if index not in self._calibrations:
-                self._calibrations[index] = calibrate(request, survey_part(request, raw))
-            calibration = self._calibrations[index]
-            if clean is None and item.noise is None and index not in self._white:
-                self._white[index] = _white_share(calibration, raw)
-            if self.crop is not None and max(raw.shape[1:]) > self.crop:
-                window = _window(raw.shape, self.crop, 0, rng)
-                # A crop does not wrap around.
-                raw, clean, boundary = raw[window], None if clean is None else clean[window], "open"
-        else:
-            pair = self.drawn(index, rng)
-            raw, clean = _bands(pair, index)
-            # The kernel that has just made the image needs no checking.
-            request = dataclasses.replace(self._request(pair, raw, index), trust_kernel=True)
-            calibration = calibrate(request, survey_part(request, raw), self._range(item, index))
+    def examples(self, index: int, seed: Sequence[int]) -> list[Example]:
+        """One item, cropped, degraded and observed. With a kernel for each band, each is an example."""
+        rng = np.random.default_rng([*seed, 1])
+        pair = self.drawn(index, rng)
+        raw, clean = _bands(pair, index)
+        if isinstance(pair.kernel, Linear):
+            return [self._indirect(pair, raw, clean)]
+        if not isinstance(pair.kernel, PerChannel):
+            return [self._example(pair, raw, clean, (index, -1), rng)]
+        noises = np.broadcast_to(np.array(pair.noise, object), len(raw))
+        return [
+            self._example(
+                dataclasses.replace(pair, kernel=kernel, noise=noise),
+                raw[band : band + 1],
+                None if clean is None else clean[band : band + 1],
+                (index, band),
+                rng,
+            )
+            for band, (kernel, noise) in enumerate(zip(pair.kernel.kernels, noises, strict=True))
+        ]
 
-        scored, units, shape = np.isfinite(raw), calibration.units, raw.shape[1:]
+    def _indirect(self, pair: Pair, raw: Bands, clean: Bands | None) -> Example:
+        stated = {name: self.description.get(name) for name in ("data_range", "nonnegative")}
+        observation, scale = observe_indirectly(self.model, raw, pair.kernel, noise=pair.noise, **stated)
+        truth = None if clean is None else (scale * clean).astype(np.float32)
+        scored, ones = np.ones((len(raw), *pair.kernel.shape), bool), np.ones(len(raw), np.float32)
+        return Example(observation, truth, scored, along_bands(ones, scored), ones, np.int32(0))
+
+    def _example(
+        self, pair: Pair, raw: Bands, clean: Bands | None, key: tuple[int, int], rng: np.random.Generator
+    ) -> Example:
+        (index, band), boundary, whole = key, self.boundary, raw.shape[1:]
+        item, request, starts = self.item(index), self._request(pair, raw, index), [0] * len(whole)
+        if isinstance(item, Pair):
+            if key not in self._calibrations:
+                self._calibrations[key] = calibrate(request, survey_part(request, raw))
+            calibration = self._calibrations[key]
+            if clean is None and item.noise is None and key not in self._white:
+                self._white[key] = _white_share(calibration, raw)
+            if self.crop is not None and max(whole) > self.crop // request.scale:
+                _, *window = _window(raw.shape, max(self.crop // request.scale, 1), 0, rng)
+                # A crop does not wrap around.
+                raw, boundary, starts = raw[:, *window], "open", [span.start for span in window]
+                clean = None if clean is None else clean[:, *enlarged(tuple(window), request.scale)]
+        else:
+            # The kernel that has just made the image needs no checking.
+            request, scene = dataclasses.replace(request, trust_kernel=True), self._range(item, index)
+            scene = scene.of_band(band) if scene is not None and band >= 0 else scene
+            calibration = calibrate(request, survey_part(request, raw), scene)
+
+        scored, units, shape, imaging = np.isfinite(raw), calibration.units, raw.shape[1:], request.imaging
         if boundary == "open":
-            raw = padded(raw, open_grid(shape, calibration.kernel.shape), np.nan)
-        observation, defects = observe(request, calibration, raw)
+            raw = padded(
+                raw, open_grid(shape, imaging._extent if imaging else calibration.kernel.shape), np.nan
+            )
+        if imaging is not None:
+            grid = zip(starts, shape, raw.shape[1:], strict=True)
+            imaging = imaging._placed([start + places(0, g, n, g) for start, n, g in grid], whole)
+        observation, defects = observe(request, calibration, raw, imaging)
         if defects is not None:
             scored &= ~cropped(defects.fills | defects.margins, shape)
         weights = along_bands(units.scale.min() / units.scale, raw).astype(np.float32)
         if clean is not None:
+            scored = cropped(repeated(scored, request.scale, len(shape)), clean.shape[1:])
             clean = np.where(scored, units.to_gray(clean) * weights, 0).astype(np.float32)
-        white = self._white.get(index, np.ones(len(raw), np.float32))
+        white = self._white.get(key, np.ones(len(raw), np.float32))
         return Example(observation, clean, scored, weights, white, np.int32(rng.integers(2**31)))

@@ -5,12 +5,13 @@ import zlib
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
-from nlrd_jax import kernels
 from nlrd_jax.core.model import Model
-from nlrd_jax.degradation import Degradation, Pair
+from nlrd_jax.degradation import Degradation, Pair, with_unit_sum
 from nlrd_jax.learning._examples import Source
+from nlrd_jax.physics._imaging import Imaging
 from nlrd_jax.physics._noise import as_noise
 
 # A user's function is known by what it does to a few items.
@@ -28,6 +29,12 @@ def _noise(noise: Any) -> list[Any]:
     return [] if noise is None else [np.hstack(dataclasses.astuple(as_noise(x))) for x in np.ravel(noise)]
 
 
+def _kernels(kernel: Any) -> list[Any]:
+    if isinstance(kernel, Imaging):
+        return [*jax.tree.leaves(kernel), kernel._scale]
+    return [] if kernel is None else [kernel]
+
+
 def of_data(source: Source) -> dict[str, int]:
     """The images, the kernels and the noise. Every item is read once."""
     sums = {"data": 0, "kernel": 0, "noise": 0}
@@ -42,7 +49,7 @@ def of_data(source: Source) -> dict[str, int]:
             images = [item.image]
         kernel, noise = [], []
         if described is not None:
-            kernel = [None if described.kernel is None else kernels.normalised(described.kernel)]
+            kernel = _kernels(with_unit_sum(described.kernel)) or [None]
             noise = _noise(described.noise)
         for name, arrays in zip(sums, (images, kernel, noise), strict=True):
             sums[name] = _checksum(arrays, sums[name])
@@ -51,7 +58,7 @@ def of_data(source: Source) -> dict[str, int]:
             pair = source.drawn(draw % len(source.data), np.random.default_rng(draw))
             # Half precision hides the rounding in which machines differ.
             for name, arrays in (
-                ("kernel", [] if pair.kernel is None else [pair.kernel]),
+                ("kernel", _kernels(pair.kernel)),
                 ("noise", _noise(pair.noise)),
             ):
                 sums[name] = _checksum((np.cbrt(x).astype(np.float16) for x in arrays), sums[name])

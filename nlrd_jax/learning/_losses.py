@@ -14,6 +14,7 @@ from nlrd_jax.core.solution import Status
 from nlrd_jax.core.stepping import Given
 from nlrd_jax.learning._examples import Example
 from nlrd_jax.physics._borders import cropped
+from nlrd_jax.physics._imaging import Imaging
 
 Loss = Callable[[Array, Array], Array]
 
@@ -32,6 +33,8 @@ def _risk(given: Given, restored: Field, probe: Field, response: Field) -> Scala
     Plain SURE measures the error of `K u`, which is blind to amplified noise. Here that error is first
     passed through a regularised inverse of `K`. `probe` has the noise's variance at each pixel.
     """
+    if isinstance(given.kernel, Imaging):
+        raise ValueError("the loss 'sure' needs a plain blur; give this operator clean images, and use 'mse'")
     f = given.f
     mask = jnp.ones(f.shape, bool) if given.mask is None else given.mask
     otf = spectral.transfer_function(given.kernel, f.shape)

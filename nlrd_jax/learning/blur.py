@@ -1,7 +1,7 @@
 """Learning the blur from a calibration pair: a sharp image and its blurred twin."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -30,7 +30,7 @@ class BlurFit:
     """A learned blur: its `kernel`, the `parameters` of its family if it has one, and the loss `history`."""
 
     kernel: np.ndarray
-    parameters: dict[str, float]
+    parameters: dict[str, Any]
     history: np.ndarray
 
 
@@ -61,9 +61,9 @@ def _descend(
     pair = dataclasses.replace(pair, kernel=np.ones(extent), noise=noise)
     model = crew_of(model, len(extent), 1).lead
     model = model.replace(separates_lights=False) if model._separates_lights else model
-    example = Source(
+    (example,) = Source(
         model, [pair], None, None, boundary, {"find_defects": False, "trust_kernel": True}
-    ).example(0, [0])
+    ).examples(0, [0])
     assert example.clean is not None
     (given,), clean = example.observation.leading, example.clean[0]
     blurred = cropped(given.f, clean.shape)
@@ -134,9 +134,9 @@ def fit_blur(
     observed: Any,
     clean: Any,
     family: Callable[..., Any],
-    start: Mapping[str, float],
+    start: Mapping[str, Any],
     *,
-    size: int,
+    size: int | Sequence[int],
     model: Model | PathLike = "balanced",
     noise: float | None = None,
     boundary: str = "periodic",
@@ -146,12 +146,14 @@ def fit_blur(
     """Learn the parameters of a family of kernels. The other arguments are those of `fit_kernel`.
 
     Args:
-        family: `kernels.gaussian`, `kernels.motion`, or any differentiable `f(**parameters, size=size)`.
+        family: A function of `kernels`, or any differentiable `f(**parameters, size=size)`.
         start: A first guess, such as `{"length": 9, "angle": 30}`. `angle` is in degrees; every other
-            parameter stays positive.
+            parameter stays positive, and may be a sequence. Fix the rest with `functools.partial`.
         size: The side of the kernel's array, large enough for the true blur.
     """
-    if not start or not all(np.isfinite(x) and (x > 0 or name == "angle") for name, x in start.items()):
+    if not start or not all(
+        np.all(np.isfinite(x) & ((np.asarray(x) > 0) | (name == "angle"))) for name, x in start.items()
+    ):
         raise ValueError(f"the start is {dict(start)}; give positive values, such as {{'sigma': 2.0}}")
 
     def values(free: dict[str, Array]) -> dict[str, Array]:
@@ -161,10 +163,13 @@ def fit_blur(
         return family(**values(free), size=size)
 
     pair = Pair(observed, clean, None, noise=noise)
-    free = {name: (jnp.deg2rad if name == "angle" else jnp.log)(float(x)) for name, x in start.items()}
+    free = {
+        name: (jnp.deg2rad if name == "angle" else jnp.log)(jnp.asarray(x, float))
+        for name, x in start.items()
+    }
     free, history = _descend(
         pair, make, free, default_optimizer(updates, 0.05), updates, model, boundary, consistency
     )
     return BlurFit(
-        np.array(make(free), np.float64), {name: float(x) for name, x in values(free).items()}, history
+        np.array(make(free), np.float64), {name: x.tolist() for name, x in values(free).items()}, history
     )

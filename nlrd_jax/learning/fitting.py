@@ -234,8 +234,10 @@ def fit(
 
     def validate() -> None:
         if held_out is not None:
-            examples = (held_out.example(i, [seed, _VALIDATION_STREAM, i]) for i in range(len(held_out.data)))
-            value = float(np.mean([alone((run.free, fixed, crew([x])), [x]) for x in examples]))
+            examples = (
+                held_out.examples(i, [seed, _VALIDATION_STREAM, i]) for i in range(len(held_out.data))
+            )
+            value = float(np.mean([alone((run.free, fixed, crew(x)), x) for x in examples]))
             run.validation[len(run.history)] = value
             if value < run.best_loss:
                 run.best, run.best_loss = run.free, value

@@ -38,7 +38,7 @@ class Nonlocal(Model):
 
     def start(self, problem: Problem) -> State:
         weight = self.guide * (problem.noise / 3) ** 2
-        estimate = spectral.ifft(problem.operator.wiener(problem.f, problem.f_hat, weight), problem.f.shape)
+        estimate = spectral.ifft(problem.wiener(weight), problem.f.shape)
         graph = graphs.similarity_graph(estimate, self.h, self.patch, self.search, self.links)
         # Dividing each link by the greater degree of its ends keeps the Laplacian's spectrum within [0, 2].
         degree = graph.weights.sum(0).at[graph.targets].add(graph.weights)

@@ -31,6 +31,7 @@ class Scheduled(Model):
     """
 
     _per_step_by_default: ClassVar[bool] = True
+    _expects_unit_gain: ClassVar[bool] = True
 
     damping: Parameter = parameter()
     momentum: Parameter = parameter(low=-1.0, high=1.0)
@@ -44,7 +45,7 @@ class Scheduled(Model):
 
     def _wiener_start(self, problem: Problem, known: Array) -> State:
         weight = self.wiener * jnp.exp(self.wiener_response @ known) * (problem.noise / 4) ** 2
-        u_hat = problem.operator.wiener(problem.f, problem.f_hat, weight)
+        u_hat = problem.wiener(weight)
         u = spectral.ifft(u_hat, problem.f.shape)
-        filled = None if problem.data.observed is None else problem.f
+        filled = None if problem.mask is None or problem.general is not None else problem.f
         return State(u, problem.f, u_hat, jnp.zeros((), jnp.int32), known, anchor=u_hat, filled=filled)

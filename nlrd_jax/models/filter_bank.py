@@ -90,7 +90,7 @@ class FilterBank(Scheduled):
 
     def start(self, problem: Problem) -> State:
         state, shape = super().start(problem), problem.f.shape
-        power = problem.operator.power
+        power = problem.operator.typical
         normal = wiener.normal(power, wiener.usual_weight(problem.noise), problem.f)
         size = math.isqrt(self.filters.shape[-1])
         covariances = [banks.tap_covariance(p, size, shape) for p in (power / normal**2, power / normal)]

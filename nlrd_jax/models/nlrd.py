@@ -99,6 +99,6 @@ class NLRD(Model):
         c = powers.edge_detector(ndim * (2 * amplitude) ** 2, self.k1, self.beta) * jnp.any(problem.f != 0)
         stiffness = c * spectral.laplacian(state.u)
         u_limit = _schemes.stability_limit(
-            self.scheme, stiffness, problem.operator.power, self.weight(problem), 1
+            self.scheme, stiffness, _schemes.limiting_power(self.scheme, problem), self.weight(problem), 1
         )
         return jnp.minimum(u_limit, substeps / (2 * ndim))

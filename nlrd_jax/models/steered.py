@@ -33,7 +33,7 @@ class Memory(NamedTuple):
 
 def _conditions(problem: Problem) -> Float[Array, " 15"]:
     """1, the noise, the kernel's power, what survives of nine bands of detail, and the noise's colour."""
-    f, power = problem.f, problem.operator.power
+    f, power = problem.f, problem.operator.typical
     kept = power / wiener.normal(power, wiener.usual_weight(problem.noise), f)
     sparse = tuple(slice(None, None, n // 128 + 1) for n in f.shape)
     down, across = (omega[sparse] / (2 * np.pi) for omega in spectral.frequencies(f.shape))
@@ -50,7 +50,8 @@ def _conditions(problem: Problem) -> Float[Array, " 15"]:
 
 
 def _maps(problem: Problem) -> Float[Array, "corners 2"] | None:
-    observed, local = problem.data.observed, problem.local_noise
+    observed, local = problem.observed, problem.local_noise
+    local = None if local is None else problem.operator.on_image(local)
     if observed is None and local is None:
         return None
     unobserved = blocks.corner_means(jnp.zeros_like(problem.f) if observed is None else 1 - observed)
@@ -201,7 +202,7 @@ class Steered(Scheduled):
             return banks.mix(blocks.windows(x), matrix).reshape(-1, n)
 
         responses, guide = analyse(state.u), self._guide(problem)
-        if problem.local_noise is not None:
+        if problem.local_noise is not None and memory.maps is not None:
             k = k * jnp.exp(-memory.maps[:, :1])
         signed, energy = _compressed(k * responses)
         inputs = [signed, energy]

@@ -1,1 +1,12 @@
-"""How a picture was made: the operator `K`, the data term, the borders and the noise."""
+"""Operators beyond one convolution. Wherever a kernel goes, one of these may go.
+
+Each is a pytree, so a solve can be differentiated with respect to its kernels, or to whatever a
+`Linear` function closes over.
+"""
+
+from nlrd_jax.physics._downsample import Downsample
+from nlrd_jax.physics._linear import Linear
+from nlrd_jax.physics._per_channel import PerChannel
+from nlrd_jax.physics._varying import Varying
+
+__all__ = ["Downsample", "Linear", "PerChannel", "Varying"]

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 from scipy.fft import next_fast_len
 
 Shape = tuple[int, ...]
@@ -38,3 +39,9 @@ def padded(x: Any, grid: Shape, value: Any = 0) -> Any:
 def cropped(x: Any, shape: Shape) -> Any:
     """The inverse of `padded`."""
     return x[..., *(slice(n) for n in shape)]
+
+
+def places(start: int, length: int, scene: int, period: int) -> np.ndarray:
+    """The coordinates in a scene of a stretch of its domain. Padding counts from the nearer border."""
+    margin = (period - scene) // 2
+    return (start + np.arange(length) + margin) % period - margin

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from nlrd_jax._numerics.shapes import Bands, Shape
+from nlrd_jax._observation.survey import Window, bands_first, with_gaps
+
 
 class Unwrapped(NamedTuple):
     """A NumPy, masked or Dask array, its channel axis if it says, and how to dress a result as it was."""
@@ -23,9 +26,27 @@ def _is_from(value: Any, library: str) -> bool:
     return any(kind.__module__.partition(".")[0] == library for kind in type(value).__mro__)
 
 
+def _regridded(image: Any, shape: Shape) -> Any:
+    """A `DataArray` on a finer grid whose first pixel is where it was."""
+    for name, old, new in zip(image.dims, image.shape, shape, strict=True):
+        if new != old:
+            index, places = np.arange(new) * old // new, np.arange(new) * old / new
+            image = image.isel({name: index})
+            for key, values in list(image.coords.items()):
+                if name in values.dims and values.dtype.kind in "iuf" and old > 1:
+                    left, stride = np.minimum(index, old - 2), new // old
+                    low, high = (
+                        values.variable.isel({name: stride * i}).astype(float) for i in (left, left + 1)
+                    )
+                    share = low.to_base_variable().__class__(name, places - left)
+                    moved = (low + (high - low) * share).transpose(*values.dims)
+                    image = image.assign_coords({key: (values.dims, moved.data, values.attrs)})
+    return image
+
+
 def _data_array(image: Any) -> Unwrapped:
     def dress(result: Any) -> Any:
-        dressed = image.copy(deep=False, data=result)
+        dressed = _regridded(image, result.shape).copy(deep=False, data=result)
         # Packing the result into the source's integers again could wrap it around.
         packing = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value")
         dressed.encoding = {key: x for key, x in image.encoding.items() if key not in packing}
@@ -45,9 +66,12 @@ def _picture(image: Any) -> Unwrapped:
         return Unwrapped(pixels, -1 if pixels.ndim == 3 else None)
     colours, alpha = pixels[..., :-1], pixels[..., -1:]
     hidden = np.broadcast_to(alpha == 0, colours.shape)
-    return Unwrapped(
-        np.ma.array(colours, mask=hidden), -1, lambda result: np.concatenate([result, alpha], -1)
-    )
+
+    def dress(result: Any) -> Any:
+        scale = len(result) // len(alpha)
+        return np.concatenate([result, alpha.repeat(scale, 0).repeat(scale, 1)], -1)
+
+    return Unwrapped(np.ma.array(colours, mask=hidden), -1, dress)
 
 
 def unwrap(image: Any) -> Unwrapped:
@@ -75,3 +99,46 @@ def aligned(mask: Any, image: Any) -> Any:
     if _is_from(mask, "xarray") and _is_from(image, "xarray"):
         mask = mask.transpose(*(name for name in image.dims if name in mask.dims), ...)
     return unwrap(mask).array
+
+
+class Scene(NamedTuple):
+    """A user's image as `(bands, *space)`, in NumPy or in Dask, and where it is observed."""
+
+    bands: Any
+    mask: Any
+    channel_axis: int | None
+    dress: Callable[[Any], Any]
+
+    @classmethod
+    def of(cls, image: Any, channel_axis: int | None, mask: Any) -> "Scene":
+        mask = None if mask is None else aligned(mask, image)
+        image, own_axis, dress = unwrap(image)
+        channel_axis = own_axis if channel_axis is None else channel_axis
+        if image.dtype.kind not in "biuf" or image.size == 0 or image.ndim == 0:
+            raise ValueError(
+                f"the image has type {image.dtype} and shape {image.shape}; "
+                "pass a non-empty array of real numbers, such as io.read_image(path).pixels"
+            )
+        if channel_axis is not None and not (image.ndim > 1 and -image.ndim <= channel_axis < image.ndim):
+            raise ValueError(
+                f"channel_axis is {channel_axis}, but the image has shape {image.shape}; name one of its axes"
+            )
+        bands = bands_first(image, channel_axis)
+        if mask is not None:
+            if mask.shape not in (image.shape, bands.shape[1:]):
+                raise ValueError(f"the mask has shape {mask.shape}; give it the image's shape, {image.shape}")
+            mask = bands_first(mask.astype(bool), channel_axis if mask.shape == image.shape else None)
+        return cls(bands, mask, channel_axis, dress)
+
+    @property
+    def shape(self) -> Shape:
+        return self.bands.shape[1:]
+
+    def read(self, window: Window) -> Bands:
+        part = self.bands[:, *window]
+        mask = None if self.mask is None else np.asarray(self.mask[:, *window])
+        return with_gaps(part.compute() if is_dask(part) else part, mask)
+
+    def result(self, bands: Any) -> Any:
+        """Restored bands, laid out and dressed as the image was."""
+        return self.dress(bands[0] if self.channel_axis is None else np.moveaxis(bands, 0, self.channel_axis))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from nlrd_jax._numerics.arrays import repeated
 from nlrd_jax._numerics.shapes import Bands, Psf, Shape
 from nlrd_jax._observation.builder import observe, survey_part
 from nlrd_jax._observation.calibration import Calibration, calibrate
@@ -22,12 +23,14 @@ from nlrd_jax.core.solver import check_schedule, run
 from nlrd_jax.errors import DivergenceError, KernelWarning
 from nlrd_jax.model_files import resolve
 from nlrd_jax.physics._borders import check_boundary, padded
-from nlrd_jax.restoration._tiling import Tile, Tiling, affordable, plan_tiles, standard_grid
+from nlrd_jax.physics._imaging import stacked, widest
+from nlrd_jax.physics._per_channel import PerChannel
+from nlrd_jax.restoration._tiling import Tile, Tiling, affordable, enlarged, plan_tiles, standard_grid
 
 Reader = Callable[[Window], Bands]
 
 
-def _stable(solution: Solution) -> Solution:
+def stable(solution: Solution) -> Solution:
     if int(solution.status) == Status.UNSTABLE:
         raise DivergenceError(f"the solve is {solution.message}")
     return solution
@@ -55,6 +58,10 @@ class Job:
     tiling: Tiling
     keeps_fills: bool = False
 
+    def place(self, tile: Tile) -> Window:
+        """Where a tile lies in the result."""
+        return enlarged(tile.core, self.request.scale)
+
     def survey(self, window: Window, part: Bands) -> Survey:
         """The survey of one window of the scene."""
         return survey_part(self.request, part, [span.start for span in window])
@@ -65,9 +72,9 @@ class Job:
         return functools.reduce(merge, (self.survey(window, read(window)) for window in parts))
 
     def restore_all(self, calibration: Calibration, read: Reader) -> Iterator[tuple[Window, Bands]]:
-        """Restore the scene in this thread, and yield each tile's place and values."""
+        """Restore the scene in this thread, and yield each tile's place in the result, and its values."""
         for tile in self.tiling:
-            yield tile.core, self.restore_tile(tile, calibration, [read(w) for w in tile.sources])
+            yield self.place(tile), self.restore_tile(tile, calibration, [read(w) for w in tile.sources])
 
     def calibrate(self, found: Survey, *, allow_empty: bool = False) -> Calibration:
         """Settle everything that the tiles must agree on."""
@@ -99,8 +106,9 @@ class Job:
         """Where the stopping rule ends on the sampled blocks. Tiles that each chose would show seams."""
         blocks, model = [block for _, block in found.samples], self.model
         grid = standard_grid(tuple(np.max([b.shape[1:] for b in blocks], 0)), calibration.kernel.shape)
+        imaging = self.request.imaging and self.request.imaging._placed(list(map(np.arange, grid)), grid)
         observations = [
-            observe(self.request, calibration, padded(block, grid, np.nan))[0] for block in blocks
+            observe(self.request, calibration, padded(block, grid, np.nan), imaging)[0] for block in blocks
         ]
         counts = []
         for planes in zip(*(o.leading + o.steered for o in observations), strict=True):
@@ -108,7 +116,7 @@ class Job:
             while not stopped.any() and steps < model.steps:
                 steps, moves, sizes = min(4 * steps, model.steps), 0.0, 0.0
                 for given in planes:
-                    change = _stable(run(model, given, steps, record="change")).record
+                    change = stable(run(model, given, steps, record="change")).record
                     size = np.nansum(given.f**2)
                     moves, sizes = moves + size * np.asarray(change) ** 2, sizes + size
                 stopped = np.asarray(moves <= sizes * float(model.tol or 0) ** 2)
@@ -118,19 +126,61 @@ class Job:
     def restore_tile(self, tile: Tile, calibration: Calibration, parts: Sequence[Bands]) -> Bands:
         """The restored core of a tile, as float64, from the parts that it reads."""
         raw = tile.assemble(parts)
-        core = (slice(None), *tile.inner)
+        core, scale, ndim = (slice(None), *tile.inner), self.request.scale, raw.ndim - 1
         if calibration.flat or np.isnan(raw[core]).all():
             level = np.maximum(calibration.low, calibration.units.zero)
-            return np.broadcast_to(along_bands(level, raw), raw[core].shape).copy()
-        observation, defects = observe(self.request, calibration, raw)
-        crew = crew_of(self.model, raw.ndim - 1, len(raw), calibration.sparse)
+            return repeated(np.broadcast_to(along_bands(level, raw), raw[core].shape).copy(), scale, ndim)
+        imaging = self.request.imaging and self.request.imaging._placed(
+            self.tiling.places(tile), self.tiling.shape
+        )
+        observation, defects = observe(self.request, calibration, raw, imaging)
+        crew = crew_of(self.model, ndim, len(raw), calibration.sparse)
         solutions = solve_planes(crew, observation, calibration.steps)
-        gray = observation.gray(np.stack([_stable(solution).u for solution in solutions]))
-        result = calibration.units.from_gray(gray[core])
+        gray = observation.gray(np.stack([stable(solution).u for solution in solutions]))
+        result = calibration.units.from_gray(gray[:, *enlarged(tile.inner, scale)])
         if defects is None:
             return result
         kept = defects.margins | defects.fills if self.keeps_fills else defects.margins
-        return np.where(kept[core], raw[core], result)
+        return np.where(repeated(kept[core], scale, ndim), repeated(raw[core], scale, ndim), result)
+
+
+@dataclasses.dataclass(frozen=True)
+class ChannelJob(Job):
+    """A job whose bands each have their own kernel, and so are restored one by one, in the same tiles."""
+
+    requests: tuple[Request, ...] = ()
+
+    def _of_band(self, band: int) -> Job:
+        return Job(self.model, self.requests[band], self.tiling, self.keeps_fills)
+
+    def calibrate(self, found: Survey, *, allow_empty: bool = False) -> Calibration:
+        channels = tuple(
+            self._of_band(band).calibrate(found.of_band(band), allow_empty=allow_empty or bool(found.samples))
+            for band in range(len(self.requests))
+        )
+        return dataclasses.replace(channels[0], channels=channels, defects=found.defects)
+
+    def restore_tile(self, tile: Tile, calibration: Calibration, parts: Sequence[Bands]) -> Bands:
+        return np.concatenate(
+            [
+                self._of_band(band).restore_tile(tile, own, [part[band : band + 1] for part in parts])
+                for band, own in enumerate(calibration.channels)
+            ]
+        )
+
+
+def _affordable(request: Request, shape: Shape) -> Request:
+    middle = affordable(request.kernel, shape)
+    if middle.shape == request.kernel.shape:
+        return request
+    if middle.sum() < 0.95:
+        warnings.warn(
+            f"to bound memory only the middle {middle.shape} of the PSF is used, so the haze from the "
+            f"other {1 - middle.sum():.0%} of its light remains; restore a smaller region instead",
+            KernelWarning,
+            stacklevel=4,
+        )
+    return dataclasses.replace(request, kernel=middle / middle.sum())
 
 
 def plan_job(
@@ -156,14 +206,15 @@ def plan_job(
             "model='tuned' if it is a thin volume"
         )
     crew_of(model, len(shape), bands)  # refuses a model that does not suit
-    middle = affordable(request.kernel, shape)
-    if middle.shape != request.kernel.shape:
-        request = dataclasses.replace(request, kernel=middle / middle.sum())
-        if middle.sum() < 0.95:
-            warnings.warn(
-                f"to bound memory only the middle {middle.shape} of the PSF is used, so the haze from the "
-                f"other {1 - middle.sum():.0%} of its light remains; restore a smaller region instead",
-                KernelWarning,
-                stacklevel=3,
-            )
-    return Job(model, request, plan_tiles(shape, request.kernel, boundary, tile))
+    if isinstance(kernel, PerChannel):
+        kernel._axis((bands, *shape), 0)
+        description.pop("noise", None)
+        requests = tuple(
+            _affordable(make_request(model, shape, 1, own, noise=noise, **description), shape)
+            for own, noise in zip(kernel.kernels, request.noise or [None] * bands, strict=True)
+        )
+        tiling = plan_tiles(shape, widest(stacked([r.kernel for r in requests])), boundary, tile)
+        return ChannelJob(model, request, tiling, requests=requests)
+    request = _affordable(request, shape)
+    reach = request.kernel if request.imaging is None else widest(request.imaging._blurs)
+    return Job(model, request, plan_tiles(shape, reach, boundary, tile, request.scale))

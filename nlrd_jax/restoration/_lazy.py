@@ -66,6 +66,6 @@ def restore_lazily(job: Job, bands: Any, mask: Any, dtype: np.dtype) -> Any:
     blocks = np.empty([1, *counts], object)
     for place, tile in zip(np.ndindex(blocks.shape), job.tiling, strict=True):
         values = on(tile.sources, functools.partial(_restore, job, tile, dtype), calibration)
-        extent = (len(bands), *(span.stop - span.start for span in tile.core))
+        extent = (len(bands), *(span.stop - span.start for span in job.place(tile)))
         blocks[place] = da.from_delayed(values, extent, dtype)
     return da.block(blocks.tolist())

@@ -15,7 +15,7 @@ from scipy.fft import irfftn, rfftn
 from nlrd_jax._numerics.blocks import CELL
 from nlrd_jax._numerics.spectral import Shape, frequencies
 from nlrd_jax._observation.survey import Window, windows
-from nlrd_jax.physics._borders import GAP, fast_side, open_grid
+from nlrd_jax.physics._borders import GAP, fast_side, open_grid, places
 
 # Few sizes, so that a folder of mixed images compiles few shapes. None is a power of two, whose strides
 # collide in the cache, and each leaves room for a kernel beyond a popular image size.
@@ -30,6 +30,11 @@ _WIDEST_PSF = 63
 # About the weakest regularisation that the shipped models apply, and the tail that moves no pixel visibly.
 _WIENER_WEIGHT = 0.003
 _FADED = 0.015
+
+
+def enlarged(window: Window, scale: int) -> Window:
+    """Where a window of the data lies in the result."""
+    return tuple(slice(scale * span.start, scale * span.stop) for span in window)
 
 
 def standard_grid(shape: Shape, kernel_shape: Shape) -> Shape:
@@ -82,6 +87,11 @@ class Tiling:
     def count(self) -> int:
         return math.prod(math.ceil(n / side) for n, side in zip(self.shape, self.sides, strict=True))
 
+    def places(self, tile: Tile) -> list[np.ndarray]:
+        """The coordinates in the scene of a tile's grid, along each axis."""
+        starts = [core.start - inner.start for core, inner in zip(tile.core, tile.inner, strict=True)]
+        return list(map(places, starts, self.grid, self.shape, self.domain))
+
     def _runs(self, axis: int, span: slice) -> list[tuple[slice, slice]]:
         """The stretches of the scene within the halo of `span`, and their places in the grid."""
         n, period, halo = self.shape[axis], self.domain[axis], self.halo[axis]
@@ -99,7 +109,7 @@ class Tiling:
             yield Tile(core, inner, sources, targets, self.grid)
 
 
-def _halos(kernel: np.ndarray) -> list[int]:
+def _halos(kernel: np.ndarray, scale: int = 1) -> list[int]:
     """How far deblurring reaches along each axis: where the tail of the kernel's Wiener filter has faded.
 
     That is a few widths for a round blur, but some thirty lengths for a streak, whose spectrum has zeros.
@@ -114,7 +124,7 @@ def _halos(kernel: np.ndarray) -> list[int]:
         distance = np.abs((np.arange(n) + k // 2 + n // 2) % n - n // 2)
         profile = np.bincount(distance, np.moveaxis(energy, axis, 0).reshape(n, -1).sum(1))
         reach = np.count_nonzero(np.cumsum(profile[::-1]) > _FADED**2)
-        least = _MODEL_REACH[kernel.ndim] + (k if kernel.ndim < 3 else k // 2)
+        least = _MODEL_REACH[kernel.ndim] // scale + (k if kernel.ndim < 3 else k // 2)
         halos.append(CELL * math.ceil(max(min(int(reach), longest), least) / CELL))
     return halos
 
@@ -128,17 +138,19 @@ def affordable(kernel: np.ndarray, shape: Shape) -> np.ndarray:
     ]
 
 
-def plan_tiles(shape: Shape, kernel: np.ndarray, boundary: str, tile: int | None) -> Tiling:
+def plan_tiles(shape: Shape, kernel: np.ndarray, boundary: str, tile: int | None, scale: int = 1) -> Tiling:
     """Cut a scene into tiles of about `tile` pixels a side or, by default, only if it is large.
 
     Tiles and halos are whole cells of the learned models, whose result depends on where the cells lie.
+    `scale` is how much the result is enlarged, which counts against its size.
     """
     ndim = len(shape)
+    most = _UNTILED_PIXELS[ndim] / scale**ndim
     domain = shape if boundary == "periodic" else standard_grid(shape, kernel.shape)
-    if tile is None and math.prod(domain) <= _UNTILED_PIXELS[ndim]:
+    if tile is None and math.prod(domain) <= most:
         return Tiling(shape, domain, shape, (0,) * ndim, domain)
-    reaches = _halos(kernel)
-    for side in [tile // CELL * CELL] if tile else _TILE_SIDES[ndim]:
+    reaches = _halos(kernel, scale)
+    for side in [tile // CELL * CELL] if tile else [n // scale // CELL * CELL for n in _TILE_SIDES[ndim]]:
         axes = []
         for n, period, k, halo in zip(shape, domain, kernel.shape, reaches, strict=True):
             grid = fast_side(side + 2 * halo + k + GAP)
@@ -148,6 +160,6 @@ def plan_tiles(shape: Shape, kernel: np.ndarray, boundary: str, tile: int | None
                 # Rounding up to a fast size leaves room, which goes to the tile unless its size was given.
                 axes.append((side if tile else (grid - 2 * halo - k - GAP) // 16 * 16, halo, grid))
         sides, halos, grids = zip(*axes, strict=True)
-        if math.prod(grids) <= _UNTILED_PIXELS[ndim]:
+        if math.prod(grids) <= most:
             break
     return Tiling(shape, domain, sides, halos, grids)

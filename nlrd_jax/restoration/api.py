@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from nlrd_jax._observation.survey import Window, bands_first, with_gaps
 from nlrd_jax._support import kernel_checks
 from nlrd_jax._support.atomic import PathLike
 from nlrd_jax.core.model import Model
 from nlrd_jax.errors import KernelWarning
-from nlrd_jax.restoration._arrays import aligned, is_dask, unwrap
+from nlrd_jax.physics import Linear, PerChannel
+from nlrd_jax.physics._imaging import Imaging
+from nlrd_jax.restoration._arrays import Scene, is_dask, unwrap
+from nlrd_jax.restoration._indirect import restore_indirectly
 from nlrd_jax.restoration._job import plan_job
+from nlrd_jax.restoration.kernel_finding import find, options_for
 
 
 def _warn_of_mistakes(kernel: Any) -> None:
@@ -47,6 +50,7 @@ def restore(
         image: An array of any real type and units. A Dask array gives a lazy Dask array, and an xarray
             `DataArray` another. Pillow images, astropy's arrays and torch tensors give NumPy arrays.
         kernel: The blur, with its centre at `size // 2`; it is scaled to sum to 1. None only denoises.
+            "auto" finds it as `estimate_kernel` does. An operator from `physics` may go here too.
         model: A preset's name, a model file or a model.
         noise: The noise's standard deviation in the image's units, a camera's `Noise`, or one for
             each channel. None estimates it, with its rise in the light and its grain.
@@ -60,8 +64,10 @@ def restore(
         trust_kernel: Use the kernel as it is, and in silence, even if the data contradicts it.
 
     Returns:
-        A finite float array of the input's shape and units, with unobserved pixels filled in and no upper
-        limit. It is float32 if that holds the input's type exactly, and float64 otherwise.
+        A finite float array of the input's units and (unless the operator changes it) shape,
+         with unobserved pixels filled in and no upper
+        limit.
+        It is float32 if that holds the input's type exactly, and float64 otherwise.
 
     Warns:
         KernelWarning: If the kernel looks mistaken, or was narrowed because it is too wide for the image.
@@ -77,51 +83,35 @@ def restore(
         >>> bool(nlrd.psnr(sharp, clean) > nlrd.psnr(blurred, clean) + 3)
         True
     """
-    mask = None if mask is None else aligned(mask, image)
-    kernel = kernel if kernel is None or isinstance(kernel, str) else unwrap(kernel).array
-    image, own_axis, dress = unwrap(image)
-    channel_axis = own_axis if channel_axis is None else channel_axis
-    if image.dtype.kind not in "biuf" or image.size == 0 or image.ndim == 0:
-        raise ValueError(
-            f"the image has type {image.dtype} and shape {image.shape}; "
-            "pass a non-empty array of real numbers, such as io.read_image(path).pixels"
-        )
-    if channel_axis is not None and not (image.ndim > 1 and -image.ndim <= channel_axis < image.ndim):
-        raise ValueError(
-            f"channel_axis is {channel_axis}, but the image has shape {image.shape}; name one of its axes"
-        )
-    bands = bands_first(image, channel_axis)
-    if mask is not None:
-        if mask.shape not in (image.shape, bands.shape[1:]):
-            raise ValueError(f"the mask has shape {mask.shape}; give it the image's shape, {image.shape}")
-        mask = bands_first(mask.astype(bool), channel_axis if mask.shape == image.shape else None)
-    job = plan_job(
-        bands.shape[1:],
-        len(bands),
-        kernel,
-        model=model,
-        noise=noise,
-        boundary=boundary,
-        data_range=data_range,
-        tile=tile,
-        nonnegative=nonnegative,
-        find_defects=find_defects,
-        trust_kernel=trust_kernel,
-    )
-    if not trust_kernel:
-        _warn_of_mistakes(kernel)
-    dtype = np.result_type(image.dtype, np.float32)
-    if is_dask(image):
+    if isinstance(kernel, PerChannel) and channel_axis is None:
+        channel_axis = kernel._axis(unwrap(image).array.shape)
+    scene = Scene.of(image, channel_axis, mask)
+    options = {"model": model, "noise": noise, "data_range": data_range, "nonnegative": nonnegative}
+    dtype = np.result_type(scene.bands.dtype, np.float32)
+    if isinstance(kernel, Linear):
+        data = scene.read((slice(None),) * len(scene.shape))
+        restored = restore_indirectly(data, kernel, **options).astype(dtype)
+        return scene._replace(dress=lambda result: result).result(restored)
+    options |= {
+        "boundary": boundary,
+        "tile": tile,
+        "find_defects": find_defects,
+        "trust_kernel": trust_kernel,
+    }
+    if isinstance(kernel, str) and kernel == "auto":
+        kernel = find(scene.read, scene.shape).kernel
+        options = options_for(kernel, options)
+    elif not (kernel is None or isinstance(kernel, str | Imaging)):
+        kernel = unwrap(kernel).array
+    job = plan_job(scene.shape, len(scene.bands), kernel, **options)
+    if not options["trust_kernel"]:
+        for blur in kernel._blurs if isinstance(kernel, Imaging) else [kernel]:
+            _warn_of_mistakes(blur)
+    if is_dask(scene.bands):
         from nlrd_jax.restoration._lazy import restore_lazily
 
-        result = restore_lazily(job, bands, mask, dtype)
-    else:
-        mask = None if mask is None else np.asarray(mask)
-        result = np.empty(bands.shape, dtype)
-
-        def read(window: Window) -> np.ndarray:
-            return with_gaps(bands[:, *window], None if mask is None else mask[:, *window])
-
-        for window, values in job.restore_all(job.calibrate(job.survey_all(read)), read):
-            result[:, *window] = values
-    return dress(result[0] if channel_axis is None else np.moveaxis(result, 0, channel_axis))
+        return scene.result(restore_lazily(job, scene.bands, scene.mask, dtype))
+    result = np.empty((len(scene.bands), *(job.request.scale * n for n in scene.shape)), dtype)
+    for window, values in job.restore_all(job.calibrate(job.survey_all(scene.read)), scene.read):
+        result[:, *window] = values
+    return scene.result(result)

@@ -5,58 +5,80 @@ import importlib.util
 import math
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from nlrd_jax._support.atomic import check_writable
 from nlrd_jax.errors import require
-from nlrd_jax.io.files import check_holds, in_memory, naming, open_images, write_image
+from nlrd_jax.io.files import check_holds, in_memory, naming, open_images, output_format, write_image
 from nlrd_jax.io.image import Image, ReadOptions
 from nlrd_jax.io.values import with_pixels
+from nlrd_jax.scenes.blurs import Tell
 from nlrd_jax.scenes.settings import Plan, Settings, Tally
 
 # Called with the tiles done and the tiles in all.
 Progress = Callable[[int, int], None]
 
 
+class Outcome(NamedTuple):
+    """The share of values that were clipped, the count of defects, and what was done to each image."""
+
+    clipped: float
+    defects: int
+    plans: list[Plan]
+
+
 def _restore_in_memory(
-    source: Path, plan: Plan, floats: bool, advance: Callable[[], None]
+    source: Path, plan: Plan, settings: Settings, advance: Callable[[], None]
 ) -> tuple[Image, Tally]:
     with naming(source):
         image = in_memory(plan.image)
-    pixels, tally = image.pixels.astype(plan.slabs[0].dtype), Tally()
-    for slab in (dataclasses.replace(slab, image=image) for slab in plan.slabs):
-        calibration = plan.job.calibrate(plan.job.survey_all(slab.read), allow_empty=True)
+        result = image if settings.scale == 1 else in_memory(plan.result)
+    pixels, tally = result.pixels.astype(plan.dtype), Tally()
+    for part in plan.parts:
+        read, target = (
+            dataclasses.replace(part.source, image=image).read,
+            dataclasses.replace(part.target, image=result),
+        )
+        calibration = part.job.calibrate(part.job.survey_all(read), allow_empty=True)
         tally = tally.plus(defects=calibration.defects)
-        for window, values in plan.job.restore_all(calibration, slab.read):
-            pixels[slab.place(window)], clipped = slab.encode(values, window)
+        for window, values in part.job.restore_all(calibration, read):
+            pixels[target.place(window)], clipped = target.encode(values, window)
             tally = tally.plus(clipped)
             advance()
-    return with_pixels(image, pixels, floats), tally
+    return with_pixels(result, pixels, settings.floats), tally
 
 
-def restore_file(source: Path, target: Path, settings: Settings, progress: Progress) -> tuple[float, int]:
-    """Restore every image in a file. Returns the share of values that were clipped, and the defects."""
+def restore_file(source: Path, target: Path, settings: Settings, progress: Progress, tell: Tell) -> Outcome:
+    """Restore every image in a file. `tell` is given what the user should know."""
     check_writable(target, settings.overwrite)
     images = open_images(source, ReadOptions(settings.max_pixels, lazy=True))
-    plans = [settings.plan(image.with_channel_axis(settings.channel_axis)) for image in images]
-    shells = [with_pixels(plan.image, plan.image.pixels, settings.floats) for plan in plans]
-    check_holds(target, shells, [plan.slabs[0].dtype for plan in plans])
-    size, done = sum(math.prod(image.pixels.shape) for image in images), 0
-    tiles = sum(plan.job.tiling.count * len(plan.slabs) for plan in plans)
+    output_format(target, len(images))
+
+    def check(result: Image, dtype: np.dtype) -> None:
+        check_holds(target, [with_pixels(result, result.pixels, settings.floats)], [dtype])
+
+    plans = [settings.plan(image.with_channel_axis(settings.channel_axis), tell, check) for image in images]
+    size, done = sum(math.prod(plan.result.pixels.shape) for plan in plans), 0
+    counts = [part.job.tiling.count for plan in plans for part in plan.parts]
 
     def advance() -> None:
         nonlocal done
         done += 1
-        progress(done, tiles)
+        progress(done, sum(counts))
 
     can_stream = all(importlib.util.find_spec(name) for name in ("dask", "zarr"))
-    if settings.scheduler or (can_stream and any(plan.job.tiling.count > 1 for plan in plans)):
+    if settings.scheduler or (can_stream and max(counts) > 1):
         for module in ("dask", "zarr"):
             require(module, "scale", "Streaming a scene")
         from nlrd_jax.scenes.streaming import stream
 
         tallies = [stream(source, plans, target, settings, advance)]
     else:
-        results = [_restore_in_memory(source, plan, settings.floats, advance) for plan in plans]
+        results = [_restore_in_memory(source, plan, settings, advance) for plan in plans]
         write_image(target, [image for image, _ in results], overwrite=settings.overwrite)
         tallies = [tally for _, tally in results]
-    return sum(tally.clipped for tally in tallies) / size, sum(tally.defects for tally in tallies)
+    return Outcome(
+        sum(tally.clipped for tally in tallies) / size, sum(tally.defects for tally in tallies), plans
+    )

@@ -161,16 +161,13 @@ def test_defects_are_counted_and_fill_values_stay(run):
     assert "left out" not in run("restore", "a.npy", "-o", "c.npy", *DISK, "--keep-defects", "-m", "tv")[1]
 
 
-def test_a_psf_at_another_pixel_size_is_warned_of(run):
+def test_a_psf_at_another_pixel_size_is_resampled(run):
     tifffile.imwrite("a.tif", F, imagej=True, resolution=(10, 10), metadata={"unit": "um"})
-    for size, warnings in ((100, 0), (130, 1)):
+    for size, changes in ((100, 0), (130, 1)):
         tifffile.imwrite("k.ome.tif", KERNEL, metadata={"PhysicalSizeX": size, "PhysicalSizeXUnit": "nm"})
-        complaints = run("restore", "a.tif", "-o", f"{size}.tif", "-k", "k.ome.tif")[2]
-        assert (
-            sum("pixels of 0.1 µm and the PSF of 0.13" in line for line in complaints)
-            == len(complaints)
-            == warnings
-        )
+        _, said, complaints = run("restore", "a.tif", "-o", f"{size}.tif", "-k", "k.ome.tif")
+        assert said.count("from pixels of 0.13 µm to 0.1") == said.count("resampled") == changes
+        assert changes or not complaints
 
 
 def test_a_camera_can_be_stated(run):
@@ -226,8 +223,8 @@ def test_a_folder_goes_on_past_a_bad_file(run):
         (("a.png", "-o", "b.png", *DISK, "-m", "a.png"), "not a whole"),
         (("a.png", "-o", "b.png", *DISK, "--noise", "-1"), "--noise"),
         (("a.png", "-o", "b.png", *DISK, "--max-pixels", 10), "limit"),
-        (("a.png", "-o", "b.png"), "--kernel"),
-        (("a.png", "-o", "b.png", *DISK, "-k", "disk:3"), "more than once"),
+        (("a.png", "-o", "b.png", "--kernel"), "--kernel"),
+        (("a.png", "-o", "b.png", *DISK, "-k", "disk:3"), "one for each channel"),
         (("a.png", "-o", "b.png", *DISK, "--noise", "read=1,iso=2"), "read=R,gain=G"),
     ],
 )

@@ -2,8 +2,10 @@
 
 import base64
 import contextlib
+import copy
 import dataclasses
 import functools
+import math
 import shutil
 import struct
 import warnings
@@ -15,6 +17,7 @@ import numpy as np
 
 from nlrd_jax.errors import require
 from nlrd_jax.io._checking import strips
+from nlrd_jax.io._regrid import zoomed, zoomed_transform
 from nlrd_jax.io.image import Image, Index, ReadOptions, Refusal, Windowed, named_axes
 
 _DESCRIBED = ("axes", "alpha", "premultiplied", "colour", "nodata", "white", "dpi")
@@ -163,17 +166,17 @@ def _shrunk(larger: Any, shape: Sequence[int], nodata: float | None, index: Any)
     return means if larger.dtype.kind == "f" else np.rint(means)
 
 
-def _emptied(path: Path, dtype: np.dtype) -> Any:
-    """The array whose metadata alone is at `path`, made anew if it must hold another type."""
+def _emptied(path: Path, dtype: np.dtype, shape: Sequence[int]) -> Any:
+    """The array whose metadata alone is at `path`, made anew if it must hold another type or shape."""
     zarr, array = require("zarr", "scale", "Zarr"), _open(path, "r+")
-    if np.dtype(array.dtype).newbyteorder("=") == dtype:
+    if np.dtype(array.dtype).newbyteorder("=") == dtype and array.shape == tuple(shape):
         return array
     attributes, version = dict(array.attrs), array.metadata.zarr_format
     if version == 3 and isinstance(attributes.get("_FillValue"), int):
         attributes["_FillValue"] = base64.b64encode(struct.pack("<d", attributes["_FillValue"])).decode()
     return zarr.create_array(
         path,
-        shape=array.shape,
+        shape=tuple(shape),
         dtype=dtype,
         chunks=array.chunks,
         shards=array.shards,
@@ -188,6 +191,45 @@ def _emptied(path: Path, dtype: np.dtype) -> Any:
     )
 
 
+def _zoomed_shape(shape: Sequence[int], image: Image) -> tuple[int, ...]:
+    zoom = image.details.get("zoom", 1)
+    return tuple(
+        math.ceil(n * zoom) if axis in "YX" else n for n, axis in zip(shape, image.axes, strict=True)
+    )
+
+
+def _follow_zoom(store: Path, image: Image) -> None:
+    """Bring the scales, the coordinates and the companion arrays of an image's group to its new grid."""
+    from scipy.interpolate import make_interp_spline
+
+    origin, zoom = image.details["zarr_origin"], image.details["zoom"]
+    planar, folder = [image.axes.index(axis) for axis in "YX"], (store / origin.array).parent
+    group = require("zarr", "scale", "Zarr").open_group(folder, mode="r+", use_consolidated=False)
+    attributes = copy.deepcopy(dict(group.attrs))
+    for scales in attributes.get("ome", attributes).get("multiscales", []):
+        for level in scales["datasets"]:
+            for change in (x for x in level.get("coordinateTransformations", []) if x["type"] == "scale"):
+                change["scale"] = [
+                    x / zoom if axis in planar else x for axis, x in enumerate(change["scale"])
+                ]
+    group.attrs.update(attributes)
+    dimensions = _dimensions(_open(origin.store / origin.array))
+    names = {dimensions[axis] for axis in planar} if dimensions and not _multiscales(group) else set()
+    for name, array in list(group.arrays()):
+        old = _open(origin.store / folder.relative_to(store) / name)
+        if names and "GeoTransform" in old.attrs:
+            c, a, b, f, d, e = map(float, str(old.attrs["GeoTransform"]).split())
+            a, b, c, d, e, f = zoomed_transform([a, b, c, d, e, f], float(zoom))
+            array.attrs["GeoTransform"] = " ".join(map(repr, (c, a, b, f, d, e)))
+        axes = tuple(axis for axis, dimension in enumerate(_dimensions(old) or ()) if dimension in names)
+        if axes and array.shape == old.shape:
+            values: Any = zoomed(old, axes, zoom)
+            if name in names and old.shape[0] > 1:
+                line = make_interp_spline(np.arange(old.shape[0]), old[:], k=1)
+                values = line(np.arange(values.shape[0]) / float(zoom))
+            _fill(_emptied(folder / name, values.dtype, values.shape), values)
+
+
 def _write_like_source(path: Path, images: Sequence[Image]) -> None:
     origins = [image.details["zarr_origin"] for image in images]
     store = origins[0].store
@@ -200,13 +242,20 @@ def _write_like_source(path: Path, images: Sequence[Image]) -> None:
     for folder in (path, *filter(Path.is_dir, path.rglob("*"))):
         folder.chmod(folder.stat().st_mode | 0o700)  # the source may be read-only
     for image, origin in zip(images, origins, strict=True):
-        larger = _emptied(path / origin.array, image.pixels.dtype)
+        larger = _emptied(path / origin.array, image.pixels.dtype, image.pixels.shape)
         _fill(larger, image.pixels)
         for name in origin.pyramid:
-            level = _emptied(path / name, image.pixels.dtype)
+            level = _emptied(path / name, image.pixels.dtype, _zoomed_shape(_open(store / name).shape, image))
             means = functools.partial(_shrunk, larger, level.shape, image.nodata)
             _fill(level, Windowed(level.shape, image.pixels.dtype, means))
             larger = level
+    zoomed_groups = {
+        (path / x.array).parent: image
+        for x, image in zip(origins, images, strict=True)
+        if x.array and "zoom" in image.details
+    }
+    for image in zoomed_groups.values():
+        _follow_zoom(path, image)
     if getattr(_open(store).metadata, "consolidated_metadata", None) is not None:
         # Zarr warns that version 3 has not yet standardised what the source already uses.
         with warnings.catch_warnings(action="ignore"):
@@ -219,7 +268,7 @@ def _has_its_source(images: Sequence[Image]) -> bool:
         origins = [image.details["zarr_origin"] for image in images]
         store = origins[0].store
         return origins == [origin for origin, _ in _pictures(store, _open(store))] and all(
-            _open(store / origin.array).shape == image.pixels.shape
+            _zoomed_shape(_open(store / origin.array).shape, image) == image.pixels.shape
             for origin, image in zip(origins, images, strict=True)
         )
     return False

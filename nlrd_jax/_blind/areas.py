@@ -1,0 +1,95 @@
+"""Choosing where to look, so that the time does not grow with the picture."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from nlrd_jax import kernels
+from nlrd_jax._numerics.shapes import Bands, Plane, Shape
+from nlrd_jax._observation.defects import find_defects
+from nlrd_jax._observation.survey import Window
+
+_SIDE, _PROBED, _KEPT = 768, 20, 3
+_CELL, _RIM = 16, 19
+# The gray levels that ordinary values are stretched to span, and the level at which a point is a lamp.
+_SPAN, _LAMP = 220.0, 450.0
+
+
+def _starts(span: slice, side: int, most: int) -> list[slice]:
+    length = span.stop - span.start
+    if length < 1.5 * side:
+        return [span]
+    count = min(math.ceil(length / side - 0.3), most)
+    return [slice(a, a + side) for a in np.linspace(span.start, span.stop - side, count, dtype=int).tolist()]
+
+
+def _brightness(bands: Bands) -> Plane:
+    """The mean of the bands, with NaN at defects and where one of them clips."""
+    bands = bands[np.isfinite(bands).any((1, 2))]
+    if not len(bands):
+        return np.full(bands.shape[1:], np.nan)
+    gray = bands.mean(0)
+    gray[np.any(find_defects(gray, kernels.gaussian(0.8)), 0)] = np.nan
+    for band in bands:
+        low, high = np.fmin.reduce(band, None), np.fmax.reduce(band, None)
+        top = band >= high - (high - low) / 200
+        # Much white is paper or sky, whose edges are the best that there are.
+        if 8 < np.count_nonzero(top) < 0.15 * top.size and np.count_nonzero(band == high) > 0.2 * top.sum():
+            # The rim of a clipped light is sharp whatever the blur.
+            gray[ndimage.maximum_filter(top, _RIM)] = np.nan
+    return gray
+
+
+def merit(area: Plane) -> Plane:
+    """For each cell, the strength of its edges along four directions."""
+    rows, columns = (n // _CELL for n in area.shape)
+    halved = area[: rows * _CELL, : columns * _CELL].reshape(rows * _CELL // 2, 2, -1, 2).mean((1, 3))
+    down, across = np.nan_to_num(np.gradient(halved))
+    slopes = np.stack([down, across, (down + across) / 2**0.5, (down - across) / 2**0.5])
+    return (slopes**2).reshape(4, rows, _CELL // 2, columns, -1).mean((2, 4)) ** 0.4
+
+
+def best_windows(areas: Sequence[Plane], side: int, count: int) -> list[Plane]:
+    """Up to `count` squares that hardly overlap, with the strongest edges in their weakest direction."""
+    offers, cells = [], side // _CELL
+    for index, area in enumerate(areas):
+        if max(area.shape) <= side and len(areas) <= count:
+            offers.append((0.0, index, 0, 0))
+            continue
+        strength = merit(area)
+        for row, column in itertools.product(*(range(max(n - cells, 0) + 1) for n in strength.shape[1:])):
+            worth = strength[:, row : row + cells, column : column + cells].sum((1, 2)).min()
+            offers.append((-worth, index, row * _CELL, column * _CELL))
+    chosen: list[tuple[int, int, int]] = []
+    for _, index, top, left in sorted(offers):
+        if all(index != i or max(abs(top - a), abs(left - b)) > 0.6 * side for i, a, b in chosen):
+            chosen.append((index, top, left))
+        if len(chosen) == count:
+            break
+    return [areas[index][top : top + side, left : left + side] for index, top, left in chosen]
+
+
+def whole(shape: Shape) -> Window:
+    return tuple(slice(0, n) for n in shape)
+
+
+def gather(read: Callable[[Window], Bands], region: Window) -> list[Plane]:
+    """The brightness of the few best areas, in gray levels, with NaN where it cannot be used."""
+    rows = _starts(region[0], _SIDE, 4)
+    probed = []
+    for window in itertools.product(rows, _starts(region[1], _SIDE, _PROBED // len(rows))):
+        bands = read(window)
+        probed.append((np.sum(merit(bands.mean(0)), (1, 2)).min(), bands))
+        probed = sorted(probed, key=lambda item: -item[0])[:_KEPT]
+    areas = [_brightness(bands) for _, bands in probed]
+    values = np.concatenate([area[np.isfinite(area)][::3] for area in areas])
+    low, high = np.quantile(values, [0.005, 0.995]) if values.size else (0, 0)
+    if high <= low:
+        return []
+    areas = [((area - low) * (_SPAN / (high - low))).clip(-_LAMP, _LAMP).astype(np.float32) for area in areas]
+    for area in areas:
+        area[ndimage.maximum_filter(np.abs(area) == _LAMP, 3)] = np.nan
+    return [area for area in areas if np.isfinite(area).mean() > 0.05]

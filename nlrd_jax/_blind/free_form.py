@@ -1,0 +1,108 @@
+"""A kernel of any shape, found from coarse scales to fine."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from nlrd_jax import kernels
+from nlrd_jax._blind import cartoon, edges, scales
+from nlrd_jax._blind.areas import best_windows
+from nlrd_jax._numerics.compiling import tuned_jit
+from nlrd_jax._numerics.shapes import Plane, Psf
+from nlrd_jax.physics._borders import padded
+
+# Few shapes, so that little is compiled: the grid for a small area, and for each side of kernel.
+_SMALL_GRID = 144
+_GRIDS = {32: 288, 48: 288, 112: 480}
+_MARGIN = 16
+_COARSEST_SUPPORT = 5
+# A coarse scale is left once a round changes the kernel by less than this share.
+_SETTLED = 0.06
+
+_equations = tuned_jit(edges.equations, ["side"])
+_improved = jax.jit(edges.improved)
+
+
+def _summed(parts: Sequence[edges.Normal]) -> edges.Normal:
+    return jax.tree.map(lambda *terms: sum(map(np.asarray, terms)), *parts)
+
+
+class Pyramid:
+    """Some areas of a picture and their noise. Level 0 is their own scale, and each is √2 coarser."""
+
+    def __init__(self, areas: Sequence[Plane], noise: float) -> None:
+        self.noise, self._levels = noise, {0: areas}
+
+    def windows(self, level: int, grid: int, count: int) -> list[Plane]:
+        """The best parts of a level, each on a grid of at most this size."""
+        if level not in self._levels:
+            self._levels[level] = [scales.shrunk(area, scales.RATIO**-level) for area in self._levels[0]]
+        windows = best_windows(self._levels[level], grid - _MARGIN, count)
+        is_small = grid < max(_GRIDS.values()) and max(max(w.shape) for w in windows) + _MARGIN <= _SMALL_GRID
+        return [padded(window, (_SMALL_GRID if is_small else grid,) * 2, np.nan) for window in windows]
+
+
+class Trail(NamedTuple):
+    """A search that has reached some level, and will keep within `support` pixels at the finest."""
+
+    kernel: Psf
+    level: int
+    support: int
+
+    @classmethod
+    def begun(cls, support: int) -> "Trail":
+        return cls(np.ones((1, 1)), max(round(2 * math.log2(support / _COARSEST_SUPPORT)), 0) + 1, support)
+
+    def _side(self, factor: float, level: int) -> int:
+        needed = min(max(self.kernel.shape) * factor + 6, self.support / scales.RATIO**level + 4)
+        return next((side for side in _GRIDS if side >= needed), max(_GRIDS))
+
+    def refined(self, pyramid: Pyramid, rounds: int, windows: int, finer: bool = False) -> "Trail":
+        """After some more rounds, at this level or at the next."""
+        level, factor = (self.level - 1, scales.RATIO) if finer else (self.level, 1.0)
+        side, model, scale = self._side(factor, level), edges.shipped(), scales.RATIO**-level
+        kernel, areas = (
+            scales.enlarged(self.kernel, side, factor),
+            pyramid.windows(level, _GRIDS[side], windows),
+        )
+        for done in range(0 if finer else 2, rounds if finer else rounds + 2):
+            whole = kernels.embedded(kernel, areas[0].shape)
+            parts = [
+                _equations(model, edges.posed(a, whole, pyramid.noise * scale, done), side) for a in areas
+            ]
+            normal = _summed([part for part, _ in parts])
+            allowed = scales.room_to_grow(kernel, self.support * scale)
+            before = kernel
+            kernel = scales.cleaned(np.asarray(_improved(model, normal, kernel.astype("f4"), allowed), float))
+            if level and np.linalg.norm(kernel - before) < _SETTLED * np.linalg.norm(kernel):
+                break
+        return Trail(kernels.trimmed(np.pad(kernel, (0, 1))), level, self.support)
+
+    def boldly_to(self, level: int, pyramid: Pyramid, windows: int) -> "Trail":
+        """Like `down_to`, by cartoons. Edges cost less at each round, so that ever more of them count."""
+        trail, support = self, self.support
+        model = cartoon.Cartoon(price=max(260 / 1.1 ** (5 * (self.begun(support).level - self.level)), 20.0))
+        for now in range(trail.level - 1, level - 1, -1):
+            side, reach = trail._side(scales.RATIO, now), support / scales.RATIO**now
+            kernel, areas = scales.enlarged(trail.kernel, side), pyramid.windows(now, _GRIDS[side], windows)
+            for _ in range(5):
+                whole = kernels.embedded(kernel, areas[0].shape)
+                parts = [cartoon.equations(model, edges.posed(a, whole, 0, 0), side) for a in areas]
+                found = cartoon.improved(
+                    _summed(parts), kernel.astype("f4"), scales.room_to_grow(kernel, reach)
+                )
+                kernel, model = (
+                    scales.cleaned(np.asarray(found, float)),
+                    model.replace(price=max(model.price / 1.1, 20.0)),
+                )
+            trail = Trail(kernels.trimmed(np.pad(kernel, (0, 1))), now, support)
+        return trail
+
+    def down_to(self, level: int, pyramid: Pyramid, windows: int) -> "Trail":
+        trail = self
+        while trail.level > level:
+            trail = trail.refined(pyramid, 4, windows, finer=True)
+        return trail

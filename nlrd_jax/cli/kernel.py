@@ -1,0 +1,91 @@
+"""`nlrd kernel`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from nlrd_jax.cli import blurs, options, terminal
+
+
+def searching(blur: Any, region: str | None, refine: bool) -> Any:
+    """A blur with `--region` and `--refine` applied."""
+    from nlrd_jax.scenes.blurs import Search
+
+    if refine:
+        if getattr(blur, "ndim", 0) != 2:
+            raise ValueError("--refine needs one rough kernel of 2 axes; give it with --kernel")
+        blur = Search(start=blur)
+    if region is not None and not isinstance(blur, Search):
+        raise ValueError(
+            "--region says where to look for the blur, which is given; leave it out, or add --refine"
+        )
+    return blur._replace(region=blurs.parse_region(region)) if isinstance(blur, Search) else blur
+
+
+def save_blur(path: Path, found: list[Any], like: Any, overwrite: bool) -> None:
+    """Write the kernel of each channel, or the one that they share."""
+    import numpy as np
+
+    from nlrd_jax.io.kernel_files import write_kernels
+    from nlrd_jax.physics import Downsample, Varying
+    from nlrd_jax.physics._imaging import Imaging, stacked
+
+    arrays = []
+    for blur in {id(blur): blur for blur in found}.values():
+        if isinstance(blur, Downsample | Varying):
+            arrays.append(blur.kernels if isinstance(blur, Varying) else blur.kernel)
+        else:
+            arrays += (
+                list(blur._blurs)
+                if isinstance(blur, Imaging)
+                else [np.ones((1, 1)) if blur is None else blur]
+            )
+    write_kernels(path, stacked(arrays), like, overwrite)
+    terminal.say(f"wrote {path}")
+
+
+def kernel(
+    image: Annotated[Path, Argument(help="The blurred image.", show_default=False)],
+    output: Annotated[
+        Path, Option("--output", "-o", help="The kernel's file: .npy, .tif, .fits, .png or .csv.")
+    ],
+    kernel: Annotated[
+        str,
+        Option(
+            "--kernel",
+            "-k",
+            help="Where to find it: auto[:SIZE] in the picture, stars[:SIZE[,ROWSxCOLUMNS]] in its points, "
+            "beads[:SIZE] in the points of a stack; or a rough kernel to refine.",
+        ),
+    ] = "auto",
+    region: options.Region = None,
+    channel_axis: options.ChannelAxis = None,
+    linear: options.Linear = False,
+    max_pixels: options.MaxPixels = 2**31,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Find an image's blur, and save it.
+
+    \b
+    Examples:
+      nlrd kernel photo.jpg -o shake.npy
+      nlrd kernel field.fits -o psf.fits --kernel stars:21
+      nlrd kernel beads.tif -o psf.tif --kernel beads
+    """
+    from nlrd_jax.io.kernel_files import check_kernel_name
+
+    check_kernel_name(output, overwrite)
+    options.start_jax()
+    from nlrd_jax.io.files import open_images
+    from nlrd_jax.io.image import ReadOptions
+    from nlrd_jax.io.values import slabs
+    from nlrd_jax.scenes.blurs import Search, axes_of, blurs_of
+
+    given = blurs.parse_blur(kernel).value
+    search = searching(given, region, refine=not isinstance(given, Search))
+    picture = open_images(image, ReadOptions(max_pixels, lazy=True))[0].with_channel_axis(channel_axis)
+    parts = list(slabs(picture, axes_of(search), linear=linear))
+    save_blur(
+        output, blurs_of(search, parts, lambda text: terminal.say(f"{image}: {text}")), picture, overwrite
+    )

@@ -1,0 +1,54 @@
+"""A kernel for each channel."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nlrd_jax._numerics.shapes import Psf, Shape
+from nlrd_jax.physics._imaging import Imaging, checked_kernel, stacked
+
+
+class PerChannel(Imaging):
+    """A kernel for each channel or band. Each is restored on its own.
+
+    Where there is no `channel_axis`, as in `solve`, the channels are the last axis, or the first if only
+    that has the right length.
+
+    Args:
+        kernels: One for each channel, in order. Their sizes may differ, and None is no blur.
+
+    Example:
+        >>> import nlrd_jax as nlrd
+        >>> lens = nlrd.physics.PerChannel([nlrd.kernels.gaussian(s) for s in (2.0, 1.0, 1.5)])
+        >>> nlrd.degrade(np.ones((32, 32, 3)), lens, channel_axis=-1).shape
+        (32, 32, 3)
+    """
+
+    _leaves = ("kernels",)
+
+    def __init__(self, kernels: Sequence[Any]) -> None:
+        if isinstance(kernels, str) or not hasattr(kernels, "__iter__"):
+            raise ValueError(f"the kernels are {kernels!r}; give a list of arrays, one for each channel")
+        given = [None if k is None else checked_kernel(k, "a channel's kernel") for k in kernels]
+        ndim = next((kernel.ndim for kernel in given if kernel is not None), 2)
+        self.kernels = stacked([np.ones((1,) * ndim) if kernel is None else kernel for kernel in given])
+
+    @property
+    def _extent(self) -> Shape:
+        return self.kernels.shape[1:]
+
+    @property
+    def _blurs(self) -> Sequence[Psf]:
+        return self.kernels
+
+    def _axis(self, shape: Shape, stated: int | None = None) -> int:
+        """The axis of the channels in an image of this shape."""
+        if len(shape) == self.kernels.ndim:
+            for axis in (-1, 0) if stated is None else (stated,):
+                if -len(shape) <= axis < len(shape) and shape[axis] == len(self.kernels):
+                    return axis % len(shape)
+        raise ValueError(
+            f"there are {len(self.kernels)} kernels of {len(self._extent)} axes, and the image has shape "
+            f"{shape}; give one kernel for each channel, and check the channel axis"
+        )

@@ -1,0 +1,180 @@
+"""`estimate_kernel` and `kernel_from_points`."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from nlrd_jax import kernels
+from nlrd_jax._blind import points
+from nlrd_jax._blind.search import LARGEST, Finding, search
+from nlrd_jax._numerics.shapes import Bands, Plane, Shape
+from nlrd_jax._observation.survey import Window
+from nlrd_jax.core.model import check_count
+from nlrd_jax.errors import KernelWarning
+from nlrd_jax.physics._varying import Varying, shares_along
+from nlrd_jax.restoration._arrays import Scene
+
+
+def checked_region(region: Any, shape: Shape) -> Window:
+    """A region as slices with both ends."""
+    if region is None:
+        return tuple(slice(0, n) for n in shape)
+    if isinstance(region, tuple | list) and len(region) == len(shape):
+        spans = [
+            range(n)[s] if isinstance(s, slice) else range(0) for s, n in zip(region, shape, strict=True)
+        ]
+        if all(span and span.step == 1 for span in spans):
+            return tuple(slice(span.start, span.stop) for span in spans)
+    raise ValueError(
+        f"the region {region} is no part of an image of shape {shape}; give a slice within it for each "
+        "spatial axis, such as numpy.s_[100:600, 200:700]"
+    )
+
+
+def find(
+    read: Callable[[Window], Bands],
+    shape: Shape,
+    size: int | None = None,
+    start: Any = None,
+    region: Any = None,
+) -> Finding:
+    """Check the request, search, and pass on any doubt."""
+    if len(shape) != 2:
+        raise ValueError(
+            f"a blur can be found only in a picture, and this has the spatial shape {shape}; pass "
+            "channel_axis for colour (-1 for RGB), or for a volume use kernel_from_points"
+        )
+    if size is not None:
+        check_count("size", size)
+    if start is not None:
+        start = kernels.trimmed(kernels.normalised(start))
+        if start.ndim != 2 or max(start.shape) > LARGEST:
+            raise ValueError(
+                f"the kernel to refine has shape {start.shape}; give 2 axes of up to {LARGEST} pixels"
+            )
+    finding = search(read, checked_region(region, shape), size, start)
+    if finding.doubt:
+        warnings.warn(
+            f"{finding.doubt}; name a region with sharp edges, or give the kernel",
+            KernelWarning,
+            stacklevel=3,
+        )
+    return finding
+
+
+def options_for(kernel: np.ndarray, options: dict[str, Any]) -> dict[str, Any]:
+    """The options of `restore` for a kernel that was found. Without a blur, grain may be detail."""
+    if kernel.size == 1 and options.get("noise") is None:
+        return options | {"noise": 0.0, "trust_kernel": True}
+    return options | {"estimated": True, "trust_kernel": True}
+
+
+def estimate_kernel(
+    image: Any,
+    size: int | None = None,
+    channel_axis: int | None = None,
+    *,
+    start: Any = None,
+    region: tuple[slice, slice] | None = None,
+    mask: Any = None,
+) -> np.ndarray:
+    """Find the blur of a picture from the picture alone.
+
+    Args:
+        image: A picture, of any kind that `restore` takes. Only a few areas of a large one are read.
+        size: The side of the result. None fits it to the blur, which may be up to 101 pixels long.
+        channel_axis: The axis that holds colour or bands, if any. They share one kernel.
+        start: A rough kernel to refine.
+        region: Where to look, such as `numpy.s_[100:600, 200:700]`. None chooses.
+        mask: True where observed.
+
+    Returns:
+        A kernel that sums to 1, centred on its centre of mass. For a sharp picture it is a single pixel.
+
+    Warns:
+        KernelWarning: If the picture holds too little evidence.
+
+    Example:
+        >>> import nlrd_jax as nlrd
+        >>> clean = nlrd.samples.load("camera")[100:228, 200:328]
+        >>> blurred = nlrd.degrade(clean, nlrd.kernels.disk(3), noise=1)
+        >>> nlrd.estimate_kernel(blurred).shape
+        (7, 7)
+    """
+    scene = Scene.of(image, channel_axis, mask)
+    kernel = find(scene.read, scene.shape, size, start, region).kernel
+    return kernel if size is None else kernels.normalised(kernels.embedded(kernel, (size, size)))
+
+
+def measured(image: Plane, size: Any, grid: Sequence[int] | None) -> tuple[Any, int]:
+    """`kernel_from_points` for an array with NaN in its gaps, and how many points it used."""
+    if image.ndim not in (2, 3) or np.shape(size) not in ((), (image.ndim,)):
+        raise ValueError(
+            f"the image has the spatial shape {image.shape} and size is {size}; pass a frame or a stack, "
+            "with one size, or one for each axis"
+        )
+    sizes = tuple(size) if np.ndim(size) else (size,) * image.ndim
+    for side in sizes:
+        check_count("size", side, 3)
+    if any(side // 2 * 2 + 1 > n for side, n in zip(sizes, image.shape, strict=True)):
+        raise ValueError(
+            f"a kernel of shape {sizes} does not fit in an image of shape {image.shape}; give a smaller size "
+            "for each axis, or pass channel_axis if one axis holds colour"
+        )
+    if not np.isfinite(image).any():
+        raise ValueError(
+            "no pixel is observed; check the mask (True means observed) and the NaN in the image"
+        )
+    if grid is not None:
+        if np.shape(grid) != (2,) or image.ndim != 2:
+            raise ValueError(f"grid is {grid}; give the rows and columns of kernels, for a frame of 2 axes")
+        for count in grid:
+            check_count("grid", count)
+
+    def blend(places: np.ndarray) -> np.ndarray:
+        if grid is None:
+            return np.ones((len(places), 1))
+        down, across = map(shares_along, grid, image.shape, places.T)
+        return np.einsum("ap,bp->pab", down, across).reshape(len(places), -1)
+
+    found, count = points.measure(image, tuple(side // 2 * 2 + 1 for side in sizes), blend)
+    found = found[:, *map(slice, sizes)]
+    found = found / found.sum(tuple(range(1, found.ndim)), keepdims=True)
+    if count < 3 * len(found) and grid is not None:
+        raise ValueError(f"{count} usable points are too few for {len(found)} kernels; use a smaller grid")
+    return found[0] if grid is None else Varying(found.reshape(*grid, *sizes)), count
+
+
+def kernel_from_points(
+    image: Any,
+    size: int | Sequence[int] = 15,
+    *,
+    grid: tuple[int, int] | None = None,
+    channel_axis: int | None = None,
+    mask: Any = None,
+) -> Any:
+    """Measure the point spread function from the stars or beads of a frame or a stack.
+
+    The points are freed of their background, aligned to a fraction of a pixel and averaged. Those that are
+    clipped, crowded, cut off or unlike the rest are left out.
+
+    Args:
+        image: A frame or a stack, of any kind that `restore` takes.
+        size: The side of the kernel, or one for each axis. It should hold nearly all of a point's light.
+        grid: Measure this many rows and columns of kernels, and return a `physics.Varying`.
+        channel_axis: The axis that holds colour or bands, if any. Their mean is measured.
+        mask: True where observed.
+
+    Example:
+        >>> import nlrd_jax as nlrd
+        >>> sky = np.zeros((96, 96))
+        >>> sky[16::32, 16::32] = 5000
+        >>> psf = nlrd.kernels.moffat(3.0, size=15)
+        >>> found = nlrd.kernel_from_points(nlrd.degrade(sky, psf, noise=1))
+        >>> bool(np.abs(found - psf).max() < 0.002)
+        True
+    """
+    scene = Scene.of(image, channel_axis, mask)
+    return measured(scene.read(checked_region(None, scene.shape)).mean(0), size, grid)[0]
