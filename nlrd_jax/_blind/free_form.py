@@ -12,15 +12,17 @@ from nlrd_jax._blind import cartoon, edges, scales
 from nlrd_jax._blind.areas import best_windows
 from nlrd_jax._numerics.compiling import tuned_jit
 from nlrd_jax._numerics.shapes import Plane, Psf
+from nlrd_jax._support.threads import side_by_side
 from nlrd_jax.physics._borders import padded
 
-# Few shapes, so that little is compiled: the grid for a small area, and for each side of kernel.
-_SMALL_GRID = 144
+# Few shapes, so that little is compiled: the grids for small areas, and for each side of kernel.
+_SMALL_GRIDS = (144, 200)
 _GRIDS = {32: 288, 48: 288, 112: 480}
 _MARGIN = 16
 _COARSEST_SUPPORT = 5
-# A coarse scale is left once a round changes the kernel by less than this share.
-_SETTLED = 0.06
+# A coarse scale is left once a round changes the kernel by less than this share. A long and faint
+# blur emerges slowly, so the widest search waits for less.
+_SETTLED, _SETTLED_IF_WIDE = 0.09, 0.05
 
 _equations = tuned_jit(edges.equations, ["side"])
 _improved = jax.jit(edges.improved)
@@ -41,8 +43,9 @@ class Pyramid:
         if level not in self._levels:
             self._levels[level] = [scales.shrunk(area, scales.RATIO**-level) for area in self._levels[0]]
         windows = best_windows(self._levels[level], grid - _MARGIN, count)
-        is_small = grid < max(_GRIDS.values()) and max(max(w.shape) for w in windows) + _MARGIN <= _SMALL_GRID
-        return [padded(window, (_SMALL_GRID if is_small else grid,) * 2, np.nan) for window in windows]
+        needed = max(max(window.shape) for window in windows) + _MARGIN
+        small = [side for side in _SMALL_GRIDS if side >= needed and grid < max(_GRIDS.values())]
+        return [padded(window, (min([grid, *small]),) * 2, np.nan) for window in windows]
 
 
 class Trail(NamedTuple):
@@ -68,16 +71,17 @@ class Trail(NamedTuple):
             scales.enlarged(self.kernel, side, factor),
             pyramid.windows(level, _GRIDS[side], windows),
         )
+        settled = _SETTLED if self.support < 100 else _SETTLED_IF_WIDE
         for done in range(0 if finer else 2, rounds if finer else rounds + 2):
             whole = kernels.embedded(kernel, areas[0].shape)
-            parts = [
-                _equations(model, edges.posed(a, whole, pyramid.noise * scale, done), side) for a in areas
-            ]
-            normal = _summed([part for part, _ in parts])
+            posed = [edges.posed(area, whole, pyramid.noise * scale, done) for area in areas]
+            normal = _summed(
+                side_by_side(lambda given: jax.device_get(_equations(model, given, side)[0]), posed)
+            )
             allowed = scales.room_to_grow(kernel, self.support * scale)
             before = kernel
             kernel = scales.cleaned(np.asarray(_improved(model, normal, kernel.astype("f4"), allowed), float))
-            if level and np.linalg.norm(kernel - before) < _SETTLED * np.linalg.norm(kernel):
+            if level and np.linalg.norm(kernel - before) < settled * np.linalg.norm(kernel):
                 break
         return Trail(kernels.trimmed(np.pad(kernel, (0, 1))), level, self.support)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 from PIL import Image
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from nlrd_jax import kernels
 from nlrd_jax._numerics.shapes import Plane, Psf
@@ -85,3 +85,8 @@ def within(kernel: Psf, size: int) -> Psf:
         tuple(slice(max(k // 2 - (size - 1) // 2, 0), k // 2 + (size + 1) // 2) for k in kernel.shape)
     ]
     return middle / middle.sum() if middle.sum() > 0 else np.ones((1, 1))
+
+
+def likeness(a: Psf, b: Psf) -> float:
+    """The cosine between two kernels, at their best shift."""
+    return float(signal.fftconvolve(a, b[::-1, ::-1]).max() / (np.linalg.norm(a) * np.linalg.norm(b)))

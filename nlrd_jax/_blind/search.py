@@ -41,7 +41,11 @@ def _has_detail(parts: Sequence[Plane], noise: float) -> bool:
     """Whether anything stands out from white noise, at a scale that a blur would not have removed."""
     for sigma in (1.0, 3.0):
         curvature = np.concatenate(
-            [np.diff(ndimage.gaussian_filter(x, sigma), 2, a).ravel() for x in parts for a in (0, 1)]
+            [
+                np.diff(ndimage.gaussian_filter(x, sigma, mode="constant", cval=np.nan), 2, a).ravel()
+                for x in parts
+                for a in (0, 1)
+            ]
         )
         chance = noise * np.linalg.norm(np.diff(np.pad(kernels.gaussian(sigma), 2), 2))
         curvature = curvature[np.isfinite(curvature)]
@@ -79,7 +83,21 @@ def _free_forms(pyramid: Pyramid, support: int, start: Psf | None, windows: int)
         finer = side_by_side(lambda go: go(0, pyramid, windows), [trails[0].down_to, trails[0].boldly_to])
         return [*finer, trails[0]._replace(kernel=kernels.resampled(trails[0].kernel, 2), level=0)]
     trails = [trails[index] for index in np.argsort(errors)[:2]]
+    if scales.likeness(*(trail.kernel for trail in trails)) > 0.95:
+        trails = [max(trails, key=lambda trail: trail.support)]
     return side_by_side(lambda trail: trail.down_to(0, pyramid, windows), trails)
+
+
+def _plausible(candidates: list[Candidate], parts: Sequence[Plane]) -> list[Candidate]:
+    """The free forms, and those of the rest that the spectrum does not rule out. A trial costs far more."""
+    if (power := fine_spectrum.periodogram(parts)) is None:
+        return candidates
+    misfits = fine_spectrum.misfits(power, [candidate.kernel for candidate in candidates])
+    return [
+        x
+        for x, misfit in zip(candidates, misfits, strict=True)
+        if x.handicap or misfit < misfits.min() + 0.08
+    ]
 
 
 def _gains(pyramid: Pyramid, candidates: Sequence[Psf], windows: int) -> np.ndarray:
@@ -98,7 +116,8 @@ def _chosen(candidates: Sequence[Candidate], gains: np.ndarray, parts: Sequence[
     is_slight = np.array([scales.spread(candidate.kernel)[1] < _SLIGHT for candidate in candidates])
     gains = np.where(is_slight & (gains < 1.5 * _CERTAIN), 0, gains)
     if gains.max() < _BELIEVED:
-        return Finding(_NO_BLUR, "no blur")
+        doubt = "there are hints of a blur, but too weak to act on" if gains.max() > 0.6 * _BELIEVED else None
+        return Finding(_NO_BLUR, "no blur", doubt)
     merits = gains - [candidate.handicap for candidate in candidates]
     if (power := fine_spectrum.periodogram(parts)) is not None:
         # Where the trial cannot tell a disk from a Gaussian, the nulls of the spectrum can.
@@ -132,13 +151,13 @@ def search(read: Callable[[Window], Bands], region: Window, size: int | None, st
         size or max(int(shortest / 3.5), 0 if start is None else max(start.shape)), LARGEST, shortest // 2
     )
     trails = _free_forms(pyramid, support, start, windows)
-    found = _gains(pyramid, [trail.kernel for trail in trails], windows)
-    best = trails[np.argmax(found)]
+    best = trails[0 if len(trails) == 1 else np.argmax(_gains(pyramid, [x.kernel for x in trails], windows))]
     shapes = [best.kernel]
-    if found.max() > _BELIEVED / 2:
+    if np.count_nonzero(best.kernel) > 1:
         shapes.append(best.refined(pyramid, 3, windows + 1).kernel)
 
     candidates = [*map(families.free_candidate, shapes), *families.fitted(parts, best.kernel)]
+    candidates = _plausible(candidates, parts)
     if start is not None:
         candidates.append(Candidate(scales.centred(start.clip(0)), "no better kernel than the given one"))
     if size is not None:

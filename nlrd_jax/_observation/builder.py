@@ -146,7 +146,7 @@ def observe(
         if band_clipped.any():
             blown |= blown_out(band, band_clipped, calibration.kernel, span, calibration.band_noise)
     if request.estimated and calibration.has_lamps and clipped.any():
-        floor = np.maximum(floor, rims(gray, clipped, calibration.kernel))
+        floor = np.maximum(floor, rims(gray, clipped))
     if request.separates_lights and calibration.kernel.size > 1:
         lights, around = _separate_lights(gray, clipped, blown, operator, calibration)
         floor = np.maximum(floor, around)

@@ -12,7 +12,8 @@ Result = TypeVar("Result")
 def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`map`, on two threads if there are two cores."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if cores == 1:
+    items = list(items)
+    if cores == 1 or len(items) < 2:
         return list(map(function, items))
     with ThreadPoolExecutor(2) as pool:
         return list(pool.map(function, items))
