@@ -54,8 +54,10 @@ class Observation(NamedTuple):
         return xp.maximum(gray if self.lights is None else gray + self.lights, self.floor)
 
 
-def _without_defects(raw: Bands, kernel: Psf) -> tuple[Bands, Defects | None]:
+def _without_defects(raw: Bands, kernel: Psf, scale: int) -> tuple[Bands, Defects | None]:
     """The pixels with NaN in place of their defects, and those defects for all bands, if there are any."""
+    # Between coarse samples, a star can be as sharp as a hot pixel.
+    kernel = kernel if scale == 1 else np.ones((1,) * kernel.ndim)
     found = Defects(*map(np.stack, zip(*(find_defects(band, kernel) for band in raw), strict=True)))
     bad = found.spikes | found.fills | found.margins
     return (np.where(bad, np.nan, raw), found) if bad.any() else (raw, None)
@@ -63,7 +65,9 @@ def _without_defects(raw: Bands, kernel: Psf) -> tuple[Bands, Defects | None]:
 
 def survey_part(request: Request, part: Bands, origin: Sequence[int] | None = None) -> Survey:
     """Survey a part of a scene, leaving out its defects."""
-    part, found = _without_defects(part, request.kernel) if request.find_defects else (part, None)
+    part, found = (
+        _without_defects(part, request.kernel, request.scale) if request.find_defects else (part, None)
+    )
     result = survey(part, origin or [0] * (part.ndim - 1))
     if found is None:
         return result
@@ -120,7 +124,10 @@ def _separate_lights(
         spread = calibration.spread[index]
         if found := separate(band, problem, calibration.kernel, spread, clipped[index], blown):
             if lights is None:
-                lights, floor = np.zeros(gray.shape, np.float32), np.full(gray.shape, -np.inf)
+                lights, floor = (
+                    np.zeros((len(gray), *found.points.shape), np.float32),
+                    np.full(gray.shape, -np.inf),
+                )
             floor[index] = found.floor + dark
             lights[index], gray[index] = found.points, found.remainder + dark
     return lights, floor
@@ -134,7 +141,9 @@ def observe(
     `imaging` is the request's operator as it acts on this grid.
     """
     units, grid = calibration.units, raw.shape[1:]
-    raw, defects = _without_defects(raw, calibration.kernel) if calibration.defects else (raw, None)
+    raw, defects = (
+        _without_defects(raw, calibration.kernel, request.scale) if calibration.defects else (raw, None)
+    )
     gray = calibration.to_gray(raw)
     relative = _relative_noise(gray, calibration)
     clipped = raw >= along_bands(calibration.saturation, raw)

@@ -152,8 +152,7 @@ def calibrate(request: Request, found: Survey, scene: Survey | None = None) -> C
         by_band, request.kernel, stated, request.trust_kernel, count == 1, has_lamps
     )
     if request.scale > 1 and stated is None:
-        # Aliased detail looks like coarse noise.
-        noises = [n if n.gain else grain.without_texture(n, b) for n, b in zip(noises, by_band, strict=True)]
+        noises = list(map(grain.without_aliasing, noises, by_band))
     noises = [_with_floor(noise, least_noise(blocks)) for noise, blocks in zip(noises, by_band, strict=True)]
     spread = np.maximum(ordinary, [6 * noise.read for noise in noises])
     # Once its lights are taken out, the scene reaches only this share of its span.

@@ -138,7 +138,7 @@ def examine(
         noises = list(map(_with_kernel_error, noises, by_band))
     if kernel.size == 1 and (alone or narrowing < 1):
         noises = [
-            n if n.gain and narrowing == 1 else without_texture(n, b)
+            n if n.gain and narrowing == 1 else _without_texture(n, b)
             for n, b in zip(noises, by_band, strict=True)
         ]
     return kernel, narrowing, list(map(_above_rounding, noises, map(rounding_step, by_band)))
@@ -166,11 +166,19 @@ def _with_kernel_error(noise: Noise, samples: Sequence[Plane]) -> Noise:
     return dataclasses.replace(noise, read=min(math.hypot(noise.read, 0.01 * (high - low)), 1.3 * noise.read))
 
 
-def without_texture(noise: Noise, samples: Sequence[Plane]) -> Noise:
+def _without_texture(noise: Noise, samples: Sequence[Plane]) -> Noise:
     """Unblurred texture can pass for coarse noise, and smoothing it is worse than leaving some noise."""
     if colour_of(noise)[1] < _RESAMPLED:
         return noise
     return Noise(min(typical(noise, samples), noise_of_blocks(samples)))
+
+
+def without_aliasing(noise: Noise, samples: Sequence[Plane]) -> Noise:
+    """In a downsampled image, detail looks like coarse noise, and stars like a flood of photons."""
+    if not noise.gain:
+        return _without_texture(noise, samples)
+    white = noise_of_blocks(samples)
+    return Noise(white) if noise.read > 3 * white else noise
 
 
 def _above_rounding(noise: Noise, step: float) -> Noise:

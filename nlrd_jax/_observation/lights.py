@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from nlrd_jax._numerics import spectral
+from nlrd_jax._numerics.arrays import repeated
 from nlrd_jax._numerics.shapes import Flags, Plane, Psf
 from nlrd_jax.core.solver import run
 from nlrd_jax.core.stepping import Given, pose
@@ -36,8 +37,8 @@ def _grown(region: Flags, size: int | list[int]) -> Flags:
 
 
 @jax.jit
-def _blurred(points: jax.Array, kernel: Any) -> jax.Array:
-    return pose(Given(points, kernel), 0).operator.forward(spectral.fft(points))
+def _blurred(points: jax.Array, like: jax.Array, kernel: Any) -> jax.Array:
+    return pose(Given(like, kernel), 0).operator.forward(spectral.fft(points))
 
 
 def _background(band: Plane, window: list[int]) -> Plane:
@@ -67,17 +68,19 @@ def separate(
     if not seeds.any():
         return None
     given = problem()
-    excess = np.asarray(run(load("light"), given).u) - background
-    reach = [k // 2 * 2 + 1 for k in kernel.shape]
+    light = np.asarray(run(load("light"), given).u)
+    # The points are on the result's grid, which may be finer.
+    scale = len(light) // len(band)
+    excess, reach = light - repeated(background, scale, 2), [k // 2 * 2 + 1 for k in kernel.shape]
     # Ripples beside a light are not lights.
-    least = np.maximum(spread, 0.03 * ndimage.maximum_filter(excess, reach, mode="wrap"))
-    cores = (excess > least) & _grown(seeds, reach)
+    least = np.maximum(spread, 0.03 * ndimage.maximum_filter(excess, [scale * n for n in reach], mode="wrap"))
+    cores = (excess > least) & repeated(_grown(seeds, reach), scale, 2)
     points = np.where(_grown(cores, 3), np.maximum(excess, 0), 0)
     # A light too broad to be a point is left unobserved with its halo, and its clipped shape is put back.
     halos, _ = ndimage.label(blown)
     broad = np.isin(halos, halos[blown & clipped & (background > 0.9 * band)])
-    points[_grown(broad, reach)] = 0
-    glare = np.asarray(_blurred(points.astype(np.float32), given.kernel))
+    points[repeated(_grown(broad, reach), scale, 2)] = 0
+    glare = np.asarray(_blurred(points.astype(np.float32), given.f, given.kernel))
     hidden = (seeds & clipped) | (glare > spread) | broad
     floor = np.where(_grown(hidden, 3), np.minimum(background, spread) - spread / 2, -np.inf)
     floor = np.where(broad & clipped, band, floor)

@@ -77,10 +77,7 @@ def make_request(
         raise ValueError(f"nonnegative is {nonnegative!r}; give True, False, or None to decide from the data")
     habits = (
         model.keeps_levels,
-        model._separates_lights
-        and kernel.ndim == 2
-        and kernel.size > 1
-        and getattr(imaging, "_scale", 1) == 1,
+        model._separates_lights and kernel.ndim == 2 and kernel.size > 1,
         isinstance(model, Steered),
     )
     choices = nonnegative, bool(find_defects), bool(trust_kernel)

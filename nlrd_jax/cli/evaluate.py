@@ -74,7 +74,10 @@ def evaluate(
     max_pixels: options.MaxPixels = 2**31,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Score models against clean images, which are degraded here unless --observed gives their twins."""
+    """Score models against clean images.
+
+    They are degraded here, unless --observed gives their twins.
+    """
     from nlrd_jax._support.atomic import check_writable
 
     for path in output or ():

@@ -21,7 +21,10 @@ def study(
     ] = False,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Rerun the paper's experiments, and write their tables and figures."""
+    """Rerun the paper's experiments.
+
+    Their tables and figures go into one folder.
+    """
     options.start_jax()
     from nlrd_jax.study import run_study
 

@@ -53,8 +53,9 @@ def train(
     kernel_corner: options.KernelCorner = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Learn a model from clean images, from pairs (--observed), or from degraded images (--unsupervised).
+    """Learn a model.
 
+    It learns from clean images, from pairs (--observed), or from degraded images (--unsupervised).
     A run that is interrupted resumes when the command is repeated. It leaves a loss log and a plot.
     """
     from nlrd_jax._support.atomic import check_writable

@@ -74,3 +74,13 @@ def test_the_papers_model_learns_to_beat_filtered_back_projection():
     projected = nlrd.psnr(transform.iradon(sinogram, angles, side, circle=False).clip(0, 255), clean)
     assert nlrd.psnr(nlrd.restore(sinogram, scanner, model=model, noise=20).clip(0), clean) > projected + 2
     assert nlrd.psnr(nlrd.restore(sinogram, scanner), clean) > projected + 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("operator", [LENS, HALF], ids=["varying", "downsample"])
+def test_stars_keep_their_light_and_get_no_dark_ring(operator):
+    sky = np.full((96, 96), 100.0)
+    sky[20::27, 20::27] += 2e5
+    f = nlrd.degrade(sky, operator, noise=nlrd.Noise(3, 1), boundary="open")
+    u = nlrd.restore(f, operator)
+    assert np.sum(u - 100) == pytest.approx(9 * 2e5, rel=0.05) and u.min() > 30 and u.max() > 2 * f.max()

@@ -17,7 +17,7 @@ import nlrd_jax as nlrd
 from nlrd_jax import cli
 
 SAMPLES = Path(__file__).parents[1] / "samples"
-MODULES = ("", ".io", ".kernels", ".models", ".operators", ".stability", ".study")
+MODULES = ("", ".io", ".kernels", ".models", ".operators", ".physics", ".stability", ".study")
 
 
 def arguments(function):
