@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from nlrd_jax import kernels
-from nlrd_jax._numerics.shapes import Bands, Plane, Shape
+from nlrd_jax._numerics.shapes import Bands, Plane
 from nlrd_jax._observation.defects import find_defects
 from nlrd_jax._observation.survey import Window
 
@@ -70,10 +70,6 @@ def best_windows(areas: Sequence[Plane], side: int, count: int) -> list[Plane]:
         if len(chosen) == count:
             break
     return [areas[index][top : top + side, left : left + side] for index, top, left in chosen]
-
-
-def whole(shape: Shape) -> Window:
-    return tuple(slice(0, n) for n in shape)
 
 
 def gather(read: Callable[[Window], Bands], region: Window) -> list[Plane]:

@@ -175,10 +175,12 @@ def _without_texture(noise: Noise, samples: Sequence[Plane]) -> Noise:
 
 def without_aliasing(noise: Noise, samples: Sequence[Plane]) -> Noise:
     """In a downsampled image, detail looks like coarse noise, and stars like a flood of photons."""
-    if not noise.gain:
-        return _without_texture(noise, samples)
-    white = noise_of_blocks(samples)
-    return Noise(white) if noise.read > 3 * white else noise
+    steps = np.abs(sorted_values([np.diff(sample) for sample in samples]))
+    # Most neighbours differ by at least the noise, and a few stars do not move the median.
+    most = float(np.median(steps)) / 0.954 if steps.size else 0.0
+    if 0 < 3 * most < max(noise.read, noise.gain / 2):
+        return Noise(most)
+    return noise if noise.gain else _without_texture(noise, samples)
 
 
 def _above_rounding(noise: Noise, step: float) -> Noise:
