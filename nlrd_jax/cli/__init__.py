@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from nlrd_jax import __version__
+import nlrd_jax
 from nlrd_jax.cli import degrade, demo, evaluate, export, kernel, options, restore, study, terminal, train
 
 app = typer.Typer(
@@ -21,7 +21,7 @@ app = typer.Typer(
 
 def _show_version(asked: bool) -> None:
     if asked:
-        terminal.say(f"nlrd-jax {__version__}")
+        terminal.say(f"nlrd-jax {nlrd_jax.__version__}")
         raise typer.Exit
 
 
