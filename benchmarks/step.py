@@ -69,7 +69,6 @@ def main() -> None:
         f = problem(args.size)
         print(100 * race({"": lambda: nlrd.solve(nlrd.NLRD(), f, KERNEL, steps=10)}, 3)[""])
     else:
-        # A child's peak memory counts its parent's, so the children run while this process is small.
         row("side", "ms a step", "peak GB")
         for size in (256, 512, 1024, 2048, 4096):
             output, _, peak = in_new_process(["-m", "benchmarks.step", "--size", size])

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import numpy as np
+from skimage import restoration
 
 
 def seconds(function: Callable[[], object]) -> float:
@@ -22,17 +23,29 @@ def race(functions: Mapping[str, Callable[[], object]], rounds: int) -> dict[str
     return dict(zip(functions, np.median(times[1:], axis=0), strict=True))
 
 
-def in_new_process(arguments: Sequence[object]) -> tuple[str, float, float]:
-    """Run Python, and return its output, its seconds and its peak resident gigabytes (Linux)."""
-    start = time.perf_counter()
-    with subprocess.Popen(
-        [sys.executable, *map(str, arguments)], stdout=subprocess.PIPE, text=True
-    ) as process:
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{arguments} failed")
-    return output, time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+def richardson_lucy_seconds() -> float:
+    """The unit of speed: scikit-image's 50 iterations at 512², in float64."""
+    f = np.random.default_rng(0).uniform(0.1, 1, (512, 512))
+    return seconds(lambda: restoration.richardson_lucy(f, np.ones((7, 7)) / 49, 50))
+
+
+# A child's peak memory starts from its parent's, so a small process stands between.
+_WATCHER = """
+import os, resource, subprocess, sys, time
+os.sched_setaffinity(0, map(int, sys.argv[1].split()))
+start = time.perf_counter()
+subprocess.run([sys.executable, *sys.argv[2:]], check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9)
+"""
+
+
+def in_new_process(arguments: Sequence[object], cores: set[int] | None = None) -> tuple[str, float, float]:
+    """Run Python. Returns its output, its seconds and the peak GB of its largest process (Linux)."""
+    allowed = " ".join(map(str, cores or os.sched_getaffinity(0)))
+    command = [sys.executable, "-c", _WATCHER, allowed, *map(str, arguments)]
+    output, _, figures = subprocess.check_output(command, text=True).rstrip().rpartition("\n")
+    elapsed, peak = map(float, figures.split())
+    return output, elapsed, peak
 
 
 def row(*cells: object) -> None:

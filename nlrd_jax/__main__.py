@@ -1,8 +1,6 @@
 """`python -m nlrd_jax`, the same as `nlrd`."""
 
-import sys
-
-from nlrd_jax.cli import main
+from nlrd_jax.cli import _as_program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    _as_program()

@@ -30,5 +30,5 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise MissingExtraError(
-            f"{purpose} needs {module.split('.')[0]}; install it with: pip install 'nlrd-jax[{extra}]'"
+            f"{purpose} needs {module.split('.')[0]}; in nlrd-jax's folder, run: pip install '.[{extra}]'"
         ) from error

@@ -154,6 +154,35 @@ def texture(rng: np.random.Generator, size: int = 192) -> np.ndarray:
     return tinted(gray, rng)
 
 
+def pattern(rng: np.random.Generator, pictures: list[np.ndarray], size: int = 192) -> np.ndarray:
+    """A piece of one picture, repeated over part of another as on cloth or a wall: bent, and inexactly."""
+    motif, ground = (pictures[i] for i in rng.integers(len(pictures), size=2))
+    ground = np.pad(ground, [(0, size), (0, size), (0, 0)], "reflect")[:size, :size]
+    grid, angle = np.indices((3 * size,) * 2) / 3, rng.normal(0, rng.choice([0.03, 2]))
+
+    def smooth(width: float) -> np.ndarray:
+        field = ndimage.gaussian_filter(rng.normal(size=(size, size)), width, mode="wrap")
+        return field / field.std()
+
+    bend = np.exp(rng.uniform(np.log(0.2), np.log(8)))
+    y, x = (axis + ndimage.zoom(bend * smooth(rng.uniform(12, 40)), 3, order=1) for axis in grid)
+    along, across = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+    periods = np.exp(rng.uniform(np.log(2.8), np.log(30)) + np.array([0, rng.normal(0.2, 0.3)]))
+    across = 0 * across if rng.uniform() < 0.35 else across + rng.choice([0, 0.5]) * along
+    piece = motif[rng.integers(len(motif) - 16) :, rng.integers(motif.shape[1] - 16) :]
+    piece = piece[: rng.integers(3, 16), : rng.integers(3, 16)]
+    places = [along / periods[0] * len(piece), across / periods[1] * piece.shape[1]]
+    cloth = np.dstack(
+        [ndimage.map_coordinates(x, places, order=1, mode="grid-wrap") for x in piece.T.swapaxes(1, 2)]
+    )
+    cloth = np.tanh((cloth - cloth.mean((0, 1))) / (cloth.std((0, 1)).mean() + 1e-3) * rng.uniform(0.3, 2))
+    cloth = ndimage.gaussian_filter(cloth, rng.uniform(0.1, 1.5), axes=(0, 1))
+    cloth = transform.downscale_local_mean(cloth, (3, 3, 1)) * np.exp(rng.uniform(2.3, 4.6))
+    cloth = cloth * np.exp(0.2 * smooth(15))[..., None] + rng.uniform(0.05, 0.4) * (texture(rng, size) - 128)
+    covered = ndimage.gaussian_filter((smooth(20) > rng.uniform(-3, 0.5)) * 1.0, 0.5)[..., None]
+    return np.clip(ground + covered * (cloth + rng.uniform(0.6, 1) * (rng.uniform(70, 180) - ground)), 0, 255)
+
+
 def colour_training_set(seed: int = 0, generated: int = 70) -> list[np.ndarray]:
     rng = np.random.default_rng(seed)
     photos = colour_photographs(rng)

@@ -51,6 +51,12 @@ def grown(model: Steered, rows: tuple[int, ...] = (0, 0, 1, 1, 2, 2, 3, 3), chan
     return model.replace(steps=len(rows), refills=3, fills=10, **values)
 
 
+def lengthened(model: Steered, rows: tuple[int, ...] = (0, 1, 2, 2, 3)) -> Steered:
+    """A model with a repeated step."""
+    values = {name: getattr(model, name)[list(rows)] for name in model._per_step}
+    return model.replace(steps=len(rows), fills=6, **values)
+
+
 def pruned(model: Steered, rows: tuple[int, ...] = (0, 1, 3), filters: int = 24) -> Steered:
     """A model with fewer steps and filters, and a single convolution."""
     values, n = {name: getattr(model, name)[list(rows)] for name in model._per_step}, model.gain.shape[1]
@@ -79,6 +85,8 @@ RECIPES = {
         TRUNK,
         Stage("balanced", 7000, 64, (0.7, 0.28)),
         Stage("balanced-end", 1500, 96, (0.28, 0), 0.4),
+        Stage("balanced-longer", 14000, 64, (0.45, 0.08), 0.25, lengthened),
+        Stage("balanced-last", 1200, 96, (0.08, 0), 0.4),
     ],
     "best": [
         TRUNK,

@@ -6,12 +6,12 @@ blur. This one goes astray more often, but is not held there.
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from nlrd_jax._blind.edges import Normal, Square, correlations, descended
 from nlrd_jax._numerics import spectral, stencils
+from nlrd_jax._numerics.compiling import tuned_jit
 from nlrd_jax.core.model import Model, Parameter, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
 from nlrd_jax.core.stepping import Given, pose, step
@@ -36,7 +36,7 @@ class Cartoon(Model):
         return Diffusion(lambda x: stencils.diffuse(c, x), spectral.laplacian(state.u), 1 / beta, 1e9, c)
 
 
-@functools.partial(jax.jit, static_argnames="side")
+@functools.partial(tuned_jit, static_argnames=["side"])
 def equations(model: Cartoon, given: Given, side: int) -> Normal:
     """What the cartoon of one area says of a kernel of `side` pixels."""
     problem = pose(given, 8)._replace(mask=None)
@@ -47,7 +47,7 @@ def equations(model: Cartoon, given: Given, side: int) -> Normal:
     return correlations(problem, jnp.ones_like(u), jnp.stack(stencils.gradient(u)) * real, inner, side)
 
 
-@jax.jit
+@tuned_jit
 def improved(normal: Normal, kernel: Square, allowed: Square) -> Square:
     """The next kernel."""
     scale = normal.own[len(kernel), len(kernel)] + 1

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
 
 from nlrd_jax import kernels
 from nlrd_jax._blind import scales
@@ -50,7 +49,7 @@ def _disk(power: Power, least: float) -> float:
 def _nearest_gaussian(kernel: Psf) -> float:
     def distance(sigma: float) -> float:
         gaussian = kernels.gaussian(sigma)
-        return np.sum(gaussian**2) - 2 * signal.fftconvolve(kernel, gaussian).max()
+        return np.sum(gaussian**2) - 2 * scales.overlap(kernel, gaussian)
 
     return min(np.geomspace(0.5, 8, 50), key=distance)
 

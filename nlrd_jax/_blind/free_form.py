@@ -25,7 +25,7 @@ _COARSEST_SUPPORT = 5
 _SETTLED, _SETTLED_IF_WIDE = 0.09, 0.05
 
 _equations = tuned_jit(edges.equations, ["side"])
-_improved = jax.jit(edges.improved)
+_improved = tuned_jit(edges.improved)
 
 
 def _summed(parts: Sequence[edges.Normal]) -> edges.Normal:

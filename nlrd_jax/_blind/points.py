@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, spatial
+import scipy
+from scipy import ndimage
 
 from nlrd_jax._numerics.shapes import Plane, Psf, Shape
 
@@ -59,7 +60,7 @@ def _isolated(image: Plane, shape: Shape) -> list[Point]:
     points, dropped, tree = (
         [],
         {"clipped": 0, "crowded": 0, "cut off": 0},
-        spatial.KDTree(places / (reach + 2)),
+        scipy.spatial.KDTree(places / (reach + 2)),
     )
     for index in np.flatnonzero(heights > _USABLE * noise)[: 5 * _MOST]:
         place, box = places[index], _around(image, places[index], reach)

@@ -2,7 +2,7 @@
 
 import numpy as np
 from PIL import Image
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 
 from nlrd_jax import kernels
 from nlrd_jax._numerics.shapes import Plane, Psf
@@ -87,6 +87,12 @@ def within(kernel: Psf, size: int) -> Psf:
     return middle / middle.sum() if middle.sum() > 0 else np.ones((1, 1))
 
 
+def overlap(a: Psf, b: Psf) -> float:
+    """The inner product of two kernels, at the shift that makes it greatest."""
+    shape = [fft.next_fast_len(n, real=True) for n in np.add(a.shape, b.shape)]
+    return float(fft.irfft2(fft.rfft2(a, shape) * fft.rfft2(b, shape).conj(), shape).max())
+
+
 def likeness(a: Psf, b: Psf) -> float:
     """The cosine between two kernels, at their best shift."""
-    return float(signal.fftconvolve(a, b[::-1, ::-1]).max() / (np.linalg.norm(a) * np.linalg.norm(b)))
+    return float(overlap(a, b) / (np.linalg.norm(a) * np.linalg.norm(b)))

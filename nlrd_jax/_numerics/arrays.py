@@ -23,6 +23,12 @@ def cast(tree: Tree, dtype: Any) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(_native(leaf), dtype), tree)
 
 
+def cast_lazily(tree: Tree, dtype: Any) -> Tree:
+    """`cast`, for the arguments of a compiled function. What is not on a device yet stays in NumPy."""
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    return jax.tree.map(lambda x: (jnp if isinstance(x, Array) else np).asarray(x, dtype), tree)
+
+
 def as_float(name: str, x: ArrayLike) -> Array:
     """A float32 array, or a float64 one if it is given and JAX allows it."""
     x = jnp.asarray(_native(x))

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from nlrd_jax import kernels
 from nlrd_jax._numerics.arrays import cast, repeated
+from nlrd_jax._numerics.compiling import tuned_jit
 from nlrd_jax._numerics.shapes import AnyBands, Bands, Flags, Plane, Psf
 from nlrd_jax._observation.calibration import Calibration, PlaneNoise
 from nlrd_jax._observation.defects import Defects, find_defects
@@ -21,6 +22,7 @@ from nlrd_jax._observation.request import Request
 from nlrd_jax._observation.saturation import blown_out, lower_bounds, rims
 from nlrd_jax._observation.survey import Survey, survey
 from nlrd_jax._observation.units import along_bands
+from nlrd_jax._support.threads import side_by_side
 from nlrd_jax.core.model import Model
 from nlrd_jax.core.stepping import Given, pose
 from nlrd_jax.physics._imaging import Imaging
@@ -58,7 +60,9 @@ def _without_defects(raw: Bands, kernel: Psf, scale: int) -> tuple[Bands, Defect
     """The pixels with NaN in place of their defects, and those defects for all bands, if there are any."""
     # Between coarse samples, a star can be as sharp as a hot pixel.
     kernel = kernel if scale == 1 else np.ones((1,) * kernel.ndim)
-    found = Defects(*map(np.stack, zip(*(find_defects(band, kernel) for band in raw), strict=True)))
+    found = Defects(
+        *map(np.stack, zip(*side_by_side(lambda band: find_defects(band, kernel), raw), strict=True))
+    )
     bad = found.spikes | found.fills | found.margins
     return (np.where(bad, np.nan, raw), found) if bad.any() else (raw, None)
 
@@ -83,7 +87,7 @@ def _given(plane: Plane, clipped: Flags | None, kernel: Any, noise: PlaneNoise, 
     return given._replace(mask=observed, clipped=clipped) if clipped.any() or not observed.all() else given
 
 
-@jax.jit
+@tuned_jit
 def _completed(given: Given) -> jax.Array:
     return pose(cast(given, given.f.dtype), Model._fill_iterations).f
 

@@ -4,6 +4,7 @@ The model is `power = blur · detail + noise`, where the detail is a power law w
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -58,12 +59,12 @@ def _expected(values: bytes, shape: tuple[int, ...], side: int, finer: int) -> n
 def periodogram(samples: Sequence[Plane]) -> Power | None:
     """The mean power of overlapping windows, or None if none is nearly whole."""
     samples = [s for s in samples if s.ndim == 2 and min(s.shape) >= SIDE]
-    windows = [w for s in samples for row in sliding_window_view(s, (SIDE,) * 2)[::29, ::29] for w in row]
-    if not windows:
+    views = [sliding_window_view(s, (SIDE,) * 2)[::29, ::29] for s in samples]
+    places = [(view, place) for view in views for place in itertools.product(*map(range, view.shape[:2]))]
+    if not places:
         return None
-    chosen = np.array(
-        [windows[i] for i in np.linspace(0, len(windows) - 1, min(len(windows), _MOST), dtype=int)], "f4"
-    )
+    spread = np.linspace(0, len(places) - 1, min(len(places), _MOST), dtype=int)
+    chosen = np.array([view[place] for view, place in map(places.__getitem__, spread)], "f4")
     gaps = np.isnan(chosen)
     for index in np.flatnonzero(gaps.any((1, 2)) & (gaps.mean((1, 2)) < 0.01)):
         for shift in ((0, 1), (1, 0), (0, -2), (-2, 0), (2, 2)):
@@ -137,14 +138,20 @@ def white_floor(summary: Float[np.ndarray, " features"]) -> float | None:
     return float(np.exp(2 * fitted)) if is_known and is_level else None
 
 
+@functools.lru_cache(8)
+def _narrowings(values: bytes, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The blur at each of the `WIDTHS`, and the frequencies from the emptiest up. Every band needs them."""
+    blurs = _blurs([kernels.narrowed(np.frombuffer(values).reshape(shape), w) for w in WIDTHS])
+    return blurs, np.argsort(np.log(blurs[0]).round(2), kind="stable")
+
+
 def features(power: Power | None, kernel: Psf, reference: float) -> Float[np.ndarray, " features"]:
     """For the kernel and some narrower ones, how well each fits and what noise and slope it implies."""
     if power is None:
         return np.zeros(FEATURES)
     power = (power / reference + 1e-9).astype("f4")
-    blurs = _blurs([kernels.narrowed(kernel, w) for w in WIDTHS])
+    blurs, order = _narrowings(np.asarray(kernel, float).tobytes(), kernel.shape)
     misfits, found, (fitted, *_) = _fit(power, blurs)
-    order = np.argsort(np.log(blurs[0]).round(2), kind="stable")
     summary = np.column_stack([np.arcsinh(100 * (misfits - misfits[0])) / 2, found[:, -1] / 2, found[:, 1]])
     nulls = [np.log(power[order[: len(order) // share]].mean()) / 2 for share in (40, 7)]
     residuals = np.log(power / fitted)

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from nlrd_jax._numerics import spectral
 from nlrd_jax._numerics.arrays import repeated
+from nlrd_jax._numerics.compiling import tuned_jit
 from nlrd_jax._numerics.shapes import Flags, Plane, Psf
 from nlrd_jax.core.solver import run
 from nlrd_jax.core.stepping import Given, pose
@@ -36,7 +37,7 @@ def _grown(region: Flags, size: int | list[int]) -> Flags:
     return ndimage.maximum_filter(region, size, mode="wrap")
 
 
-@jax.jit
+@tuned_jit
 def _blurred(points: jax.Array, like: jax.Array, kernel: Any) -> jax.Array:
     return pose(Given(like, kernel), 0).operator.forward(spectral.fft(points))
 

@@ -3,7 +3,13 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
+import numpy as np
+
+from nlrd_jax._numerics.compiling import is_outermost
+from nlrd_jax._numerics.shapes import Field
 from nlrd_jax._observation.builder import Observation
+from nlrd_jax._support.threads import side_by_side
 from nlrd_jax.core.model import Model
 from nlrd_jax.core.solution import Solution
 from nlrd_jax.core.solver import run
@@ -13,6 +19,8 @@ from nlrd_jax.physics._imaging import Imaging
 
 # Up to this many pixels times steps, a gradient keeps every step's values rather than recompute them.
 _SMALL_WORK = 100_000
+# Larger planes take turns, to bound memory.
+_PAIRED_PIXELS = 1_500_000
 
 
 class Crew(NamedTuple):
@@ -46,19 +54,25 @@ def crew_of(model: Model, ndim: int, bands: int, sparse: bool = False) -> Crew:
 
 def solve_planes(crew: Crew, observation: Observation, steps: Sequence[int] | None = None) -> list[Solution]:
     """A solution for each plane. Pure."""
-    solutions: list[Solution] = []
-    for index, given in enumerate(observation.leading + observation.steered):
-        model, count = crew.lead, steps and steps[index]
-        if crew.follower is not None and given.guide is not None:
-            model, count, given = crew.follower, None, given._replace(guide=given.guide * solutions[0].u)
-        else:
+    planes = observation.leading + observation.steered
+
+    def solved(index: int, first: Field | None = None) -> Solution:
+        model, count, given = crew.lead, steps and steps[index], planes[index]
+        if first is None:
             given = given._replace(guide=None)
-        solutions.append(
-            run(
-                model,
-                given,
-                count or None,
-                checkpoint=isinstance(given.kernel, Imaging) or given.f.size * model.steps > _SMALL_WORK,
-            )
-        )
-    return solutions
+        else:
+            model, count, given = crew.follower or model, None, given._replace(guide=given.guide * first)
+        is_large = isinstance(given.kernel, Imaging) or given.f.size * model.steps > _SMALL_WORK
+        return run(model, given, count or None, checkpoint=is_large)
+
+    is_eager = is_outermost((crew, observation))
+
+    def each(indices: range, first: Field | None = None) -> list[Solution]:
+        if not is_eager or planes[0].f.size > _PAIRED_PIXELS:
+            return [solved(index, first) for index in indices]
+        return side_by_side(lambda index: jax.block_until_ready(solved(index, first)), indices)
+
+    alone = len(planes if crew.follower is None else observation.leading)
+    solutions = each(range(alone))
+    first = np.asarray(solutions[0].u) if is_eager else solutions[0].u
+    return solutions + each(range(alone, len(planes)), first)  # type: ignore[arg-type]

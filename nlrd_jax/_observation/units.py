@@ -39,8 +39,9 @@ class Units:
         return (bands - along_bands(self.offset, bands)) * along_bands(self.scale, bands)
 
     def from_gray(self, gray: Bands) -> Bands:
-        bands = gray / along_bands(self.scale, gray) + along_bands(self.offset, gray)
-        return np.maximum(bands, along_bands(self.zero, gray))
+        bands = gray / along_bands(self.scale, gray)
+        bands += along_bands(self.offset, gray)
+        return np.maximum(bands, along_bands(self.zero, gray), out=bands)
 
     @property
     def gray_zero(self) -> PerBand:

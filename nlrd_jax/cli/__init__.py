@@ -1,14 +1,27 @@
 """The `nlrd` command. Its modules import JAX only inside a command, so that `--help` answers at once."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import nlrd_jax
-from nlrd_jax.cli import degrade, demo, evaluate, export, kernel, options, restore, study, terminal, train
+from nlrd_jax.cli import (
+    _help,
+    _process,
+    degrade,
+    demo,
+    evaluate,
+    export,
+    kernel,
+    restore,
+    study,
+    terminal,
+    train,
+)
 
 app = typer.Typer(
     help="Deblur and denoise images with a differentiable reaction-diffusion solver.",
@@ -45,12 +58,7 @@ for command in (
     export.export,
     study.study,
 ):
-    app.command()(command)
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    if not options.heal_cache(message):
-        terminal.complain(f"warning: {message}")
+    app.command(cls=_help.GroupedCommand)(command)
 
 
 def _with_bare_preview(arguments: list[str]) -> list[str]:
@@ -66,8 +74,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code. Bad input gets one line and no traceback."""
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     with warnings.catch_warnings():
-        warnings.filterwarnings("always", "Error reading persistent compilation cache")
-        warnings.showwarning = _show_warning
+        _process.show_warnings_briefly()
         try:
             return app(_with_bare_preview(arguments), prog_name="nlrd", standalone_mode=False) or 0
         except (ValueError, OSError) as error:
@@ -84,3 +91,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 raise
             terminal.complain(f"error: {error.format_message().rstrip('.')}; see nlrd --help")
             return 2
+
+
+def _as_program() -> None:
+    """`main`, in a process of its own."""
+    _process.take_over()
+    code = main()
+    gc.freeze()  # or Python would search all of JAX for garbage before it exits
+    sys.exit(code)

@@ -45,18 +45,19 @@ def destinations(inputs: Sequence[Path], output: Path | None) -> dict[Path, Path
     return {source: output / source.name for source in sources}
 
 
+def attempt(work: Callable[[Path], None], source: Path) -> bool:
+    """Do the work on a file, and name it if that fails. Returns whether it did."""
+    try:
+        work(source)
+    except (ValueError, OSError) as error:
+        terminal.complain(f"error: {error}" if isinstance(error, FileError) else f"error: {source}: {error}")
+        return True
+    return False
+
+
 def attempt_each(sources: Iterable[Path], work: Callable[[Path], None]) -> int:
-    """Do the work on each file, naming those that fail. Returns how many did."""
-    failures = 0
-    for source in sources:
-        try:
-            work(source)
-        except (ValueError, OSError) as error:
-            terminal.complain(
-                f"error: {error}" if isinstance(error, FileError) else f"error: {source}: {error}"
-            )
-            failures += 1
-    return failures
+    """Do the work on each file, past those that fail. Returns how many did."""
+    return sum(attempt(work, source) for source in sources)
 
 
 def finish(failures: int) -> None:

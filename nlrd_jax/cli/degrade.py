@@ -30,7 +30,12 @@ def degrade(
     max_pixels: options.MaxPixels = 2**31,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Blur images and add seeded noise, to make test or training data."""
+    """Blur images and add seeded noise, to make test or training data.
+
+    \b
+    Example:
+      nlrd degrade clean/ -o blurred/ --kernel motion:20,60 --noise 3
+    """
     import numpy as np
 
     from nlrd_jax import io

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from nlrd_jax.cli import options, terminal
+from nlrd_jax.cli import _process, options, terminal
 from nlrd_jax.cli.train import scalar_parameters
 
 _TRAINING = ("astronaut", "chelsea", "coffee", "brick")
@@ -21,6 +21,10 @@ def demo(
 
     They are the paper's constants, four of them learned on other photographs, the default model, and that
     model given no kernel.
+
+    \b
+    Example:
+      nlrd demo -o pictures/
     """
     import itertools
 
@@ -30,7 +34,7 @@ def demo(
     names = (output / f"comparison{f'-{n}' if n > 1 else ''}.png" for n in itertools.count(1))
     target = next(name for name in names if overwrite or not name.exists())
     check_writable(target, overwrite)
-    options.start_jax()
+    _process.start_jax()
     import nlrd_jax as nlrd
     from nlrd_jax._support import pictures
     from nlrd_jax.restoration.kernel_finding import find

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from nlrd_jax._support.text import cell, printable
-from nlrd_jax.cli import batch, blurs, options, terminal
+from nlrd_jax.cli import _process, batch, blurs, options, terminal
 
 _FIELDS = ("image", "model", "psnr", "ssim")
 _PICTURE_ROWS = 6
@@ -77,6 +77,10 @@ def evaluate(
     """Score models against clean images.
 
     They are degraded here, unless --observed gives their twins.
+
+    \b
+    Example:
+      nlrd evaluate clean/ --kernel disk:3 -m fast -m mine.npz -o scores.csv
     """
     from nlrd_jax._support.atomic import check_writable
 
@@ -86,7 +90,7 @@ def evaluate(
         check_writable(path, overwrite)
     blur = blurs.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner)
     stated = options.parse_noise(noise)
-    options.start_jax()
+    _process.start_jax()
     import numpy as np
 
     import nlrd_jax as nlrd

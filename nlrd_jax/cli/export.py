@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from nlrd_jax.cli import blurs, options, terminal
+from nlrd_jax.cli import _process, blurs, options, terminal
 
 
 def _shape(name: str, text: str) -> tuple[int, ...]:
@@ -51,7 +51,7 @@ def export(
         raise ValueError(f"unknown platform {unknown.pop()}; choose cpu, cuda, rocm or tpu")
     shapes = [_shape("--shape", shape)] + ([_shape("--kernel-shape", kernel_shape)] if kernel_shape else [])
     built_in = blurs.parse_kernel(kernel, scale=scale) if kernel else None
-    options.start_jax()
+    _process.start_jax()
     import jax
     import jax.numpy as jnp
     from jax import export

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from nlrd_jax.cli import blurs, options, terminal
+from nlrd_jax.cli import _process, blurs, options, terminal
 
 
 def searching(blur: Any, region: str | None, refine: bool) -> Any:
@@ -76,7 +76,7 @@ def kernel(
     from nlrd_jax.io.kernel_files import check_kernel_name
 
     check_kernel_name(output, overwrite)
-    options.start_jax()
+    _process.start_jax(solves_only=True)
     from nlrd_jax.io.files import open_images
     from nlrd_jax.io.image import ReadOptions
     from nlrd_jax.io.values import slabs

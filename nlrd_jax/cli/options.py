@@ -1,8 +1,5 @@
-"""What several commands share: options, the noise and the compilation cache."""
+"""What several commands share: options, and the noise."""
 
-import contextlib
-import os
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -76,34 +73,3 @@ def parse_noise(text: str | None) -> Any:
     raise BadParameter(
         f"cannot use {text!r}; give {NOISE_FORMS}, with no negative level", param_hint="--noise"
     )
-
-
-def heal_cache(warning: object) -> bool:
-    """If JAX is warning of a damaged compiled program, remove it, since JAX would never replace it."""
-    damaged = re.match(r"Error reading persistent compilation cache entry for '([\w.-]+)'", str(warning))
-    if damaged:
-        import jax
-
-        with contextlib.suppress(OSError):
-            for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{damaged[1]}-*-cache"):
-                entry.unlink()
-    return damaged is not None
-
-
-def start_jax() -> None:
-    """Keep compiled programs in a per-user folder, unless JAX has been told where."""
-    import jax
-    import platformdirs
-
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = platformdirs.user_cache_path("nlrd-jax")
-        try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            status = folder.stat()
-        except OSError:
-            return  # the cache is only a saving
-        # It holds machine code, so it is used only if nobody else can write there.
-        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

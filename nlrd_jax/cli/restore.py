@@ -1,11 +1,13 @@
 """`nlrd restore`."""
 
+import functools
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
-from nlrd_jax.cli import batch, blurs, options, terminal
+from nlrd_jax._support.threads import cores
+from nlrd_jax.cli import _helpers, _process, batch, blurs, options, terminal
 from nlrd_jax.cli.kernel import save_blur, searching
 from nlrd_jax.presets import NAMES
 
@@ -32,6 +34,40 @@ def _companion(path: Path | None, targets: dict[Path, Path], flag: str) -> None:
         raise ValueError(f"{flag} names one file, and there are {len(targets)} inputs; give one input")
     if path is not None and path.resolve() in {x.resolve() for pair in targets.items() for x in pair}:
         raise ValueError(f"{flag} names the input or the output; give it a name of its own")
+
+
+def _restore_one(
+    targets: dict[Path, Path], settings: Any, preview: str | None, save_kernel: Path | None, source: Path
+) -> None:
+    from nlrd_jax._support.atomic import check_writable
+    from nlrd_jax.scenes.files import restore_file
+
+    target, overwrite = targets[source], settings.overwrite
+    picture = Path(
+        preview or target.with_name(f"{target.name if len(targets) > 1 else target.stem}.preview.png")
+    )
+    if preview is not None:
+        check_writable(picture, overwrite)
+        if source.resolve() == target.resolve():
+            raise ValueError("--preview needs the input as it was; give -o another name")
+    with terminal.progress(source.name) as progress:
+        clipped, defects, plans = restore_file(
+            source, target, settings, progress, lambda text: terminal.say(f"{source}: {text}")
+        )
+    if defects:
+        terminal.say(
+            f"{source}: left out {defects:,} values as bad pixels, fill or empty margin; "
+            "--keep-defects uses them"
+        )
+    batch.report_written(target, clipped)
+    if save_kernel:
+        save_blur(save_kernel, [part.blur for part in plans[0].parts], plans[0].result, overwrite)
+    if preview is not None:
+        from nlrd_jax.scenes.preview import write_preview
+
+        shown = plans[0].parts[len(plans[0].parts) // 2].job.request.kernel
+        write_preview(source, target, shown, picture, settings.channel_axis, settings.max_pixels, overwrite)
+        terminal.say(f"wrote {picture}")
 
 
 def restore(
@@ -92,7 +128,8 @@ def restore(
         int | None, Option(min=16, help="The side of a tile. Default: only large images are tiled.")
     ] = None,
     workers: Annotated[
-        int | None, Option(min=1, help="Tiles to work on at once. Default: 2, or 1 if they are large.")
+        int | None,
+        Option(min=1, help="Tiles or small files to work on at once. Default: 2, or 1 if they are large."),
     ] = None,
     scheduler: Annotated[
         str | None, Option(help="The address of a dask.distributed scheduler to run on.")
@@ -111,7 +148,6 @@ def restore(
       nlrd restore stack.tif --kernel psf.tif -o sharp.tif
       nlrd restore scenes/ --kernel mtf:0.3 -o sharp/
     """
-    from nlrd_jax._support.atomic import check_writable
     from nlrd_jax.io.kernel_files import check_kernel_name
 
     targets = batch.destinations(inputs, output)
@@ -122,63 +158,38 @@ def restore(
     if preview and not preview.lower().endswith(".png"):
         raise ValueError(f"{preview}: is no name for the preview; end it in .png, or put --preview last")
     blur = blurs.parse_blur(kernel or "auto", kernel_select, kernel_background, kernel_corner)
-    options.start_jax()
-    from nlrd_jax.model_files import load
-    from nlrd_jax.scenes.files import restore_file
-    from nlrd_jax.scenes.settings import Settings
+    processes = 1 if scheduler else min(workers or 2, cores())
+    small, others = _helpers.sorted_out(list(targets), processes)
+    with _helpers.started(processes - 1 if small else 0) as helpers:
+        _process.start_jax(solves_only=True)
+        from nlrd_jax.model_files import load
+        from nlrd_jax.scenes.settings import Settings
 
-    shared = {
-        "model": load(model),
-        "noise": options.parse_noise(noise),
-        "boundary": boundary,
-        "data_range": data_range,
-        "tile": tile,
-        "nonnegative": nonnegative,
-        "find_defects": not keep_defects,
-        "trust_kernel": trust_kernel,
-    }
-    observed = None if mask is None else _read_mask(mask, max_pixels)
-    settings = Settings(
-        searching(blur.value, region, refine),
-        shared,
-        channel_axis,
-        linear,
-        floats,
-        overwrite,
-        max_pixels,
-        scheduler,
-        workers,
-        observed,
-        tuple(map(_sampling, blur.files)),
-        scale,
-    )
-
-    def work(source: Path) -> None:
-        target = targets[source]
-        picture = Path(
-            preview or target.with_name(f"{target.name if len(targets) > 1 else target.stem}.preview.png")
+        shared = {
+            "model": load(model),
+            "noise": options.parse_noise(noise),
+            "boundary": boundary,
+            "data_range": data_range,
+            "tile": tile,
+            "nonnegative": nonnegative,
+            "find_defects": not keep_defects,
+            "trust_kernel": trust_kernel,
+        }
+        observed = None if mask is None else _read_mask(mask, max_pixels)
+        settings = Settings(
+            searching(blur.value, region, refine),
+            shared,
+            channel_axis,
+            linear,
+            floats,
+            overwrite,
+            max_pixels,
+            scheduler,
+            workers,
+            observed,
+            tuple(map(_sampling, blur.files)),
+            scale,
         )
-        if preview is not None:
-            check_writable(picture, overwrite)
-            if source.resolve() == target.resolve():
-                raise ValueError("--preview needs the input as it was; give -o another name")
-        with terminal.progress(source.name) as progress:
-            clipped, defects, plans = restore_file(
-                source, target, settings, progress, lambda text: terminal.say(f"{source}: {text}")
-            )
-        if defects:
-            terminal.say(
-                f"{source}: left out {defects:,} values as bad pixels, fill or empty margin; "
-                "--keep-defects uses them"
-            )
-        batch.report_written(target, clipped)
-        if save_kernel:
-            save_blur(save_kernel, [part.blur for part in plans[0].parts], plans[0].result, overwrite)
-        if preview is not None:
-            from nlrd_jax.scenes.preview import write_preview
-
-            shown = plans[0].parts[len(plans[0].parts) // 2].job.request.kernel
-            write_preview(source, target, shown, picture, channel_axis, max_pixels, overwrite)
-            terminal.say(f"wrote {picture}")
-
-    batch.finish(batch.attempt_each(targets, work))
+        work = functools.partial(_restore_one, targets, settings, preview, save_kernel)
+        failures = _helpers.share(helpers, small, functools.partial(batch.attempt, work))
+    batch.finish(failures + batch.attempt_each(others, work))

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from nlrd_jax.cli import options, terminal
+from nlrd_jax.cli import _process, options, terminal
 
 
 def study(
@@ -24,8 +24,12 @@ def study(
     """Rerun the paper's experiments.
 
     Their tables and figures go into one folder.
+
+    \b
+    Example:
+      nlrd study --quick
     """
-    options.start_jax()
+    _process.start_jax()
     from nlrd_jax.study import run_study
 
     with terminal.progress("study") as progress:

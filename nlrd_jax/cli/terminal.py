@@ -2,9 +2,16 @@
 
 import contextlib
 import sys
+import threading
 from collections.abc import Callable, Iterator
 
 from nlrd_jax._support.text import printable
+
+# Each with whether it is a complaint.
+Lines = list[tuple[str, bool]]
+
+_holders: list[Lines] = []
+_printing = threading.Lock()
 
 
 def _encodable(message: object) -> str:
@@ -12,20 +19,44 @@ def _encodable(message: object) -> str:
     return printable(message).encode(encoding, "backslashreplace").decode(encoding)
 
 
+def release(lines: Lines) -> None:
+    """Print lines, with no other thread's between them."""
+    with _printing:
+        for line, is_complaint in lines:
+            print(_encodable(line), file=sys.stderr if is_complaint else sys.stdout, flush=True)
+
+
+def _emit(line: str, is_complaint: bool) -> None:
+    if _holders:
+        _holders[-1].append((line, is_complaint))
+    else:
+        release([(line, is_complaint)])
+
+
 def say(message: object = "") -> None:
     """One line of results."""
-    print(_encodable(message), flush=True)
+    _emit(str(message), False)
 
 
 def complain(message: object) -> None:
     """One line about a problem."""
-    print(f"nlrd: {_encodable(message)}", file=sys.stderr, flush=True)
+    _emit(f"nlrd: {message}", True)
+
+
+@contextlib.contextmanager
+def held() -> Iterator[Lines]:
+    """Collect what is said of one file, to `release` it together."""
+    _holders.append([])
+    try:
+        yield _holders[-1]
+    finally:
+        _holders.pop()
 
 
 @contextlib.contextmanager
 def progress(label: object) -> Iterator[Callable[[int, int], None]]:
     """Yield a function of the work done and the total, which draws a bar if there is a terminal."""
-    if not sys.stderr.isatty():
+    if _holders or not sys.stderr.isatty():
         yield lambda done, total: None
         return
     from rich import progress as bars

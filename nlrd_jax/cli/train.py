@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from nlrd_jax.cli import batch, blurs, options, terminal
+from nlrd_jax.cli import _process, batch, blurs, options, terminal
 
 
 def scalar_parameters(model: Any, names: Any) -> str:
@@ -57,6 +57,11 @@ def train(
 
     It learns from clean images, from pairs (--observed), or from degraded images (--unsupervised).
     A run that is interrupted resumes when the command is repeated. It leaves a loss log and a plot.
+
+    \b
+    Examples:
+      nlrd train clean/ --kernel disk:3 -o mine.npz
+      nlrd train clean/ --observed blurred/ --kernel psf.tif --init balanced -o mine.npz
     """
     from nlrd_jax._support.atomic import check_writable
     from nlrd_jax.io import ImageFolder
@@ -74,7 +79,7 @@ def train(
         raise ValueError("--unsupervised and --observed exclude each other; choose one")
     blur = blurs.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner, scale=scale)
     stated = options.parse_noise(noise)
-    options.start_jax()
+    _process.start_jax()
     from nlrd_jax.cli._training_files import TrainingFiles
     from nlrd_jax.io.values import noise_in_linear_light
     from nlrd_jax.learning._checkpoints import saved_recipe

@@ -132,6 +132,11 @@ class Model(_Declared):
     _expects_unit_gain: ClassVar[bool] = False
 
     @property
+    def _footprint(self) -> tuple[int, ...]:
+        """If known, in pixels of a plane: the least shift that its result follows, and how far it looks."""
+        return ()
+
+    @property
     def _separates_lights(self) -> bool:
         """Whether `restore` takes very bright points out, and sharpens them apart."""
         return False

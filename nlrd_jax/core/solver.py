@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from nlrd_jax._numerics.arrays import cast
+from nlrd_jax._numerics.arrays import cast_lazily
 from nlrd_jax._numerics.compiling import is_concrete, tuned_jit
 from nlrd_jax._numerics.shapes import Shape
 from nlrd_jax.core import _loop
@@ -131,7 +131,7 @@ def run(
     """`solve` with no checks and no warnings. The caller reads the status."""
     if steps is None:
         steps, tol = model.steps, model.tol
-    model, given, tol = cast((bare(model), given, tol), given.f.dtype)
+    model, given, tol = cast_lazily((bare(model), given, tol), given.f.dtype)
     vars(model).update(steps=int(steps))
     if not isinstance(given.kernel, PerChannel):
         return _solve(model, given, tol, record, bool(checkpoint), boundary)

@@ -11,6 +11,7 @@ from nlrd_jax.models.nlrd import NLRD
 from nlrd_jax.models.nltv import NLTV
 from nlrd_jax.models.perona_malik import PeronaMalik
 from nlrd_jax.models.plrpm import PLRPM
+from nlrd_jax.models.resonant import Resonant
 from nlrd_jax.models.scheduled_nlrd import ScheduledNLRD
 from nlrd_jax.models.shan import Shan
 from nlrd_jax.models.steered import Steered
@@ -29,6 +30,7 @@ __all__ = [
     "FilterBank",
     "Light",
     "PeronaMalik",
+    "Resonant",
     "ScheduledNLRD",
     "Shan",
     "Steered",

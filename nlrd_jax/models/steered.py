@@ -129,6 +129,10 @@ class Steered(Scheduled):
     def _separates_lights(self) -> bool:
         return self.separates_lights
 
+    @property
+    def _footprint(self) -> tuple[int, ...]:
+        return blocks.CELL, 48
+
     @classmethod
     def untrained(
         cls,

@@ -5,7 +5,6 @@ from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
-from scipy import signal
 
 from nlrd_jax._numerics.compiling import is_concrete
 from nlrd_jax._numerics.shapes import Plane, Psf, Shape
@@ -14,6 +13,8 @@ from nlrd_jax.physics._operator import Operator
 
 def blur(image: np.ndarray, kernel: np.ndarray, boundary: str) -> np.ndarray:
     """Convolve with a kernel centred at `size // 2`. Beyond an open border the image is mirrored."""
+    from scipy import signal  # slow to load
+
     widths = [((k - 1) // 2, k // 2) for k in kernel.shape]
     padded = np.pad(image, widths, "wrap" if boundary == "periodic" else "symmetric")
     return signal.fftconvolve(padded, kernel, "valid")

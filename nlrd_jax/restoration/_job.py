@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -17,6 +18,7 @@ from nlrd_jax._observation.solving import crew_of, solve_planes
 from nlrd_jax._observation.survey import Survey, Window, merge, survey_sides, windows
 from nlrd_jax._observation.units import along_bands
 from nlrd_jax._support.atomic import PathLike
+from nlrd_jax._support.threads import in_order
 from nlrd_jax.core.model import Model, check_count
 from nlrd_jax.core.solution import Solution, Status
 from nlrd_jax.core.solver import check_schedule, run
@@ -25,7 +27,15 @@ from nlrd_jax.model_files import resolve
 from nlrd_jax.physics._borders import check_boundary, padded
 from nlrd_jax.physics._imaging import stacked, widest
 from nlrd_jax.physics._per_channel import PerChannel
-from nlrd_jax.restoration._tiling import Tile, Tiling, affordable, enlarged, plan_tiles, standard_grid
+from nlrd_jax.restoration._tiling import (
+    PAIRED_PIXELS,
+    Tile,
+    Tiling,
+    affordable,
+    enlarged,
+    plan_tiles,
+    standard_grid,
+)
 
 Reader = Callable[[Window], Bands]
 
@@ -66,15 +76,27 @@ class Job:
         """The survey of one window of the scene."""
         return survey_part(self.request, part, [span.start for span in window])
 
-    def survey_all(self, read: Reader) -> Survey:
-        """Survey the scene in this thread."""
-        parts = windows(self.tiling.shape, survey_sides(len(self.tiling.shape)))
-        return functools.reduce(merge, (self.survey(window, read(window)) for window in parts))
+    @property
+    def workers(self) -> int:
+        """How many tiles to work on at once, unless the user says."""
+        return 2 if math.prod(self.tiling.grid) * self.request.scale**2 <= PAIRED_PIXELS else 1
 
-    def restore_all(self, calibration: Calibration, read: Reader) -> Iterator[tuple[Window, Bands]]:
-        """Restore the scene in this thread, and yield each tile's place in the result, and its values."""
-        for tile in self.tiling:
-            yield self.place(tile), self.restore_tile(tile, calibration, [read(w) for w in tile.sources])
+    def survey_all(self, read: Reader, workers: int | None = None) -> Survey:
+        """Survey the scene in this process."""
+        parts = windows(self.tiling.shape, survey_sides(len(self.tiling.shape)))
+        return functools.reduce(
+            merge, in_order(lambda part: self.survey(part, read(part)), parts, workers or 2)
+        )
+
+    def restore_all(
+        self, calibration: Calibration, read: Reader, workers: int | None = None
+    ) -> Iterator[tuple[Window, Bands]]:
+        """Restore the scene in this process, and yield each tile's place in the result, and its values."""
+
+        def restore(tile: Tile) -> tuple[Window, Bands]:
+            return self.place(tile), self.restore_tile(tile, calibration, [read(w) for w in tile.sources])
+
+        return in_order(restore, self.tiling, workers or self.workers)
 
     def calibrate(self, found: Survey, *, allow_empty: bool = False) -> Calibration:
         """Settle everything that the tiles must agree on."""
@@ -161,12 +183,11 @@ class ChannelJob(Job):
         return dataclasses.replace(channels[0], channels=channels, defects=found.defects)
 
     def restore_tile(self, tile: Tile, calibration: Calibration, parts: Sequence[Bands]) -> Bands:
-        return np.concatenate(
-            [
-                self._of_band(band).restore_tile(tile, own, [part[band : band + 1] for part in parts])
-                for band, own in enumerate(calibration.channels)
-            ]
-        )
+        def restore(band: int) -> Bands:
+            own = [part[band : band + 1] for part in parts]
+            return self._of_band(band).restore_tile(tile, calibration.channels[band], own)
+
+        return np.concatenate(list(in_order(restore, range(len(self.requests)), self.workers)))
 
 
 def _affordable(request: Request, shape: Shape) -> Request:
@@ -206,6 +227,7 @@ def plan_job(
             "model='tuned' if it is a thin volume"
         )
     crew_of(model, len(shape), bands)  # refuses a model that does not suit
+    footprint = model._footprint if len(shape) == 2 else ()
     if isinstance(kernel, PerChannel):
         kernel._axis((bands, *shape), 0)
         description.pop("noise", None)
@@ -213,8 +235,10 @@ def plan_job(
             _affordable(make_request(model, shape, 1, own, noise=noise, **description), shape)
             for own, noise in zip(kernel.kernels, request.noise or [None] * bands, strict=True)
         )
-        tiling = plan_tiles(shape, widest(stacked([r.kernel for r in requests])), boundary, tile)
+        tiling = plan_tiles(
+            shape, widest(stacked([r.kernel for r in requests])), boundary, tile, 1, *footprint
+        )
         return ChannelJob(model, request, tiling, requests=requests)
     request = _affordable(request, shape)
     reach = request.kernel if request.imaging is None else widest(request.imaging._blurs)
-    return Job(model, request, plan_tiles(shape, reach, boundary, tile, request.scale))
+    return Job(model, request, plan_tiles(shape, reach, boundary, tile, request.scale, *footprint))

@@ -12,6 +12,7 @@ import numpy as np
 
 from nlrd_jax._observation.calibration import Calibration
 from nlrd_jax._observation.survey import Survey, Window, merge, survey_sides, windows, with_gaps
+from nlrd_jax._support.threads import alone
 from nlrd_jax.restoration._job import Job
 from nlrd_jax.restoration._tiling import Tile
 
@@ -30,10 +31,12 @@ def merged(surveys: list[Any]) -> Any:
     return surveys[0]
 
 
+@alone()
 def _survey(job: Job, window: Window, part: np.ndarray) -> Survey:
     return job.survey(window, with_gaps(part))
 
 
+@alone()
 def _restore(
     job: Job, tile: Tile, dtype: np.dtype, calibration: Calibration, *parts: np.ndarray
 ) -> np.ndarray:

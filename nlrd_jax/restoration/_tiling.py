@@ -8,6 +8,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import irfftn, rfftn
@@ -22,14 +23,17 @@ from nlrd_jax.physics._borders import GAP, fast_side, open_grid, places
 _LADDER = (144, 288, 400, 540, 720, 1080)
 _SQUARE_UP_TO = 400
 _UNTILED_PIXELS = {1: 2**22, 2: 1200**2, 3: 12_000_000}
-_TILE_SIDES = {1: [2**20], 2: [640], 3: [384, 288, 224, 160, 128, 96, 64]}
+# Two tiles of this size fit in 2 GB with any preset, and so does one of the next.
+PAIRED_PIXELS, _LONE_PIXELS = 770_000, 2_600_000
+_TILE_SIDES = {1: [2**20], 3: [384, 288, 224, 160, 128, 96, 64]}
+_PLANE_GRIDS = (288, 400, 540, 720, 768, 800, 864, 960, 1152, 1280, 1440, 1600, 1920)
 _MODEL_REACH = {1: 64, 2: 80, 3: 16}
 _LONGEST_HALO = {1: 4096, 2: 608, 3: 32}
 # A tiled volume uses no more of its PSF than this many voxels a side.
 _WIDEST_PSF = 63
 # About the weakest regularisation that the shipped models apply, and the tail that moves no pixel visibly.
 _WIENER_WEIGHT = 0.003
-_FADED = 0.015
+_FADED = {1: 0.015, 2: 0.08, 3: 0.015}
 
 
 def enlarged(window: Window, scale: int) -> Window:
@@ -109,10 +113,10 @@ class Tiling:
             yield Tile(core, inner, sources, targets, self.grid)
 
 
-def _halos(kernel: np.ndarray, scale: int = 1) -> list[int]:
+def _halos(kernel: np.ndarray, scale: int, cell: int, model_reach: int) -> list[int]:
     """How far deblurring reaches along each axis: where the tail of the kernel's Wiener filter has faded.
 
-    That is a few widths for a round blur, but some thirty lengths for a streak, whose spectrum has zeros.
+    That is a few widths for a round blur, but some twenty lengths for a streak, whose spectrum has zeros.
     """
     longest = _LONGEST_HALO[kernel.ndim]
     grid = [fast_side(2 * longest + 2 * k) for k in kernel.shape]
@@ -123,9 +127,9 @@ def _halos(kernel: np.ndarray, scale: int = 1) -> list[int]:
     for axis, (n, k) in enumerate(zip(grid, kernel.shape, strict=True)):
         distance = np.abs((np.arange(n) + k // 2 + n // 2) % n - n // 2)
         profile = np.bincount(distance, np.moveaxis(energy, axis, 0).reshape(n, -1).sum(1))
-        reach = np.count_nonzero(np.cumsum(profile[::-1]) > _FADED**2)
-        least = _MODEL_REACH[kernel.ndim] // scale + (k if kernel.ndim < 3 else k // 2)
-        halos.append(CELL * math.ceil(max(min(int(reach), longest), least) / CELL))
+        reach = np.count_nonzero(np.cumsum(profile[::-1]) > _FADED[kernel.ndim] ** 2)
+        least = model_reach // scale + (k if kernel.ndim < 3 else k // 2)
+        halos.append(cell * math.ceil(max(min(int(reach), longest), least) / cell))
     return halos
 
 
@@ -138,7 +142,37 @@ def affordable(kernel: np.ndarray, shape: Shape) -> np.ndarray:
     ]
 
 
-def plan_tiles(shape: Shape, kernel: np.ndarray, boundary: str, tile: int | None, scale: int = 1) -> Tiling:
+class _Cut(NamedTuple):
+    """One way to cut one axis."""
+
+    side: int
+    halo: int
+    grid: int
+
+
+def _cheapest(shape: Shape, choices: Sequence[Sequence[_Cut]], scale: int) -> Sequence[_Cut]:
+    """The cuts that solve the fewest pixels within memory. Tiles that can go in pairs count for less."""
+
+    def cost(cuts: Sequence[_Cut]) -> tuple[int, float]:
+        pixels = math.prod(cut.grid * scale for cut in cuts)
+        count = math.prod(math.ceil(n / cut.side) for n, cut in zip(shape, cuts, strict=True))
+        # A small tile has overheads besides its halo.
+        total = count * (pixels + 50_000) * (0.6 if pixels <= PAIRED_PIXELS else 1)
+        # Nor is memory saved at any price: beyond the bound, a tile must still be worth its halo.
+        return any(3 * cut.side < 2 * cut.halo for cut in cuts) * 10**9 + max(pixels - _LONE_PIXELS, 0), total
+
+    return min(itertools.product(*choices), key=cost)
+
+
+def plan_tiles(
+    shape: Shape,
+    kernel: np.ndarray,
+    boundary: str,
+    tile: int | None,
+    scale: int = 1,
+    cell: int = CELL,
+    model_reach: int | None = None,
+) -> Tiling:
     """Cut a scene into tiles of about `tile` pixels a side or, by default, only if it is large.
 
     Tiles and halos are whole cells of the learned models, whose result depends on where the cells lie.
@@ -149,17 +183,24 @@ def plan_tiles(shape: Shape, kernel: np.ndarray, boundary: str, tile: int | None
     domain = shape if boundary == "periodic" else standard_grid(shape, kernel.shape)
     if tile is None and math.prod(domain) <= most:
         return Tiling(shape, domain, shape, (0,) * ndim, domain)
-    reaches = _halos(kernel, scale)
-    for side in [tile // CELL * CELL] if tile else [n // scale // CELL * CELL for n in _TILE_SIDES[ndim]]:
-        axes = []
-        for n, period, k, halo in zip(shape, domain, kernel.shape, reaches, strict=True):
-            grid = fast_side(side + 2 * halo + k + GAP)
-            if n <= side or period <= grid:
-                axes.append((n, 0, period))
-            else:
-                # Rounding up to a fast size leaves room, which goes to the tile unless its size was given.
-                axes.append((side if tile else (grid - 2 * halo - k - GAP) // 16 * 16, halo, grid))
-        sides, halos, grids = zip(*axes, strict=True)
-        if math.prod(grids) <= most:
-            break
-    return Tiling(shape, domain, sides, halos, grids)
+    cell = max(cell // math.gcd(cell, scale), CELL)
+    halos = _halos(kernel, scale, cell, model_reach or _MODEL_REACH[ndim])
+    margins = [2 * halo + k + GAP for halo, k in zip(halos, kernel.shape, strict=True)]
+
+    def cut(axis: int, grid: int, side: int | None = None) -> _Cut:
+        side = side or (grid - margins[axis]) // max(cell, 16) * max(cell, 16)
+        is_whole = shape[axis] <= side or domain[axis] <= grid
+        return _Cut(shape[axis], 0, domain[axis]) if is_whole else _Cut(side, halos[axis], grid)
+
+    cuts: Sequence[_Cut]
+    if ndim == 2 and tile is None:
+        grids = [(*_PLANE_GRIDS, fast_side(margin + max(640 // scale, cell, 16))) for margin in margins]
+        choices = [[cut(axis, n) for n in grids[axis] if n >= margins[axis] + max(cell, 16)] for axis in (0, 1)]
+        cuts = _cheapest(shape, choices, scale)
+    else:
+        for side in [max(tile // cell, 1) * cell] if tile else [n // scale for n in _TILE_SIDES[ndim]]:
+            # Rounding up to a fast size leaves room, which goes to the tile unless its size was given.
+            cuts = [cut(axis, fast_side(side + margins[axis]), tile and side) for axis in range(ndim)]
+            if math.prod(cut.grid for cut in cuts) <= most:
+                break
+    return Tiling(shape, domain, *zip(*cuts, strict=True))

@@ -41,9 +41,9 @@ def _restore_in_memory(
             dataclasses.replace(part.source, image=image).read,
             dataclasses.replace(part.target, image=result),
         )
-        calibration = part.job.calibrate(part.job.survey_all(read), allow_empty=True)
+        calibration = part.job.calibrate(part.job.survey_all(read, settings.workers), allow_empty=True)
         tally = tally.plus(defects=calibration.defects)
-        for window, values in part.job.restore_all(calibration, read):
+        for window, values in part.job.restore_all(calibration, read, settings.workers):
             pixels[target.place(window)], clipped = target.encode(values, window)
             tally = tally.plus(clipped)
             advance()

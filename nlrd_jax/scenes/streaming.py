@@ -1,7 +1,6 @@
 """Restoring a scene from file to file in bounded memory, with each task reading its own window."""
 
 import hashlib
-import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from nlrd_jax._observation.calibration import Calibration
 from nlrd_jax._observation.survey import Survey, Window, survey_sides, windows
+from nlrd_jax._support.threads import alone
 from nlrd_jax.io._side_files import side_files
 from nlrd_jax.io.files import naming, write_image
 from nlrd_jax.io.values import Slab, with_pixels
@@ -20,9 +20,6 @@ from nlrd_jax.restoration._tiling import Tile
 from nlrd_jax.scenes.engines import engine
 from nlrd_jax.scenes.settings import Part, Plan, Settings, Tally
 from nlrd_jax.scenes.staging import Staging
-
-# Two tiles of this size fit in 2 GB with any preset. XLA spreads even one over all cores.
-_PAIRED_PIXELS = 750_000
 
 
 def _fingerprint(source: Path, plans: Sequence[Plan]) -> str:
@@ -51,11 +48,13 @@ def _layout(plan: Plan) -> dict[str, Any]:
     return {"shape": image.pixels.shape, "dtype": slab.dtype, "chunks": chunks}
 
 
+@alone()
 def _survey(source: Path, job: Job, slab: Slab, window: Window) -> Survey:
     with naming(source):
         return job.survey(window, slab.read(window))
 
 
+@alone()
 def _restore(
     part: Part, calibration: Calibration, tile: Tile, staging: Staging, name: str, image: int
 ) -> int:
@@ -70,8 +69,8 @@ def stream(
 ) -> Tally:
     """Restore a file's images into `target`, resuming if it can."""
     slabs, tally = [(image, part) for image, plan in enumerate(plans) for part in plan.parts], Tally()
-    largest = max(math.prod(part.job.tiling.grid) * settings.scale**2 for _, part in slabs)
-    with engine(settings.scheduler, settings.workers or (2 if largest <= _PAIRED_PIXELS else 1)) as compute:
+    workers = settings.workers or min(part.job.workers for _, part in slabs)
+    with engine(settings.scheduler, workers) as compute:
         staging = Staging.open(
             target, _fingerprint(source, plans), settings.overwrite, list(map(_layout, plans))
         )

@@ -1,0 +1,63 @@
+"""The whole `nlrd restore` command on everyday work, in units of 50 Richardson-Lucy iterations at 512²."""
+
+import argparse
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+import nlrd_jax as nlrd
+from benchmarks.tiles import mosaic
+from benchmarks.timing import in_new_process, richardson_lucy_seconds, row
+
+KERNEL = ("--kernel", "disk:3")
+
+
+def write(path: Path, clean: np.ndarray, seed: int = 0) -> None:
+    axis = -1 if clean.ndim == 3 else None
+    f = nlrd.degrade(clean, nlrd.kernels.disk(3), noise=2, seed=seed, boundary="open", channel_axis=axis)
+    Image.fromarray(f.round().clip(0, 255).astype(np.uint8)).save(path, quality=92)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument(
+        "--only", nargs="+", choices=["file", "photo", "folder"], default=["file", "photo", "folder"]
+    )
+    args = parser.parse_args()
+
+    def measure(name: str, source: Path, *options: object, cores: set[int] | None = None) -> float:
+        command = ["-m", "nlrd_jax", "restore", source, "--overwrite", *options]
+        in_new_process(command, cores)  # compiles
+        runs = [(*in_new_process(command, cores)[1:], richardson_lucy_seconds()) for _ in range(args.rounds)]
+        time, peak, unit = np.median(runs, 0)
+        row(name, time, time / unit, peak)
+        return time
+
+    row("work", "seconds", "times Richardson-Lucy", "peak GB")
+    with tempfile.TemporaryDirectory() as name:
+        folder, camera = Path(name), nlrd.samples.load("camera")
+        if "file" in args.only:
+            write(folder / "file.png", camera)
+            measure("A 512² file", folder / "file.png", *KERNEL)
+            measure("The same, with no kernel", folder / "file.png")
+        if "photo" in args.only:
+            write(folder / "photo.jpg", mosaic(3000, 4000, colour=True))
+            measure("A 12-megapixel colour JPEG", folder / "photo.jpg", *KERNEL)
+            measure("The same, with `fast`", folder / "photo.jpg", *KERNEL, "--model", "fast")
+            measure("The same, with no kernel", folder / "photo.jpg")
+        if "folder" in args.only:
+            (folder / "many").mkdir()
+            for seed, (top, left) in enumerate(25 * np.array(list(np.ndindex(10, 10)))):
+                write(folder / "many" / f"{seed}.png", camera[top : top + 256, left : left + 256], seed)
+            first, second, *_ = sorted(os.sched_getaffinity(0))
+            one = measure("100 files of 256², on one core", folder / "many", *KERNEL, cores={first})
+            two = measure("The same, on two", folder / "many", *KERNEL, cores={first, second})
+            print(f"Two cores are {one / two:.2f} times as fast as one.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,80 @@
+"""Compiled programs on disk, found again without tracing.
+
+JAX's own cache is keyed by the lowered program, so each process must still trace and lower it. This one is
+keyed by the package's source and the arguments' types, which is sound only where no other code is traced.
+"""
+
+import contextlib
+import hashlib
+import os
+import pickle
+import platform
+import threading
+import uuid
+import zlib
+from collections import defaultdict
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+
+
+def _surroundings() -> str:
+    """All that a program depends on, besides its function and arguments."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    device = jax.devices()[0]
+    return ascii(
+        (
+            [(path, (status := path.stat()).st_size, status.st_mtime_ns) for path in sources],
+            (jax.__version__, jaxlib.__version__, np.__version__, platform.python_version()),
+            (device.device_kind, device.client.platform_version, jax.device_count()),
+            (platform.node(), platform.machine(), np.show_config("dicts").get("SIMD Extensions")),
+            sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_"))),
+        )
+    )
+
+
+class Programs:
+    """A folder of them. It holds machine code, so nobody else may be able to write there."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._surroundings = folder, _surroundings()
+        self._loaded: dict[str, Callable[..., Any]] = {}
+        self._turns: dict[str, threading.Lock] = defaultdict(threading.Lock)
+
+    def find(self, name: str, arguments: Any, lower: Callable[[], jax.stages.Lowered]) -> Callable[..., Any]:
+        """The program called `name` for arguments like these. `lower` is called only if it is new."""
+        leaves, structure = jax.tree.flatten(arguments)
+        key = ascii((name, structure, [jax.typeof(leaf) for leaf in leaves]))
+        with self._turns[key]:
+            if key not in self._loaded:
+                digest = hashlib.sha256((self._surroundings + key).encode()).hexdigest()
+                path = self._folder / f"{digest[:32]}.program"
+                self._loaded[key] = self._read(path) or self._compiled(lower(), path)
+        return self._loaded[key]
+
+    def _read(self, path: Path) -> Callable[..., Any] | None:
+        try:
+            # zlib's checksum tells a damaged file, which is then made again.
+            parts = pickle.loads(zlib.decompress(path.read_bytes()))
+            return serialize_executable.deserialize_and_load(*parts, execution_devices=jax.devices()[:1])
+        except (OSError, zlib.error, jax.errors.JaxRuntimeError):
+            return None
+
+    def _compiled(self, lowered: jax.stages.Lowered, path: Path) -> Callable[..., Any]:
+        program, partial = lowered.compile(), path.with_suffix(f".{uuid.uuid4().hex}")
+        # LAPACK and its like are set up by lowering, so a program that calls them cannot go without.
+        if "custom_call" not in lowered.as_text():
+            with contextlib.suppress(OSError, ValueError, NotImplementedError):
+                try:
+                    partial.write_bytes(
+                        zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
+                    )
+                    partial.replace(path)
+                finally:
+                    partial.unlink(missing_ok=True)
+        return program

@@ -1,0 +1,106 @@
+"""More processes for a folder of small files, whose time goes too much in Python for threads to share it."""
+
+import collections
+import contextlib
+import importlib
+import io
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from nlrd_jax._support.threads import alone
+from nlrd_jax.cli import _process, terminal
+
+# Returns whether it failed.
+Attempt = Callable[[Path], bool]
+
+_SMALL = 2**21  # bytes
+_FEWEST = 4
+
+
+def sorted_out(sources: Sequence[Path], processes: int) -> tuple[list[Path], list[Path]]:
+    """The files to share among processes, and the others, which have tiles to share among threads."""
+    is_small = {path: os.path.isfile(path) and path.stat().st_size < _SMALL for path in sources}  # noqa: PTH113
+    if processes < 2 or not _process.is_ours or sum(is_small.values()) < _FEWEST:
+        return [], list(sources)
+    return [x for x in sources if is_small[x]], [x for x in sources if not is_small[x]]
+
+
+def serve() -> None:
+    """A helper's life: be sent the work, and then one file at a time. It ends when its input does."""
+    requests, replies = sys.stdin.buffer, sys.stdout.buffer
+    sys.stdout = io.StringIO()
+    _process.take_over()
+    _process.show_warnings_briefly()
+    _process.start_jax(solves_only=True)
+    importlib.import_module("nlrd_jax.scenes.files")
+    attempt = pickle.load(requests)
+    reply: Any = None
+    while True:
+        pickle.dump(reply, replies)
+        replies.flush()
+        with terminal.held() as lines, alone():
+            reply = attempt(pickle.load(requests)), lines
+
+
+@contextlib.contextmanager
+def started(count: int) -> Iterator[list[Any]]:
+    """Helpers, which load JAX while this process does."""
+    # Unlike `multiprocessing`, this runs none of the caller's script again.
+    script = f"import sys; sys.path[:] = {sys.path!a}; import {__name__}; {__name__}.serve()"
+    pipes: dict[str, Any] = {
+        "stdin": subprocess.PIPE,
+        "stdout": subprocess.PIPE,
+        "stderr": subprocess.DEVNULL,
+    }
+    helpers = [subprocess.Popen([sys.executable, "-c", script], **pipes) for _ in range(count)]
+    try:
+        yield helpers
+    finally:
+        for helper in helpers:
+            helper.kill()
+            helper.wait()
+
+
+def _ask(helper: Any, request: object) -> Any:
+    pickle.dump(request, helper.stdin)
+    helper.stdin.flush()
+    return pickle.load(helper.stdout)
+
+
+def share(helpers: Sequence[Any], sources: Sequence[Path], attempt: Attempt) -> int:
+    """Attempt each file, here or in a helper, and count the failures. A lost helper's file is done here."""
+    waiting, busy = collections.deque(sources), [threading.Lock() for _ in helpers]
+    failures: list[bool] = []
+    unfinished: set[Path] = set()
+
+    def taken() -> Iterator[Path]:
+        with contextlib.suppress(IndexError):
+            while True:
+                yield waiting.popleft()
+
+    def feed(helper: Any, lock: threading.Lock) -> None:
+        with contextlib.suppress(OSError, EOFError, pickle.PickleError):
+            _ask(helper, attempt)
+            with lock:
+                for source in taken():
+                    unfinished.add(source)
+                    failed, lines = _ask(helper, source)
+                    unfinished.remove(source)
+                    failures.append(failed)
+                    terminal.release(lines)
+
+    for pair in zip(helpers, busy, strict=True):
+        threading.Thread(target=feed, args=pair, daemon=True).start()
+    for source in taken():
+        with terminal.held() as lines, alone():
+            failures.append(attempt(source))
+        terminal.release(lines)
+    for lock in busy:
+        lock.acquire()
+    return sum(failures) + sum(map(attempt, unfinished))

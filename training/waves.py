@@ -1,0 +1,76 @@
+"""Teach the nonlocal part of `Resonant` alone, from what its local part makes of many captures.
+
+That part is solved once for each capture, so an update costs a small share of one of `fit`.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from nlrd_jax.core._loop import Progress, scan_steps
+from nlrd_jax.core.stepping import checked, prepare
+from nlrd_jax.kernels import embedded
+from nlrd_jax.models.resonant import Resonant
+from nlrd_jax.physics._noise import colour_of
+from training.captures import RandomCapture
+from training.pictures import pattern, texture
+
+RATE = 0.006
+LEARNED = ("wave_in", "wave_mid", "wave_out")
+
+
+def with_repeats(pictures, rng):
+    """The pictures, and a third as many again of patterns and even textures."""
+    patterns = [pattern(rng, pictures) for _ in range(len(pictures) // 4)]
+    return pictures + patterns + [texture(rng) for _ in range(len(pictures) // 12)]
+
+
+def lessons(local, pictures, count, crop, rng):
+    """Problems, the states in which `local` leaves them, and their truths, in groups of one structure."""
+
+    @jax.jit
+    def solved(given):
+        problem, start = prepare(local, given)
+        state = scan_steps(local.steps, False, None, local, problem, Progress(start, jnp.inf), None)[0].state
+        return problem, state._replace(v=None, anchor=None, memory=state.memory._replace(z=None, maps=None))
+
+    large, groups = [x for x in pictures if min(x.shape[:2]) >= crop], {}
+    for _ in range(count):
+        picture = large[rng.integers(len(large))]
+        top, left = (rng.integers(n - crop + 1) for n in picture.shape[:2])
+        pair = RandomCapture(open_share=0.15)(picture[top : top + crop, left : left + crop], rng)
+        f, kernel = pair.observed.astype(np.float32), embedded(pair.kernel, (crop, crop))
+        given = checked(local, f, kernel, pair.mask, None, pair.noise, None)
+        problem, state = solved(given._replace(noise_colour=np.float32(colour_of(pair.noise))))
+        lesson = problem, state, pair.clean.astype(np.float32)
+        groups.setdefault(jax.tree.structure(lesson), []).append(lesson)
+    return list(groups.values())
+
+
+def teach(model: Resonant, groups, updates: int, rng, batch: int = 2) -> Resonant:
+    optimizer = optax.chain(
+        optax.clip_by_global_norm(0.1), optax.adam(optax.linear_schedule(RATE, 0, updates), b2=0.99)
+    )
+
+    def loss(free, problem, state, clean):
+        seen = 1.0 if problem.mask is None else problem.mask
+        errors = [seen * (x.u - clean) for x in (state, model.replace(**free)._split(problem, state))]
+        before, after = (jnp.log(jnp.mean(error**2) + 0.1) for error in errors)
+        # A picture that gains very much must not drown the rest.
+        return jnp.exp(2 * (after - before)) / 2
+
+    @jax.jit
+    def update(free, memory, chosen):
+        stacked = jax.tree.map(lambda *x: jnp.stack(x), *chosen)
+        gradient = jax.grad(lambda free: jax.vmap(loss, (None, 0, 0, 0))(free, *stacked).mean())(free)
+        moves, memory = optimizer.update(gradient, memory)
+        return optax.apply_updates(free, moves), memory
+
+    free = {name: jnp.asarray(getattr(model, name)) for name in LEARNED}
+    memory, shares = optimizer.init(free), np.array([len(group) for group in groups])
+    for index in rng.choice(len(groups), updates, p=shares / shares.sum()):
+        free, memory = update(
+            free, memory, [groups[index][i] for i in rng.integers(shares[index], size=batch)]
+        )
+    return model.replace(**jax.device_get(free))
