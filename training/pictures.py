@@ -183,6 +183,12 @@ def pattern(rng: np.random.Generator, pictures: list[np.ndarray], size: int = 19
     return np.clip(ground + covered * (cloth + rng.uniform(0.6, 1) * (rng.uniform(70, 180) - ground)), 0, 255)
 
 
+def with_repeats(pictures: list[np.ndarray], rng: np.random.Generator) -> list[np.ndarray]:
+    """The pictures, and a third as many again of patterns and even textures."""
+    patterns = [pattern(rng, pictures) for _ in range(len(pictures) // 4)]
+    return pictures + patterns + [texture(rng) for _ in range(len(pictures) // 12)]
+
+
 def colour_training_set(seed: int = 0, generated: int = 70) -> list[np.ndarray]:
     rng = np.random.default_rng(seed)
     photos = colour_photographs(rng)

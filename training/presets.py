@@ -20,13 +20,16 @@ from nlrd_jax.learning._logs import write_log
 from nlrd_jax.learning.fitting import FitResult
 from nlrd_jax.models.steered import Steered, SteeredColour
 from training.captures import RandomCapture
-from training.pictures import colour_training_set
+from training.pictures import colour_training_set, with_repeats
 
 MATRICES = ("write", "local", "down", "mixing", "up", "prior_in", "prior_mid")
 
 
 class Stage(NamedTuple):
-    """The learning rate falls in a line, between two shares of its peak. `change` alters the model first."""
+    """The learning rate falls in a line, between two shares of its peak. `change` alters the model first.
+
+    `repeats` adds pictures of patterns.
+    """
 
     name: str
     updates: int
@@ -34,6 +37,7 @@ class Stage(NamedTuple):
     rates: tuple[float, float]
     open_share: float = 0.2
     change: Callable[[Steered], Steered] = lambda model: model
+    repeats: bool = False
 
 
 def grown(model: Steered, rows: tuple[int, ...] = (0, 0, 1, 1, 2, 2, 3, 3), channels: int = 48) -> Steered:
@@ -93,6 +97,7 @@ RECIPES = {
         Stage("best", 4000, 64, (0.6, 0.6 - 0.5 * 4 / 7), change=grown),
         Stage("best-end", 900, 80, (0.25, 0), 0.4),
         Stage("best-again", 4500, 64, (0.3, 0), 0.3),
+        Stage("best-repeats", 4000, 80, (0.25, 0), 0.4, repeats=True),
     ],
     "colour": [Stage("colour", 1200, 80, (1, 0), 0.3, lambda _: FOLLOWER)],
 }
@@ -138,7 +143,7 @@ def train(model: Steered, stage: Stage, pictures: list, **options) -> FitResult:
     model = stage.change(model)
     return nlrd.fit(
         model.replace(separates_lights=False),
-        pictures,
+        with_repeats(pictures, np.random.default_rng(0)) if stage.repeats else pictures,
         degradation=RandomCapture(isinstance(model, SteeredColour), stage.open_share),
         updates=stage.updates,
         optimizer=optimizer(stage),

@@ -14,16 +14,9 @@ from nlrd_jax.kernels import embedded
 from nlrd_jax.models.resonant import Resonant
 from nlrd_jax.physics._noise import colour_of
 from training.captures import RandomCapture
-from training.pictures import pattern, texture
 
 RATE = 0.006
 LEARNED = ("wave_in", "wave_mid", "wave_out")
-
-
-def with_repeats(pictures, rng):
-    """The pictures, and a third as many again of patterns and even textures."""
-    patterns = [pattern(rng, pictures) for _ in range(len(pictures) // 4)]
-    return pictures + patterns + [texture(rng) for _ in range(len(pictures) // 12)]
 
 
 def lessons(local, pictures, count, crop, rng):
@@ -33,7 +26,9 @@ def lessons(local, pictures, count, crop, rng):
     def solved(given):
         problem, start = prepare(local, given)
         state = scan_steps(local.steps, False, None, local, problem, Progress(start, jnp.inf), None)[0].state
-        return problem, state._replace(v=None, anchor=None, memory=state.memory._replace(z=None, maps=None))
+        return problem, state._replace(
+            v=None, anchor=None, memory=state.memory._replace(z=None, maps=None, turned=None)
+        )
 
     large, groups = [x for x in pictures if min(x.shape[:2]) >= crop], {}
     for _ in range(count):

@@ -72,15 +72,20 @@ def best_windows(areas: Sequence[Plane], side: int, count: int) -> list[Plane]:
     return [areas[index][top : top + side, left : left + side] for index, top, left in chosen]
 
 
-def gather(read: Callable[[Window], Bands], region: Window) -> list[Plane]:
-    """The brightness of the few best areas, in gray levels, with NaN where it cannot be used."""
+def gather(read: Callable[[Window], Bands], region: Window) -> list[Bands]:
+    """The few best areas."""
     rows = _starts(region[0], _SIDE, 4)
     probed = []
     for window in itertools.product(rows, _starts(region[1], _SIDE, _PROBED // len(rows))):
         bands = read(window)
         probed.append((np.sum(merit(bands.mean(0)), (1, 2)).min(), bands))
         probed = sorted(probed, key=lambda item: -item[0])[:_KEPT]
-    areas = [_brightness(bands) for _, bands in probed]
+    return [bands for _, bands in probed]
+
+
+def in_gray_levels(gathered: Sequence[Bands]) -> list[Plane]:
+    """The brightness of some areas, with NaN where it cannot be used."""
+    areas = list(map(_brightness, gathered))
     values = np.concatenate([area[np.isfinite(area)][::3] for area in areas])
     low, high = np.quantile(values, [0.005, 0.995]) if values.size else (0, 0)
     if high <= low:

@@ -48,10 +48,17 @@ def equations(model: Cartoon, given: Given, side: int) -> Normal:
 
 
 @tuned_jit
+def least_squares(normal: Normal, kernel: Square, allowed: Square, ridge: float, doubt: float) -> Square:
+    """The kernel that fits the cartoon, with each weight lowered by `doubt` standard errors."""
+    scale = normal.own[len(kernel), len(kernel)] + 1
+    symbol = spectral.fft(jnp.fft.ifftshift(normal.own)).real / scale + ridge
+    pull = (normal.cross - doubt * jnp.sqrt(normal.chance)) / scale - ridge * kernel
+    return descended(symbol, pull, kernel, allowed)
+
+
+@tuned_jit
 def improved(normal: Normal, kernel: Square, allowed: Square) -> Square:
     """The next kernel."""
-    scale = normal.own[len(kernel), len(kernel)] + 1
-    symbol = spectral.fft(jnp.fft.ifftshift(normal.own)).real / scale + _RIDGE
-    found = descended(symbol, normal.cross / scale - _RIDGE * kernel, kernel, allowed)
+    found = least_squares(normal, kernel, allowed, _RIDGE, 0.0)
     found = jnp.where(found > 0.05 * found.max(), found, 0)
     return found / found.sum()

@@ -19,6 +19,7 @@ from nlrd_jax.physics._borders import padded
 _SMALL_GRIDS = (144, 200)
 _GRIDS = {32: 288, 48: 288, 112: 480}
 _MARGIN = 16
+_PATIENCE, _PATIENT_SIDE, _PATIENT_GRID = 60, 64, 400
 _COARSEST_SUPPORT = 5
 # A coarse scale is left once a round changes the kernel by less than this share. A long and faint
 # blur emerges slowly, so the widest search waits for less.
@@ -104,6 +105,20 @@ class Trail(NamedTuple):
                 )
             trail = Trail(kernels.trimmed(np.pad(kernel, (0, 1))), now, support)
         return trail
+
+    def patiently(self, pyramid: Pyramid) -> "Trail":
+        """After many cartoons of the strongest edges alone, with no bound on where the kernel grows.
+
+        A long path on a busy picture tends to stick with its light in a few spots, and is slow to spread.
+        """
+        kernel, model = scales.enlarged(self.kernel, _PATIENT_SIDE, 1.0), cartoon.Cartoon()
+        (area,), allowed = pyramid.windows(self.level, _PATIENT_GRID, 1), np.ones(kernel.shape, "f4")
+        for _ in range(_PATIENCE):
+            given = edges.posed(area, kernels.embedded(kernel, area.shape), 0, 0)
+            normal = cartoon.equations(model, given, _PATIENT_SIDE)
+            found = cartoon.least_squares(normal, kernel.astype("f4"), allowed, 0.3, 1.0)
+            kernel = scales.paths(np.asarray(found, float))
+        return self._replace(kernel=kernels.trimmed(np.pad(kernel, (0, 1))))
 
     def down_to(self, level: int, pyramid: Pyramid, windows: int) -> "Trail":
         trail = self

@@ -53,6 +53,15 @@ def cleaned(kernel: Psf) -> Psf:
     return kernel / kernel.sum()
 
 
+def paths(kernel: Psf) -> Psf:
+    """The kernel's connected lines, however faint each of their pixels is."""
+    soft = ndimage.gaussian_filter(kernel, 1.0)
+    labels, _ = ndimage.label(soft > 2 * _FAINT * _height(soft))
+    light = np.bincount(labels.ravel(), (kernel * (labels > 0)).ravel())
+    kernel = np.where(light[labels] >= min(_SPECK * light.sum(), light.max()), kernel, 0)
+    return kernel / kernel.sum()
+
+
 def room_to_grow(kernel: Psf, support: float) -> Plane:
     """1 where the next round may put weight. It keeps within `support` pixels."""
     allowed = ndimage.maximum_filter(kernel > 2 * _FAINT * _height(kernel), 2 * _GROWTH + 1, mode="constant")

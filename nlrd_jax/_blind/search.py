@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from nlrd_jax import kernels
-from nlrd_jax._blind import areas, families, scales, trial
+from nlrd_jax._blind import areas, families, scales, streaks, trial
 from nlrd_jax._blind.families import Candidate
 from nlrd_jax._blind.free_form import Pyramid, Trail
 from nlrd_jax._numerics.shapes import Bands, Plane, Psf
@@ -19,6 +19,8 @@ from nlrd_jax._support.threads import side_by_side
 LARGEST = 101
 _SUPPORTS = (17, 41, LARGEST)
 _BOLD_SUPPORT = 61
+# At half size. A blur as long that is not yet certain is worth some seconds more.
+_LONG = 24
 _PIXELS_A_WINDOW = 160_000
 _SMALLEST_PICTURE = 32
 # In the units of `trial.errors`: how far a kernel must beat no blur to be believed, and to be certain.
@@ -76,6 +78,13 @@ def _free_forms(pyramid: Pyramid, support: int, start: Psf | None, windows: int)
 
     trails = side_by_side(to_half_size, [None, *supports[::-1]])
     errors = trial.errors(pyramid, 2, [trail.kernel for trail in trails], windows)
+    leader = trails[np.argmin(errors)]
+    if (
+        max(leader.kernel.shape) > _LONG
+        and trial.errors(pyramid, 2, [_NO_BLUR], windows) < errors.min() + _CERTAIN
+    ):
+        trails.insert(-1, leader.patiently(pyramid))
+        errors = np.insert(errors, -1, trial.errors(pyramid, 2, [trails[-2].kernel], windows))
     # A small blur hardly shows at that scale, so the narrowest search goes on unless it is far behind.
     errors[-1] -= _NEARLY_AS_GOOD
     if errors[0] < errors[1:].min() - _NEARLY_AS_GOOD:
@@ -140,7 +149,8 @@ def search(read: Callable[[Window], Bands], region: Window, size: int | None, st
     shortest = min(span.stop - span.start for span in region)
     if shortest < _SMALLEST_PICTURE:
         return Finding(_NO_BLUR, "no blur", f"under {_SMALLEST_PICTURE} pixels are too few to show a blur")
-    parts = areas.gather(read, region)
+    gathered = areas.gather(read, region)
+    parts = areas.in_gray_levels(gathered)
     noise = noise_of_blocks([part.astype(float) for part in parts]) if parts else 0.0
     if not parts or not _has_detail(parts, noise):
         return Finding(_NO_BLUR, "no blur", "the picture has too little detail to show a blur")
@@ -151,6 +161,9 @@ def search(read: Callable[[Window], Bands], region: Window, size: int | None, st
         size or max(int(shortest / 3.5), 0 if start is None else max(start.shape)), LARGEST, shortest // 2
     )
     trails = _free_forms(pyramid, support, start, windows)
+    if start is None and (streak := streaks.likeliest(gathered)) is not None and max(streak.shape) <= support:
+        drawn = Trail(streak, 0, max(streak.shape))
+        trails += [drawn, drawn.refined(pyramid, 3, windows)]
     best = trails[0 if len(trails) == 1 else np.argmax(_gains(pyramid, [x.kernel for x in trails], windows))]
     shapes = [best.kernel]
     if np.count_nonzero(best.kernel) > 1:

@@ -17,9 +17,10 @@ from nlrd_jax._numerics.compiling import tuned_jit
 from nlrd_jax._numerics.shapes import AnyBands, Bands, Flags, Plane, Psf
 from nlrd_jax._observation.calibration import Calibration, PlaneNoise
 from nlrd_jax._observation.defects import Defects, find_defects
+from nlrd_jax._observation.glare import find_glare
 from nlrd_jax._observation.lights import separate
 from nlrd_jax._observation.request import Request
-from nlrd_jax._observation.saturation import blown_out, lower_bounds, rims
+from nlrd_jax._observation.saturation import blown_out, lower_bounds
 from nlrd_jax._observation.survey import Survey, survey
 from nlrd_jax._observation.units import along_bands
 from nlrd_jax._support.threads import side_by_side
@@ -39,6 +40,7 @@ class Observation(NamedTuple):
         unmixing: See `Units`.
         floor: The least that the result can be, for each band or for each pixel.
         lights: Bright points that were taken out of the planes, already sharp.
+        kept: The share of each pixel that the planes give, if `lights` gives the rest.
     """
 
     leading: tuple[Given, ...]
@@ -46,6 +48,7 @@ class Observation(NamedTuple):
     unmixing: Float[Any, "bands bands+1"]
     floor: AnyBands
     lights: AnyBands | None = None
+    kept: Plane | None = None
 
     def gray(self, planes: AnyBands) -> AnyBands:
         """The bands that restored planes stand for."""
@@ -53,6 +56,7 @@ class Observation(NamedTuple):
         if len(planes) > 1:
             gray = sum(along_bands(self.unmixing[:, p], planes) * plane for p, plane in enumerate(planes))
             gray += along_bands(self.unmixing[:, -1], planes)
+        gray = gray if self.kept is None else self.kept * gray
         return xp.maximum(gray if self.lights is None else gray + self.lights, self.floor)
 
 
@@ -158,9 +162,17 @@ def observe(
     for band, band_clipped, span in zip(gray, clipped, calibration.span, strict=True):
         if band_clipped.any():
             blown |= blown_out(band, band_clipped, calibration.kernel, span, calibration.band_noise)
-    if request.estimated and calibration.has_lamps and clipped.any():
-        floor = np.maximum(floor, rims(gray, clipped))
-    if request.separates_lights and calibration.kernel.size > 1:
+    glare, kept = None, None
+    if request.estimated and calibration.has_lamps and calibration.kernel.size > 1:
+        glare = find_glare(
+            gray, clipped, calibration.kernel, units.to_gray(calibration.low), calibration.span
+        )
+    if glare is not None:
+        lights, kept = glare.share * glare.eroded, 1 - glare.share
+        gray[:, glare.hidden] = np.nan
+        extra = glare.error / calibration.planes[0].level
+        relative = [np.hypot(1 if share is None else share, extra) for share in relative]
+    elif request.separates_lights and calibration.kernel.size > 1:
         lights, around = _separate_lights(gray, clipped, blown, operator, calibration)
         floor = np.maximum(floor, around)
     elif blown.any():
@@ -185,5 +197,5 @@ def observe(
     if floor.shape[1:] == grid:
         floor = repeated(floor, request.scale, len(grid))
     return Observation(
-        leading, steered, units.unmixing.astype(np.float32), floor.astype(np.float32), lights
+        leading, steered, units.unmixing.astype(np.float32), floor.astype(np.float32), lights, kept
     ), defects

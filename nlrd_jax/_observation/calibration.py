@@ -6,9 +6,10 @@ import numpy as np
 
 from nlrd_jax._numerics.shapes import Bands, PerBand, Psf
 from nlrd_jax._observation import grain
+from nlrd_jax._observation.glare import without_lamps
 from nlrd_jax._observation.request import Request
 from nlrd_jax._observation.survey import Survey
-from nlrd_jax._observation.units import FULL_SCALE, Units, along_bands, principal_axes
+from nlrd_jax._observation.units import FULL_SCALE, Units, principal_axes
 from nlrd_jax._observation.white_noise import least_noise, sorted_values
 from nlrd_jax._support.threads import side_by_side
 from nlrd_jax.physics._noise import Noise, colour_of
@@ -114,6 +115,11 @@ def _with_floor(noise: Noise, floor: float) -> Noise:
     return dataclasses.replace(noise, read=max(noise.read, floor, noise.gain / 2) or 1e-3)
 
 
+def _by_band(raw: list[Bands], low: PerBand, span: PerBand) -> list[list[np.ndarray]]:
+    """Each band's samples, from 0 to 1, so that squares neither overflow nor vanish."""
+    return [[(sample[band] - low[band]) / span[band] for sample in raw] for band in range(len(low))]
+
+
 def calibrate(request: Request, found: Survey, scene: Survey | None = None) -> Calibration:
     """Choose units, noise and planes. The range of values comes from `scene`, if `found` is a crop of one."""
     scene = scene or found
@@ -140,15 +146,16 @@ def calibrate(request: Request, found: Survey, scene: Survey | None = None) -> C
             flat=True,
         )
 
-    # Each band runs from 0 to 1 here, so that squares neither overflow nor vanish.
     raw = [sample for _, sample in found.samples]
-    unit = [(s - along_bands(low, s)) / along_bands(span, s) for s in raw]
-    by_band = [[s[band] for s in unit] for band in range(count)]
+    by_band = _by_band(raw, low, span)
     stated = request.noise and [
         n._rescaled(a, 1 / b) for n, a, b in zip(request.noise, low, span, strict=True)
     ]
     middle, ordinary = np.array([np.quantile(np.append(sorted_values(b), 0), [0.5, 0.9]) for b in by_band]).T
     has_lamps = bool(np.any(np.isfinite(saturation) & (middle < 0.45)))
+    if request.estimated and has_lamps:
+        raw = [without_lamps(sample, saturation) for sample in raw]
+        by_band = _by_band(raw, low, span)
     kernel, narrowing, noises = grain.examine(
         by_band, request.kernel, stated, request.trust_kernel, count == 1, has_lamps
     )

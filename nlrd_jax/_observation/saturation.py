@@ -12,7 +12,6 @@ from scipy import ndimage
 
 # A broad area up to this many times the span is restored well from its lower bound.
 _MILD = 1.7
-_RIM = 4  # pixels
 
 
 def _grown(region: np.ndarray, radius: int) -> np.ndarray:
@@ -49,16 +48,6 @@ def blown_out(
     closed[gaps] = points[gaps] = np.nan
     seeds &= _grown(_steep(closed, kernel, _MILD * span, noise) | _steep(points, kernel, span, noise), 2)
     return _grown(clipped & _grown(seeds, max(kernel.shape) // 2), _halo_radius(kernel))
-
-
-def rims(gray: np.ndarray, clipped: np.ndarray) -> np.ndarray:
-    """A floor for each band beside clipped lights, where an inexact kernel would dig a dark ring.
-
-    It falls away gradually, since its own edge would show.
-    """
-    beyond = np.maximum(ndimage.distance_transform_edt(~clipped.any(0)) - _RIM, 0)
-    darkest = ndimage.minimum_filter(np.nan_to_num(gray, nan=np.inf), (1, 7, 7), mode="wrap")
-    return np.where(np.isfinite(gray), darkest - beyond**2, -np.inf)
 
 
 def lower_bounds(band: np.ndarray, clipped: np.ndarray, noise: float) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Diffusion steered by a wide second field: the `fast`, `balanced` and `best` presets."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -29,6 +30,12 @@ class Memory(NamedTuple):
     conditions: Float[Array, " 15"]
     maps: Float[Array, "corners 2"] | None  # the logarithm of the relative noise, and the share unobserved
     z: Float[Array, "rows columns channels"]
+    turned: "Memory | None" = None  # the same, for the picture upside down
+
+
+def _turned(x: Field) -> Field:
+    """Half a turn, which is its own inverse. It moves the cells by one pixel, whatever the shape."""
+    return jnp.roll(x[::-1, ::-1], [(1 - n) % blocks.CELL for n in x.shape], (0, 1))
 
 
 def _conditions(problem: Problem) -> Float[Array, " 15"]:
@@ -49,11 +56,12 @@ def _conditions(problem: Problem) -> Float[Array, " 15"]:
     return jnp.concatenate([jnp.ones(1, f.dtype), conditions(problem), survivors, colour])
 
 
-def _maps(problem: Problem) -> Float[Array, "corners 2"] | None:
+def _maps(problem: Problem, view: Callable[[Field], Field] = lambda x: x) -> Float[Array, "corners 2"] | None:
     observed, local = problem.observed, problem.local_noise
     local = None if local is None else problem.operator.on_image(local)
     if observed is None and local is None:
         return None
+    observed, local = jax.tree.map(view, (observed, local))
     unobserved = blocks.corner_means(jnp.zeros_like(problem.f) if observed is None else 1 - observed)
     if local is None:
         return jnp.stack([jnp.zeros_like(unobserved), unobserved], 1)
@@ -98,6 +106,8 @@ class Steered(Scheduled):
         read: `(m, n)`.
         wiener_response: `(15,)`.
         fills: Iterations of the first guess at unobserved pixels.
+        both_ways: Whether to take the mean of the diffusion and that of the picture upside down, whose
+            errors differ. That takes twice the time, and no training.
         separates_lights: Whether `restore` takes very bright points out, and sharpens them apart.
     """
 
@@ -115,6 +125,7 @@ class Steered(Scheduled):
     read: Parameter = parameter(low=-jnp.inf, scale=0.7, per_step=False)
     fills: int = 6
     separates_lights: bool = True
+    both_ways: bool = False
 
     dimensions: ClassVar[tuple[int, ...]] = (2,)
     _compiler_options: ClassVar[Options] = SMALL_CONVOLUTIONS
@@ -176,7 +187,8 @@ class Steered(Scheduled):
     def start(self, problem: Problem) -> State:
         known, grid = _conditions(problem), blocks.grid(problem.f.shape)
         z = jnp.zeros((*grid, self.down.shape[1]), problem.f.dtype)
-        return self._wiener_start(problem, known)._replace(memory=Memory(known, _maps(problem), z))
+        turned = Memory(known, _maps(problem, _turned), z) if self.both_ways else None
+        return self._wiener_start(problem, known)._replace(memory=Memory(known, _maps(problem), z, turned))
 
     def _steer(self, h: Float[Array, "corners m"], memory: Memory) -> tuple[Array, Array]:
         """Let `h` and `z` inform each other, with the parameters of one step."""
@@ -195,17 +207,29 @@ class Steered(Scheduled):
         return None
 
     def diffusion(self, problem: Problem, state: State) -> Diffusion:
-        now, memory, shape = self.at(state.steps), state.memory, state.u.shape
-        bank, n = now.filters - now.filters.mean(1, keepdims=True), len(now.gain)
-        shifts = memory.conditions @ now.response
+        now, guide = self.at(state.steps), self._guide(problem)
+        terms = now._one_way(problem, state.u, guide, state.memory)
+        if not self.both_ways:
+            return terms
+        u, guide = jax.tree.map(_turned, (state.u, guide))
+        other = now._one_way(problem, u, guide, state.memory.turned)
+        return terms._replace(
+            apply=lambda x: (terms.apply(x) + _turned(other.apply(u if x is state.u else _turned(x)))) / 2,
+            memory=terms.memory._replace(turned=other.memory),
+        )
+
+    def _one_way(self, problem: Problem, u: Field, guide: Field | None, memory: Memory) -> Diffusion:
+        """The diffusion, with the parameters of one step."""
+        bank, n = self.filters - self.filters.mean(1, keepdims=True), len(self.gain)
+        shifts = memory.conditions @ self.response
         (gain, k, c_bias), h_bias, scalars = shifts[: 3 * n].reshape(3, n), shifts[3 * n : -3], shifts[-3:]
-        gain, k = now.gain * jnp.exp(gain), now.k * jnp.exp(k) / problem.noise
+        gain, k = self.gain * jnp.exp(gain), self.k * jnp.exp(k) / problem.noise
         matrix = blocks.strided(bank)
 
         def analyse(x: Field) -> Responses:
             return banks.mix(blocks.windows(x), matrix).reshape(-1, n)
 
-        responses, guide = analyse(state.u), self._guide(problem)
+        responses = analyse(u)
         if problem.local_noise is not None and memory.maps is not None:
             k = k * jnp.exp(-memory.maps[:, :1])
         signed, energy = _compressed(k * responses)
@@ -214,29 +238,29 @@ class Steered(Scheduled):
             led = analyse(guide) / 8
             led_signed, led_energy = _compressed(k * led)
             inputs += [signed * led_signed / (1 + led_energy), led_energy]
-        h = h_bias + sum(banks.mix(x, now.write[i * n : (i + 1) * n] / 2) for i, x in enumerate(inputs))
+        h = h_bias + sum(banks.mix(x, self.write[i * n : (i + 1) * n] / 2) for i, x in enumerate(inputs))
         if memory.maps is not None:
-            h += memory.maps[:, :1] * now.write[-2] + memory.maps[:, 1:] * (3 * now.write[-1])
-        h, z = now._steer(jax.nn.relu(h), memory)
-        c = (1 + jnp.tanh((1 + c_bias - now.beta * energy + banks.mix(h, now.read[:, :n])) / 2)) / 2
+            h += memory.maps[:, :1] * self.write[-2] + memory.maps[:, 1:] * (3 * self.write[-1])
+        h, z = self._steer(jax.nn.relu(h), memory)
+        c = (1 + jnp.tanh((1 + c_bias - self.beta * energy + banks.mix(h, self.read[:, :n])) / 2)) / 2
 
         def apply(x: Field) -> Field:
-            slopes = responses if x is state.u else analyse(x)
+            slopes = responses if x is u else analyse(x)
             if guide is not None:
-                slopes -= banks.mix(h, now.read[:, n:]) * led
+                slopes -= banks.mix(h, self.read[:, n:]) * led
             # XLA does not vectorise a product that it has fused with this reshape.
             flux = stencils.unfused(lambda y: y.reshape(*z.shape[:2], -1), c * slopes)
-            return blocks.fold(banks.mix(flux, -jnp.tile(gain, 4)[:, None] * matrix.T), shape)
+            return blocks.fold(banks.mix(flux, -jnp.tile(gain, 4)[:, None] * matrix.T), u.shape)
 
         return Diffusion(
             apply,
             # The mean over the four places of a stride of 2.
-            banks.bank_symbol(bank, gain / 4, shape),
-            now.lam,
-            now.tau * jnp.exp(scalars[0]),
+            banks.bank_symbol(bank, gain / 4, u.shape),
+            self.lam,
+            self.tau * jnp.exp(scalars[0]),
             c,
-            damping=now.damping * jnp.exp(scalars[1]),
-            momentum=now.momentum + 0.3 * scalars[2],
+            damping=self.damping * jnp.exp(scalars[1]),
+            momentum=self.momentum + 0.3 * scalars[2],
             refills=self.refills,
             memory=memory._replace(z=z),
         )

@@ -195,7 +195,9 @@ def plan_tiles(
     cuts: Sequence[_Cut]
     if ndim == 2 and tile is None:
         grids = [(*_PLANE_GRIDS, fast_side(margin + max(640 // scale, cell, 16))) for margin in margins]
-        choices = [[cut(axis, n) for n in grids[axis] if n >= margins[axis] + max(cell, 16)] for axis in (0, 1)]
+        choices = [
+            [cut(axis, n) for n in grids[axis] if n >= margins[axis] + max(cell, 16)] for axis in (0, 1)
+        ]
         cuts = _cheapest(shape, choices, scale)
     else:
         for side in [max(tile // cell, 1) * cell] if tile else [n // scale for n in _TILE_SIDES[ndim]]:
