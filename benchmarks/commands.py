@@ -43,7 +43,6 @@ def main() -> None:
         if "file" in args.only:
             write(folder / "file.png", camera)
             measure("A 512² file", folder / "file.png", *KERNEL)
-            measure("The same, with no kernel", folder / "file.png")
         if "photo" in args.only:
             write(folder / "photo.jpg", mosaic(3000, 4000, colour=True))
             measure("A 12-megapixel colour JPEG", folder / "photo.jpg", *KERNEL)

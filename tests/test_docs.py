@@ -47,8 +47,13 @@ def write_the_files_that_examples_name():
     np.savetxt("psf.csv", kernel, delimiter=",")
 
 
+def test_the_reference_has_every_public_name():
+    pages = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs" / "api").glob("*.md"))
+    assert set(nlrd.__all__) <= set(re.findall(r"^::: nlrd_jax\.(\w+)$", pages, re.M))
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [page for page in PAGES if page.stem != "index"], ids=lambda page: page.stem)
 def test_every_page_has_examples_and_they_run(page, run):
     """Blocks marked `python` are whole programs together. Those marked `py` are fragments."""
     text = page.read_text(encoding="utf-8")

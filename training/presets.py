@@ -19,6 +19,7 @@ import nlrd_jax as nlrd
 from nlrd_jax.learning._logs import write_log
 from nlrd_jax.learning.fitting import FitResult
 from nlrd_jax.models.steered import Steered, SteeredColour
+from training import waves
 from training.captures import RandomCapture
 from training.pictures import colour_training_set, with_repeats
 
@@ -103,8 +104,8 @@ RECIPES = {
 }
 
 
-# A better first guess at the borders needs no training, only time.
-BORDERS = {"balanced": {"fills": 10}, "best": {"fills": 18, "refills": 5}}
+# A better first guess at the borders, and a second view, need no training, only time.
+BORDERS = {"balanced": {"fills": 10}, "best": {"fills": 18, "refills": 5, "both_ways": True}}
 
 
 def log_error(restored, clean):
@@ -178,6 +179,8 @@ def main() -> None:
         write_log(result, Path(f"{stem}.loss.csv"), Path(f"{stem}.loss.png"), overwrite=True)
         model = result.model
     model = model.replace(separates_lights=True, **BORDERS.get(args.preset, {}))
+    if args.preset == "best":
+        model = waves.added_to(model, pictures, args.seed, args.share)
     nlrd.save(model, args.output / f"{args.preset}.npz")
     print(f"Wrote {args.output / args.preset}.npz; copy it into nlrd_jax/presets/ to ship it.")
 

@@ -3,6 +3,8 @@
 That part is solved once for each capture, so an update costs a small share of one of `fit`.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +14,13 @@ from nlrd_jax.core._loop import Progress, scan_steps
 from nlrd_jax.core.stepping import checked, prepare
 from nlrd_jax.kernels import embedded
 from nlrd_jax.models.resonant import Resonant
+from nlrd_jax.models.steered import Steered
 from nlrd_jax.physics._noise import colour_of
 from training.captures import RandomCapture
+from training.pictures import with_repeats
 
-RATE = 0.006
+FRAMES = (64, 32, 32, 16)
+LESSONS, CROP, UPDATES, RATE = 2400, 128, 7000, 0.006
 LEARNED = ("wave_in", "wave_mid", "wave_out")
 
 
@@ -69,3 +74,10 @@ def teach(model: Resonant, groups, updates: int, rng, batch: int = 2) -> Resonan
             free, memory, [groups[index][i] for i in rng.integers(shares[index], size=batch)]
         )
     return model.replace(**jax.device_get(free))
+
+
+def added_to(local: Steered, pictures, seed: int = 0, share: float = 1.0) -> Resonant:
+    """`local`, with a nonlocal part that has been taught."""
+    rng = np.random.default_rng(seed)
+    groups = lessons(local, with_repeats(pictures, rng), math.ceil(share * LESSONS), CROP, rng)
+    return teach(Resonant.around(local, FRAMES, seed=seed), groups, math.ceil(share * UPDATES), rng)

@@ -162,7 +162,7 @@ def search(read: Callable[[Window], Bands], region: Window, size: int | None, st
     )
     trails = _free_forms(pyramid, support, start, windows)
     if start is None and (streak := streaks.likeliest(gathered)) is not None and max(streak.shape) <= support:
-        drawn = Trail(streak, 0, max(streak.shape))
+        drawn = Trail(streak, 0, int(np.ptp(np.nonzero(streak > streak.max() / 5), 1).max()))
         trails += [drawn, drawn.refined(pyramid, 3, windows)]
     best = trails[0 if len(trails) == 1 else np.argmax(_gains(pyramid, [x.kernel for x in trails], windows))]
     shapes = [best.kernel]

@@ -1,4 +1,4 @@
-"""At night each small lamp draws the kernel (Hu, Cho, Wang and Yang 2014), while its sharp rim hides the blur."""
+"""At night each small lamp draws the kernel, while its sharp rim hides the blur."""
 
 from collections.abc import Iterator, Sequence
 

@@ -13,6 +13,8 @@ from nlrd_jax._numerics.shapes import Bands, Flags, PerBand, Plane, Psf
 
 _TAPS, _RANK = 32, 7
 _RIM = 4  # pixels
+# Above this share of full scale a camera compresses light, so that no kernel fits.
+_SHOULDER = 0.72
 # The kernel's error near a lamp, as a share of the contrast there.
 _ERROR = 0.4
 
@@ -46,7 +48,7 @@ def _contrast(brightness: Plane, seen: Flags) -> Plane:
 
 def without_lamps(sample: Bands, saturation: PerBand) -> Bands:
     """Their sharp rims would pass for noise."""
-    clipped = np.any(sample.T >= saturation, -1).T
+    clipped = np.any(saturation <= sample.T, -1).T
     return np.where(ndimage.maximum_filter(clipped, 2 * _RIM + 1), np.nan, sample)
 
 
@@ -65,7 +67,7 @@ def find_glare(gray: Bands, clipped: np.ndarray, kernel: Psf, low: PerBand, span
     level, reach = np.nan_to_num(level), min(max(kernel.shape), 24)
     near = ndimage.maximum_filter(blown, 4 * reach + 1, mode="wrap")
     is_lamp = (
-        (level > 0.92)
+        (level > _SHOULDER)
         | (clipped.mean(0) > 0.5)
         | (clipped.any(0) & (ndimage.white_tophat(level, 9, mode="wrap") > 0.2))
     )

@@ -1,4 +1,4 @@
-"""`Steered`, with a nonlocal diffusion for whatever repeats: the `balanced` and `best` presets."""
+"""`Steered`, with a nonlocal diffusion for whatever repeats: the `best` preset."""
 
 import math
 from typing import Any, Self

@@ -64,10 +64,9 @@ def restore(
         trust_kernel: Use the kernel as it is, and in silence, even if the data contradicts it.
 
     Returns:
-        A finite float array of the input's units and (unless the operator changes it) shape,
-         with unobserved pixels filled in and no upper
-        limit.
-        It is float32 if that holds the input's type exactly, and float64 otherwise.
+        A finite float array of the input's units and (unless the operator changes it) shape, with
+        unobserved pixels filled in and no upper limit. It is float32 if that holds the input's type
+        exactly, and float64 otherwise.
 
     Warns:
         KernelWarning: If the kernel looks mistaken, or was narrowed because it is too wide for the image.

@@ -6,6 +6,8 @@ import nlrd_jax as nlrd
 from benchmarks.blind import aligned_psnr
 from benchmarks.captures import jpeg, night
 from nlrd_jax import kernels
+from nlrd_jax._blind import scales, streaks
+from nlrd_jax._blind.free_form import Pyramid, Trail
 from nlrd_jax.restoration.kernel_finding import find
 
 SHAKE = kernels.shake(15, seed=4)
@@ -75,6 +77,41 @@ def test_it_finds_a_long_shake_and_refines_a_rough_one(picture):
     f, rough = blurred(picture, SHAKE), ndimage.gaussian_filter(np.pad(SHAKE, 3), 1.2)
     better = nlrd.restore(f, nlrd.estimate_kernel(f, start=rough))
     assert aligned_psnr(better, picture) > aligned_psnr(nlrd.restore(f, rough), picture) + 2
+
+
+def night_street(rng):
+    """Lamps of several sizes and a lit sign, blurred as light and then encoded as a camera does."""
+    light = 0.25 * (nlrd.samples.load("camera")[60:316, 130:386] / 255) ** 2.2
+    for (y, x), side in zip(
+        25 + 45 * rng.permutation(list(np.ndindex(4, 5)))[:7], (1, 1, 1, 2, 2, 3, 4), strict=True
+    ):
+        light[y : y + side, x : x + side] = 60
+    light[205:225, 60:200:20] = light[205:208, 60:200] = 40
+    clean, f = (255 * x.clip(0, 1) ** (1 / 2.2) for x in (light, ndimage.convolve(light, SHAKE)))
+    return clean, rng.normal(f, 1).round().clip(0, 255)
+
+
+def test_lamps_draw_the_kernel_and_a_daylight_picture_does_not(picture, rng):
+    assert scales.likeness(streaks.likeliest([night_street(rng)[1][None]]), SHAKE) > 0.75
+    assert streaks.likeliest([blurred(picture, SHAKE)[None]]) is None
+
+
+@pytest.mark.slow
+def test_a_night_scene_sharpens_without_rings(rng):
+    clean, f = night_street(rng)
+    u = nlrd.restore(f, "auto")
+    assert aligned_psnr(u, clean) > aligned_psnr(f, clean) + 3
+    darkest = ndimage.minimum_filter(clean, 5)
+    assert np.mean(u < darkest - 25) < 0.002
+
+
+@pytest.mark.slow
+def test_patience_spreads_a_long_kernel_that_is_stuck_in_a_spot():
+    long = kernels.shake(35, seed=2)
+    stuck = 0.5 * long + 0.5 * (long == long.max())
+    pyramid = Pyramid([blurred(nlrd.samples.load("camera"), long)[:380, 60:440].astype(np.float32)], 1.5)
+    found = Trail(stuck, 0, 101).patiently(pyramid).kernel
+    assert scales.likeness(stuck, long) < 0.5 and scales.likeness(found, long) > 0.75
 
 
 @pytest.mark.slow

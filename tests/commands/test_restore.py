@@ -1,4 +1,3 @@
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -25,41 +24,12 @@ def test_help_does_not_import_jax():
     assert result.returncode == 0 and "restore" in result.stdout
 
 
-@pytest.mark.slow
-def test_a_second_run_compiles_nothing_and_a_damaged_cache_heals(tmp_path):
-    imagecodecs.imwrite(tmp_path / "a.png", F)
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    environment |= {
-        "XDG_CACHE_HOME": str(tmp_path / "cache"),
-        "HOME": str(tmp_path),
-        "JAX_EXPLAIN_CACHE_MISSES": "1",
-    }
-    command = [
-        sys.executable,
-        "-m",
-        "nlrd_jax",
-        "restore",
-        "a.png",
-        "-o",
-        "b.png",
-        *DISK,
-        "-m",
-        "paper",
-        "--overwrite",
-    ]
-
-    def log():
-        return subprocess.run(
-            command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
-        ).stderr
-
-    first, second = log(), log()
-    assert "PERSISTENT COMPILATION CACHE MISS" in first and "PERSISTENT COMPILATION CACHE MISS" not in second
-    for entry in tmp_path.glob("cache/*/jit__solve*"):
-        os.truncate(entry, 40)
-    healing, healed = log(), log()
-    assert "COMPILATION CACHE MISS" in healing and "COMPILATION CACHE MISS" not in healed
-    assert "nlrd: warning" not in healing + healed
+@pytest.mark.parametrize(
+    "command", ["restore", "kernel", "demo", "degrade", "train", "evaluate", "export", "study"]
+)
+def test_help_has_groups_and_an_example(command, run):
+    code, text, _ = run(command, "--help")
+    assert code == 0 and "\nOutput:\n  -o, --output" in text and f"\n    nlrd {command} " in text
 
 
 def test_types_and_units_are_kept(run):

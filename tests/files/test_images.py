@@ -185,7 +185,7 @@ def test_a_refused_write_loses_nothing(tmp_path):
 def test_a_missing_extra_names_its_command(tmp_path, monkeypatch):
     tifffile.imwrite(tmp_path / "a.tif", RGB8, extratags=[(33550, "d", 3, (30, 30, 0))])
     monkeypatch.setitem(sys.modules, "rasterio", None)
-    with pytest.raises(ValueError, match=r"pip install 'nlrd-jax\[geo\]'"):
+    with pytest.raises(ValueError, match=r"pip install '\.\[geo\]'"):
         io.read_image(tmp_path / "a.tif")
 
 

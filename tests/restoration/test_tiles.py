@@ -42,6 +42,13 @@ def test_no_seam_shows(model, boundary):
     assert abs(nlrd.psnr(tiled, CLEAN) - nlrd.psnr(whole, CLEAN)) < 0.05
 
 
+@pytest.mark.parametrize(("kernel", "most"), [(KERNEL, 1.7), (nlrd.kernels.motion(20, 60), 3.5)])
+@pytest.mark.parametrize("shape", [(3000, 4000), (8192, 8192), (300, 30000)])
+def test_halos_cost_little_and_tiles_are_bounded(shape, kernel, most):
+    tiling = _job.plan_job(shape, 1, kernel).tiling
+    assert tiling.count * np.prod(tiling.grid) < most * np.prod(shape) and np.prod(tiling.grid) < 2.7e6
+
+
 @pytest.mark.parametrize("shape", [(64, 512, 512), (200, 300, 300), (30, 1024, 1024)])
 def test_a_psf_as_large_as_its_stack_has_bounded_tiles(shape):
     lines = np.ix_(*(1 / (4 + (np.arange(n) - n // 2) ** 2) ** 0.7 for n in shape))
