@@ -4,7 +4,7 @@ import argparse
 import warnings
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 from skimage import restoration
 
 import nlrd_jax as nlrd
@@ -24,12 +24,13 @@ def aligned_psnr(image, truth) -> float:
     """PSNR inside a border of 15 pixels, at the best shift in quarter pixels."""
     image, inner = np.clip(np.asarray(image, float), 0, 255), np.s_[15:-15, 15:-15]
     rest = (0,) * (image.ndim - 2)
-    match = signal.correlate(
-        *(np.atleast_3d(x - x.mean()) for x in (image[9:-9, 9:-9], truth[inner])), "valid"
-    )
-    whole = 6 - np.array(np.unravel_index(match.argmax(), match.shape[:2]))
-    shifts = ((*(whole + (np.array(quarters) - 4) / 4), *rest) for quarters in np.ndindex(9, 9))
-    return max(float(nlrd.psnr(ndimage.shift(image, s, order=1)[inner], truth[inner])) for s in shifts)
+
+    def error(shifted):
+        return np.mean((shifted[inner] - truth[inner]) ** 2)
+
+    whole = min(np.ndindex(13, 13), key=lambda move: error(np.roll(image, np.subtract(move, 6), (0, 1))))
+    shifts = ((*(np.add(whole, np.divide(quarters, 4)) - 6.75), *rest) for quarters in np.ndindex(7, 7))
+    return float(10 * np.log10(255**2 / min(error(ndimage.shift(image, s, order=1)) for s in shifts)))
 
 
 def main() -> None:

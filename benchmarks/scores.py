@@ -18,6 +18,12 @@ from nlrd_jax.study._images import KERNELS
 NOISE, RIM = 3.0, 16
 
 
+def read(paths):
+    """Gray images in their files' own levels."""
+    folder = nlrd.io.ImageFolder(paths)
+    return [folder.gray(index).values for index in range(len(folder))]
+
+
 def preset(name, boundary="periodic", told=True):
     def restore(f, kernel, noise):
         noise = noise if told else None
@@ -39,7 +45,7 @@ def on_shakes(method, folder, kernels):
     scores = []
     for path in sorted(folder.glob("*_kernel*.png")):
         scene, number = path.stem.split("_kernel")
-        f, sharp = (np.asarray(x, float) for x in nlrd.io.ImageFolder([path, folder / f"{scene}.png"]))
+        f, sharp = read([path, folder / f"{scene}.png"])
         # Levin's kernels are stored for correlation.
         scores.append(
             aligned_psnr(method(f, np.load(kernels / f"levin_{number}.npy")[::-1, ::-1], 1.5), sharp)
@@ -57,12 +63,9 @@ def main() -> None:
         "--methods", nargs="+", default=["paper", "tuned", "fast", "balanced", "best", *peers.INSTALLED]
     )
     args = parser.parse_args()
-    sets = {path.name: nlrd.io.ImageFolder(path) for path in args.folders}
+    sets = {path.name: read(path) for path in args.folders}
     sets = sets or {"samples": map(nlrd.samples.load, nlrd.samples.HELD_OUT)}
-    sets = {
-        name: [nlrd.samples.centre(np.asarray(x, float), args.size) for x in images]
-        for name, images in sets.items()
-    }
+    sets = {name: [nlrd.samples.centre(x, args.size) for x in images] for name, images in sets.items()}
     row("method", *sets, "mean", "noise estimated", "open borders", *["real shake"] * bool(args.shake))
     for name in args.methods:
         scores = [mean_psnr(peers.INSTALLED.get(name) or preset(name), images) for images in sets.values()]

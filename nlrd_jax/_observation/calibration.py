@@ -10,7 +10,7 @@ from nlrd_jax._observation.glare import without_lamps
 from nlrd_jax._observation.request import Request
 from nlrd_jax._observation.survey import Survey
 from nlrd_jax._observation.units import FULL_SCALE, Units, principal_axes
-from nlrd_jax._observation.white_noise import least_noise, sorted_values
+from nlrd_jax._observation.white_noise import blocking_variance, least_noise, sorted_values
 from nlrd_jax._support.threads import side_by_side
 from nlrd_jax.physics._noise import Noise, colour_of
 
@@ -22,6 +22,8 @@ _SPARSE = 0.12
 _ALIKE = 2.2
 _USUAL_NOISE = 3.0
 _KERNEL_ERROR = 0.014
+# JPEG errs in colour over patches so wide that they pass for detail, and the estimate falls this far short.
+_JPEG_COLOUR = 1.5
 # A plane with under this share of the first one's detail is colour, which the first can steer.
 _STEERED, _BLANK = 0.15, 3e-4
 
@@ -228,6 +230,8 @@ def _with_planes(calibration: Calibration, raw: list[Bands], estimate: bool) -> 
             planes = tuple(
                 min(pair, key=lambda x: x.level) for pair in zip(planes, calibration.planes, strict=True)
             )
+        if planes[0].colour[1] < grain.WHITE and blocking_variance([sample[0] for sample in mixed]):
+            planes = (planes[0], *(PlaneNoise(_JPEG_COLOUR * x.level, x.colour) for x in planes[1:]))
         others = [plane.level for plane in planes[1:]]
         if all(plane.colour[1] > grain.WHITE for plane in planes[1:]) and min(others) > least:
             # White noise in colour is the same in brightness, where texture would inflate its estimate.

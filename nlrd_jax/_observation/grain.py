@@ -168,7 +168,7 @@ def _is_irregular(kernel: Psf) -> bool:
 def _with_kernel_error(noise: Noise, samples: Sequence[Plane]) -> Noise:
     """A measured kernel's small errors hide in the detail, and matter when the noise is low."""
     low, high = np.quantile(np.append(sorted_values(samples), 0), [0.1, 0.9])
-    return dataclasses.replace(noise, read=min(math.hypot(noise.read, 0.01 * (high - low)), 1.3 * noise.read))
+    return dataclasses.replace(noise, read=min(math.hypot(noise.read, 0.01 * (high - low)), 1.6 * noise.read))
 
 
 def _without_texture(noise: Noise, samples: Sequence[Plane]) -> Noise:
