@@ -100,10 +100,7 @@ RECIPES = {
         Stage("best-again", 4500, 64, (0.3, 0), 0.3),
         Stage("best-repeats", 4000, 80, (0.25, 0), 0.4, repeats=True),
     ],
-    "colour": [
-        Stage("colour", 1200, 80, (1, 0), 0.3, lambda _: FOLLOWER),
-        Stage("colour-again", 1600, 80, (0.5, 0), 0.3),
-    ],
+    "colour": [Stage("colour", 1200, 80, (1, 0), 0.3, lambda _: FOLLOWER)],
 }
 
 

@@ -76,8 +76,17 @@ def teach(model: Resonant, groups, updates: int, rng, batch: int = 2) -> Resonan
     return model.replace(**jax.device_get(free))
 
 
+def once_more(model: Resonant) -> Resonant:
+    """The first network also serves a third window, whose size lies between the others'."""
+    return model.replace(
+        frames=(*FRAMES, 48, 16), **{name: getattr(model, name)[[0, 1, 0]] for name in LEARNED}
+    )
+
+
 def added_to(local: Steered, pictures, seed: int = 0, share: float = 1.0) -> Resonant:
     """`local`, with a nonlocal part that has been taught."""
     rng = np.random.default_rng(seed)
     groups = lessons(local, with_repeats(pictures, rng), math.ceil(share * LESSONS), CROP, rng)
-    return teach(Resonant.around(local, FRAMES, seed=seed), groups, math.ceil(share * UPDATES), rng)
+    return once_more(
+        teach(Resonant.around(local, FRAMES, seed=seed), groups, math.ceil(share * UPDATES), rng)
+    )

@@ -63,7 +63,7 @@ class Resonant(Steered):
         frames: The side and the stride of the windows, for each part of the split in turn.
         wave_in: `(frames, hidden, 31)`, the network's first layer.
         wave_mid: `(frames, layers, hidden, hidden + 1)`, any further ones, with their biases last.
-        wave_out: `(frames, 2, hidden + 1)`, which gives the logarithms of `c` and `λ`.
+        wave_out: `(frames, 2, hidden + 1)`, which gives the factors on `c` and `λ`, through a softplus.
     """
 
     wave_in: Parameter = parameter(low=-jnp.inf, scale=0.3, per_step=False)
