@@ -23,7 +23,6 @@ def rolled(x, grid, radius=1):
 TRICKS = {
     "512-bit vectors": ("NLRD", "xla_cpu_prefer_vector_width"),
     "Convolutions without YNNPACK": ("balanced", "xla_cpu_experimental_ynn_fusion_type"),
-    "Scratch memory in pieces": ("fast", "xla_multiheap_size_constraint_per_heap"),
     "Stencils as flat slices": ("NLRD", [(stencils, "neighbours", rolled)]),
     "Barriers to fusion": ("NLRD", [(stencils, "unfused", lambda function, x: function(x))]),
     "Powers by `exp` and `log`": (

@@ -21,7 +21,7 @@ from training.pictures import with_repeats
 
 FRAMES = (64, 32, 32, 16)
 LESSONS, CROP, UPDATES, RATE = 2400, 128, 7000, 0.006
-LEARNED = ("wave_in", "wave_mid", "wave_out")
+LEARNED = ("wave_in", "wave_out")
 
 
 def lessons(local, pictures, count, crop, rng):

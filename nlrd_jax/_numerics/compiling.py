@@ -14,12 +14,7 @@ Options = tuple[tuple[str, Any], ...]
 # XLA keeps to 256-bit vectors unless told. The option does nothing on a CPU without wider ones.
 WIDE_VECTORS: Options = (("xla_cpu_prefer_vector_width", 512),)
 # Convolutions of a few dozen channels run faster when XLA does not hand them to YNNPACK.
-SMALL_CONVOLUTIONS: Options = (
-    *WIDE_VECTORS,
-    ("xla_cpu_experimental_ynn_fusion_type", ""),
-    # glibc reuses blocks of under 32 MB. It takes larger ones afresh from the kernel, page by page, in each call.
-    ("xla_multiheap_size_constraint_per_heap", 30_000_000),
-)
+SMALL_CONVOLUTIONS: Options = (*WIDE_VECTORS, ("xla_cpu_experimental_ynn_fusion_type", ""))
 
 _programs: Any = None
 

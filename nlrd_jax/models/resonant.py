@@ -17,14 +17,15 @@ from nlrd_jax.core.state import Problem, State
 from nlrd_jax.models.steered import Steered
 
 Waves = Float[Array, "rows columns side half"]
+Row = Float[Array, "columns side half"]
 
 # What is known of each wave, of its frequency in any window, and of its window at any frequency.
 _OF_WAVE, _OF_FREQUENCY, _OF_WINDOW = 8, 3, 20
 
 
-def _among_frequencies(x: Waves) -> Waves:
-    x = jnp.roll(x, 1, 2) + x + jnp.roll(x, -1, 2)
-    x = jnp.pad(x, [(0, 0)] * 3 + [(1, 1)], "reflect")
+def _among_frequencies(x: Row) -> Row:
+    x = jnp.roll(x, 1, 1) + x + jnp.roll(x, -1, 1)
+    x = jnp.pad(x, [(0, 0), (0, 0), (1, 1)], "reflect")
     return (x[..., :-2] + x[..., 1:-1] + x[..., 2:]) / 9
 
 
@@ -34,15 +35,17 @@ def _among_windows(x: Waves, distance: int) -> Waves:
     return x / 9
 
 
-def _evidence(frame: Frame, waves: Spectra, pull: Spectra, power: Array) -> Float[Array, "8 ..."]:
-    """How strong each wave is beside its neighbours, and whether the data asks for more of it."""
+def _measures(frame: Frame, waves: Spectra, pull: Spectra, power: Array) -> list[tuple[Waves, Waves]]:
+    """Each wave's energy, its misfit, and whether the data asks for more: here, and in windows around."""
     energy, unexplained = spectral.abs2(waves), spectral.abs2(pull) / power
     agreement = (waves.real * pull.real + waves.imag * pull.imag) * lax.rsqrt(power * (energy + 0.01))
-    half = frame.side // frame.stride // 2
-    around = _among_windows(energy, half)
+    return [(x, _among_windows(x, frame.side // frame.stride // 2)) for x in (energy, unexplained, agreement)]
+
+
+def _evidence(measures: list[tuple[Row, Row]]) -> Float[Array, "8 columns side half"]:
+    (energy, around), misfits, (agreement, general) = measures
     energies = energy, around, _among_frequencies(energy), _among_frequencies(around)
-    misfits = unexplained, _among_windows(unexplained, half)
-    agreements = agreement, 2 * _among_windows(agreement, half)
+    agreements = agreement, 2 * general
     return jnp.stack(
         [jnp.log(x + 0.003) / 3 for x in energies]
         + [jnp.log(x + 0.3) for x in misfits]
@@ -62,12 +65,10 @@ class Resonant(Steered):
     Attributes:
         frames: The side and the stride of the windows, for each part of the split in turn.
         wave_in: `(frames, hidden, 31)`, the network's first layer.
-        wave_mid: `(frames, layers, hidden, hidden + 1)`, any further ones, with their biases last.
         wave_out: `(frames, 2, hidden + 1)`, which gives the factors on `c` and `λ`, through a softplus.
     """
 
     wave_in: Parameter = parameter(low=-jnp.inf, scale=0.3, per_step=False)
-    wave_mid: Parameter = parameter(low=-jnp.inf, scale=0.3, per_step=False)
     wave_out: Parameter = parameter(low=-jnp.inf, scale=0.3, per_step=False)
     frames: tuple[int, ...] = (32, 16)
 
@@ -82,7 +83,6 @@ class Resonant(Steered):
         model: Steered,
         frames: tuple[int, ...] = (32, 16),
         hidden: int = 16,
-        layers: int = 0,
         seed: int = 0,
     ) -> Self:
         """A starting point for `fit`, which restores almost as `model` does."""
@@ -93,12 +93,24 @@ class Resonant(Steered):
 
         own: dict[str, Any] = {name: getattr(model, name) for name in (*Steered.ranges, *Steered.settings)}
         own |= {"wave_in": random(hidden, _OF_WAVE + _OF_FREQUENCY + _OF_WINDOW), "frames": frames}
-        return cls(wave_mid=random(layers, hidden, hidden + 1), wave_out=0.1 * random(2, hidden + 1), **own)
+        return cls(wave_out=0.1 * random(2, hidden + 1), **own)
 
     @classmethod
     def untrained(cls, **sizes: Any) -> Self:  # type: ignore[override]
         """`around` an untrained `Steered` of these sizes."""
         return cls.around(Steered.untrained(**sizes))
+
+    def _factors(self, index: int, of_wave: Array, of_frequency: Array, of_place: Array) -> Array:
+        """The network, on one row of windows."""
+        of_window = jnp.concatenate([of_wave[np.array([0, 5, 7])].mean((2, 3)), of_place])
+        known = zip(
+            jnp.split(self.wave_in[index], [_OF_WAVE, _OF_WAVE + _OF_FREQUENCY], 1),
+            (of_wave, of_frequency[:, None], of_window[..., None, None]),
+            strict=True,
+        )
+        h = sum(banks.mix(w, x.reshape(len(x), -1)).reshape(-1, *x.shape[1:]) for w, x in known)
+        h, out = jax.nn.relu(h).reshape(len(self.wave_in[index]), -1), self.wave_out[index]
+        return jax.nn.softplus(banks.mix(out[:, :-1], h) + out[:, -1:] - 1).reshape(2, *of_wave.shape[1:])
 
     def _resonate(self, index: int, problem: Problem, state: State) -> Field:
         """The change of `u` over one part of the split."""
@@ -113,29 +125,23 @@ class Resonant(Steered):
         waves = frame.analyse(state.u / problem.noise, centred=True) * (problem.noise / unit)
         pull = frame.analyse(spectral.ifft(problem.reaction(state.u_hat), shape)) * (1 / unit)
         power = jnp.maximum(frame.symbol(problem.operator.power, shape), 0) + 1e-4
-        evidence = _evidence(frame, waves, pull, power)
-
         radius = np.hypot(*spectral.frequencies((frame.side,) * 2)).astype(dtype)
         of_frequency = jnp.stack([jnp.log(power) / 3 + 1, np.log(radius + 0.05), radius / 2 - 1])
-        typical = evidence[np.array([0, 5, 7])].mean((3, 4))
-        varying = [*typical, 3 * (1 - seen), jnp.log(level), *state.memory.conditions]
-        of_window = jnp.stack(jnp.broadcast_arrays(*varying))
-        known = zip(
-            jnp.split(self.wave_in[index], [_OF_WAVE, _OF_WAVE + _OF_FREQUENCY], 1),
-            (evidence, of_frequency[:, None, None], of_window[..., None, None]),
-            strict=True,
-        )
-        h = sum(banks.mix(w, x.reshape(len(x), -1)).reshape(-1, *x.shape[1:]) for w, x in known)
-        h = jax.nn.relu(h).reshape(len(self.wave_in[index]), -1)
-        for weights in self.wave_mid[index]:
-            h += jax.nn.relu(banks.mix(weights[:, :-1], h) + weights[:, -1:])
-        out = self.wave_out[index]
-        c, lam = jax.nn.softplus(banks.mix(out[:, :-1], h) + out[:, -1:] - 1).reshape(2, *waves.shape)
-        # The network scales the weights of a Wiener filter that takes `u` for the truth.
-        energy = 3 * spectral.abs2(waves)
-        c, lam = c / (1 + power * energy), lam * (energy + 1) / (1 + power * energy)
-        share = unit / (1 + c + lam * power)
-        return frame.synthesise((lam * share) * pull - (c * share) * waves, shape)
+        of_place = [3 * (1 - seen), jnp.log(level), *state.memory.conditions]
+        of_place = [jnp.broadcast_to(x, waves.shape[:2]) for x in of_place]
+
+        def moved(row: tuple[Any, ...]) -> Array:
+            waves, pull, measures, of_place = row
+            c, lam = self._factors(index, _evidence(measures), of_frequency, of_place)
+            # The network scales the weights of a Wiener filter that takes `u` for the truth.
+            energy = 3 * spectral.abs2(waves)
+            c, lam = c / (1 + power * energy), lam * (energy + 1) / (1 + power * energy)
+            share = 1 / (1 + c + lam * power)
+            return (lam * share) * pull - (c * share) * waves
+
+        # A row of windows at a time, since the network's layers are many times the size of the image.
+        rows = waves, pull, _measures(frame, waves, pull, power), jnp.stack(of_place, 1)
+        return frame.synthesise(unit * lax.map(moved, rows), shape)
 
     def _split(self, problem: Problem, state: State) -> State:
         for index, side in enumerate(self.frames[::2]):
