@@ -26,7 +26,8 @@ def race(functions: Mapping[str, Callable[[], object]], rounds: int) -> dict[str
 def richardson_lucy_seconds() -> float:
     """The unit of speed: scikit-image's 50 iterations at 512², in float64."""
     f = np.random.default_rng(0).uniform(0.1, 1, (512, 512))
-    return seconds(lambda: restoration.richardson_lucy(f, np.ones((7, 7)) / 49, 50))
+    np.ones(3_500_000).sum()  # once glibc has freed a large block, it keeps such, which favours the rival
+    return min(seconds(lambda: restoration.richardson_lucy(f, np.ones((7, 7)) / 49, 50)) for _ in range(2))
 
 
 # A child's peak memory starts from its parent's, so a small process stands between.

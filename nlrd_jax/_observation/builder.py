@@ -23,7 +23,6 @@ from nlrd_jax._observation.request import Request
 from nlrd_jax._observation.saturation import blown_out, lower_bounds
 from nlrd_jax._observation.survey import Survey, survey
 from nlrd_jax._observation.units import along_bands
-from nlrd_jax._support.threads import side_by_side
 from nlrd_jax.core.model import Model
 from nlrd_jax.core.stepping import Given, pose
 from nlrd_jax.physics._imaging import Imaging
@@ -64,9 +63,7 @@ def _without_defects(raw: Bands, kernel: Psf, scale: int) -> tuple[Bands, Defect
     """The pixels with NaN in place of their defects, and those defects for all bands, if there are any."""
     # Between coarse samples, a star can be as sharp as a hot pixel.
     kernel = kernel if scale == 1 else np.ones((1,) * kernel.ndim)
-    found = Defects(
-        *map(np.stack, zip(*side_by_side(lambda band: find_defects(band, kernel), raw), strict=True))
-    )
+    found = Defects(*map(np.stack, zip(*(find_defects(band, kernel) for band in raw), strict=True)))
     bad = found.spikes | found.fills | found.margins
     return (np.where(bad, np.nan, raw), found) if bad.any() else (raw, None)
 

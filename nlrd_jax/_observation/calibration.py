@@ -11,7 +11,6 @@ from nlrd_jax._observation.request import Request
 from nlrd_jax._observation.survey import Survey
 from nlrd_jax._observation.units import FULL_SCALE, Units, principal_axes
 from nlrd_jax._observation.white_noise import blocking_variance, least_noise, sorted_values
-from nlrd_jax._support.threads import side_by_side
 from nlrd_jax.physics._noise import Noise, colour_of
 
 # Data that reaches no more than this share of its full scale is stretched, as if that were unknown.
@@ -224,7 +223,7 @@ def _with_planes(calibration: Calibration, raw: list[Bands], estimate: bool) -> 
         # Noise that the bands share, as in a demosaiced or JPEG photograph, is unequal among the planes.
         mixed = [units.to_planes(sample) for sample in gray]
         least = planes[0].level / 10
-        found = side_by_side(lambda x: grain.plane_noise(x, calibration.kernel), zip(*mixed, strict=True))
+        found = [grain.plane_noise(samples, calibration.kernel) for samples in zip(*mixed, strict=True)]
         planes = tuple(PlaneNoise(max(level, least), colour) for level, colour in found)
         if calibration.narrowing == 0:
             planes = tuple(

@@ -18,7 +18,6 @@ from nlrd_jax import kernels
 from nlrd_jax._numerics.shapes import Plane, Psf
 from nlrd_jax._observation.block_spectra import Blocks, Evidence, blocks_of, evidence, white_part
 from nlrd_jax._observation.white_noise import blocking_variance, noise_of_blocks, rounding_step, sorted_values
-from nlrd_jax._support.threads import side_by_side
 from nlrd_jax.physics._noise import ColouredNoise, Noise, colour_of, typical_level
 
 # The log odds beyond which a kernel is taken to be too wide, and the blocks needed to say so.
@@ -106,11 +105,6 @@ def _is_sharp_between_lamps(samples: Sequence[Plane], kernel: Psf) -> bool:
     return blocks is not None and judge(_layers(), evidence(blocks, kernel).features).too_wide > 1
 
 
-def _studied(samples: Sequence[Plane], kernel: Psf) -> tuple[Blocks | None, Evidence | None]:
-    blocks = blocks_of(samples)
-    return blocks, blocks and evidence(blocks, kernel)
-
-
 def examine(
     by_band: Sequence[Sequence[Plane]],
     kernel: Psf,
@@ -128,14 +122,15 @@ def examine(
         return kernel, 1.0, stated
     if kernel.ndim == 3:
         return kernel, 1.0, [_in_volume(samples, kernel) for samples in by_band]
-    blocks, found = zip(*side_by_side(lambda samples: _studied(samples, kernel), by_band), strict=True)
+    blocks = list(map(blocks_of, by_band))
+    found = [b and evidence(b, kernel) for b in blocks]
     # The lower median: a band with little detail cannot speak for the kernel.
     narrowing = 1.0 if trust_kernel else sorted(map(_narrowing, blocks, found))[(len(blocks) - 1) // 2]
     if narrowing < 1 and has_lamps and not any(_is_sharp_between_lamps(x, kernel) for x in by_band):
         narrowing = 1.0
     if narrowing < 1:
         kernel = kernels.narrowed(kernel, narrowing)
-        found = tuple(b and evidence(b, kernel) for b in blocks)
+        found = [b and evidence(b, kernel) for b in blocks]
     if stated is not None:
         return kernel, narrowing, list(map(_with_allowance, stated, blocks, found))
     noises = list(map(_estimate, by_band, blocks, found))

@@ -24,9 +24,10 @@ _LADDER = (144, 288, 400, 540, 720, 1080)
 _SQUARE_UP_TO = 400
 _UNTILED_PIXELS = {1: 2**22, 2: 1200**2, 3: 12_000_000}
 # Two tiles of this size fit in 2 GB with any preset, and so does one of the next.
-PAIRED_PIXELS, _LONE_PIXELS = 770_000, 2_600_000
+PAIRED_PIXELS, _LONE_PIXELS = 780_000, 2_600_000
 _TILE_SIDES = {1: [2**20], 3: [384, 288, 224, 160, 128, 96, 64]}
-_PLANE_GRIDS = (288, 400, 540, 720, 768, 800, 864, 960, 1152, 1280, 1440, 1600, 1920)
+# Rows of a multiple of 64 pixels collide in the cache.
+_PLANE_GRIDS = (288, 400, 540, 648, 720, 800, 864, 900, 1000, 1080, 1200, 1296, 1440, 1620, 1800, 2000)
 _MODEL_REACH = {1: 64, 2: 80, 3: 16}
 _LONGEST_HALO = {1: 4096, 2: 608, 3: 32}
 # A tiled volume uses no more of its PSF than this many voxels a side.

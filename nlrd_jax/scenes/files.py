@@ -11,7 +11,7 @@ import numpy as np
 
 from nlrd_jax._support.atomic import check_writable
 from nlrd_jax.errors import require
-from nlrd_jax.io.files import check_holds, in_memory, naming, open_images, output_format, write_image
+from nlrd_jax.io.files import check_holds, in_memory, naming, open_images, output_format, sniff, write_image
 from nlrd_jax.io.image import Image, ReadOptions
 from nlrd_jax.io.values import with_pixels
 from nlrd_jax.scenes.blurs import Tell
@@ -19,6 +19,8 @@ from nlrd_jax.scenes.settings import Plan, Settings, Tally
 
 # Called with the tiles done and the tiles in all.
 Progress = Callable[[int, int], None]
+
+_FEW_VALUES = 80_000_000
 
 
 class Outcome(NamedTuple):
@@ -54,7 +56,7 @@ def restore_file(source: Path, target: Path, settings: Settings, progress: Progr
     """Restore every image in a file. `tell` is given what the user should know."""
     check_writable(target, settings.overwrite)
     images = open_images(source, ReadOptions(settings.max_pixels, lazy=True))
-    output_format(target, len(images))
+    written_as = output_format(target, len(images))
 
     def check(result: Image, dtype: np.dtype) -> None:
         check_holds(target, [with_pixels(result, result.pixels, settings.floats)], [dtype])
@@ -69,7 +71,9 @@ def restore_file(source: Path, target: Path, settings: Settings, progress: Progr
         progress(done, sum(counts))
 
     can_stream = all(importlib.util.find_spec(name) for name in ("dask", "zarr"))
-    if settings.scheduler or (can_stream and max(counts) > 1):
+    # A photograph is in memory anyway, and is done too soon for resuming to repay its cost.
+    is_photograph = written_as in ("jpeg", "png") and sniff(source) in ("jpeg", "png") and size < _FEW_VALUES
+    if settings.scheduler or (can_stream and max(counts) > 1 and not is_photograph):
         for module in ("dask", "zarr"):
             require(module, "scale", "Streaming a scene")
         from nlrd_jax.scenes.streaming import stream
