@@ -1,6 +1,7 @@
 """The whole `nlrd restore` command on everyday work, in units of 50 Richardson-Lucy iterations at 512²."""
 
 import argparse
+import functools
 import os
 import tempfile
 from pathlib import Path
@@ -10,7 +11,7 @@ from PIL import Image
 
 import nlrd_jax as nlrd
 from benchmarks.tiles import mosaic
-from benchmarks.timing import in_new_process, richardson_lucy_seconds, row
+from benchmarks.timing import in_new_process, race, richardson_lucy_seconds, row
 
 KERNEL = ("--kernel", "disk:3")
 
@@ -29,13 +30,12 @@ def main() -> None:
     )
     args = parser.parse_args()
 
-    def measure(name: str, source: Path, *options: object, cores: set[int] | None = None) -> float:
+    def measure(name: str, source: Path, *options: object) -> None:
         command = ["-m", "nlrd_jax", "restore", source, "--overwrite", *options]
-        in_new_process(command, cores)  # compiles
-        runs = [(*in_new_process(command, cores)[1:], richardson_lucy_seconds()) for _ in range(args.rounds)]
+        in_new_process(command)  # compiles
+        runs = [(*in_new_process(command)[1:], richardson_lucy_seconds()) for _ in range(args.rounds)]
         time, peak, unit = np.median(runs, 0)
         row(name, time, time / unit, peak)
-        return time
 
     row("work", "seconds", "times Richardson-Lucy", "peak GB")
     with tempfile.TemporaryDirectory() as name:
@@ -53,9 +53,10 @@ def main() -> None:
             for seed, (top, left) in enumerate(25 * np.array(list(np.ndindex(10, 10)))):
                 write(folder / "many" / f"{seed}.png", camera[top : top + 256, left : left + 256], seed)
             first, second, *_ = sorted(os.sched_getaffinity(0))
-            one = measure("100 files of 256², on one core", folder / "many", *KERNEL, cores={first})
-            two = measure("The same, on two", folder / "many", *KERNEL, cores={first, second})
-            print(f"Two cores are {one / two:.2f} times as fast as one.")
+            command = ["-m", "nlrd_jax", "restore", folder / "many", "--overwrite", *KERNEL]
+            runs = {n: functools.partial(in_new_process, command, n) for n in ((first,), (first, second))}
+            one, two = race(runs, args.rounds).values()
+            print(f"100 files of 256² take {one:.1f} s on one core, {one / two:.2f} times as long as on two.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""Megapixels a second and peak memory of `nlrd restore`, by scene size and workers, start-up included."""
+"""Megapixels a second and peak memory of `nlrd restore`, by scene size and workers, start-up included.
+
+A first run also compiles; repeat a count of workers to leave that out.
+"""
 
 import argparse
 import tempfile
@@ -21,7 +24,7 @@ def write_scene(path: Path, side: int, kernel: np.ndarray) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sides", type=int, nargs="+", default=[2560, 8192])
-    parser.add_argument("--workers", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--workers", type=int, nargs="+", default=[2, 2, 1])
     parser.add_argument("--kernel", default="disk:3")
     parser.add_argument("--model", default="balanced")
     args = parser.parse_args()
@@ -43,8 +46,6 @@ def main() -> None:
         ]
         for side in args.sides:
             write_scene(source, side, parse_kernel(args.kernel))
-            if side == args.sides[0]:
-                in_new_process(command)  # fills the compilation cache
             for workers in args.workers:
                 _, time, peak = in_new_process([*command, "--workers", workers])
                 row(side, workers, time, side**2 / 1e6 / time, peak)

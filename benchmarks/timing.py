@@ -40,7 +40,7 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 """
 
 
-def in_new_process(arguments: Sequence[object], cores: set[int] | None = None) -> tuple[str, float, float]:
+def in_new_process(arguments: Sequence[object], cores: Sequence[int] = ()) -> tuple[str, float, float]:
     """Run Python. Returns its output, its seconds and the peak GB of its largest process (Linux)."""
     allowed = " ".join(map(str, cores or os.sched_getaffinity(0)))
     command = [sys.executable, "-c", _WATCHER, allowed, *map(str, arguments)]

@@ -14,7 +14,7 @@ Options = tuple[tuple[str, Any], ...]
 # XLA keeps to 256-bit vectors unless told. The option does nothing on a CPU without wider ones.
 WIDE_VECTORS: Options = (("xla_cpu_prefer_vector_width", 512),)
 # Convolutions of a few dozen channels run faster when XLA does not hand them to YNNPACK.
-SMALL_CONVOLUTIONS: Options = (*WIDE_VECTORS, ("xla_cpu_experimental_ynn_fusion_type", ""))
+SMALL_CONVOLUTIONS: Options = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 
 _programs: Any = None
 
