@@ -35,10 +35,16 @@ def _marks(bands: Bands) -> Iterator[Psf]:
             yield mark / mark.sum()
 
 
+def _is_line(mark: Psf) -> bool:
+    """Whether it is long or hollow, as a round lamp is not."""
+    across, along, _ = scales.spread(mark)
+    return along > 2 and (along > 1.3 * across or 1 / np.sum(mark**2) < 0.7 * 4 * np.pi * across * along)
+
+
 def likeliest(areas: Sequence[Bands]) -> Psf | None:
     """The thinnest of the marks that most resemble others, if any do. The larger lamps draw thick lines."""
     marks = [mark for bands in areas for mark in _marks(bands)]
-    marks = [x for x in marks if (spread := scales.spread(x))[1] > max(1.3 * spread[0], 2)][:_MOST]
+    marks = list(filter(_is_line, marks))[:_MOST]
     alike = np.array([[scales.likeness(a, b) > _ALIKE for a in marks] for b in marks], bool)
     if len(marks) < 2 or alike.sum(1).max() < 2:
         return None

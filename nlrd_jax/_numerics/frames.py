@@ -42,7 +42,8 @@ class Frame(NamedTuple):
         """The mean under each window."""
         means, weights = self._cells(x).mean((2, 3)), (self._sine**2).reshape(self._overlap, -1).sum(1)
         for axis in (0, 1):
-            means = sum(float(w / self.side) * jnp.roll(means, -i, axis) for i, w in enumerate(weights))
+            parts = [float(w / self.side) * jnp.roll(means, -i, axis) for i, w in enumerate(weights)]
+            means = sum(parts[1:], parts[0])
         return means
 
     def analyse(self, x: Field, centred: bool = False) -> Spectra:

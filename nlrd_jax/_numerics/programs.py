@@ -60,8 +60,8 @@ class Programs:
     def _read(self, path: Path) -> Callable[..., Any] | None:
         try:
             # zlib's checksum tells a damaged file, which is then made again.
-            parts = pickle.loads(zlib.decompress(path.read_bytes()))
-            return serialize_executable.deserialize_and_load(*parts, execution_devices=jax.devices()[:1])
+            code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
+            return serialize_executable.deserialize_and_load(code, inputs, outputs, None, jax.devices()[:1])
         except (OSError, zlib.error, jax.errors.JaxRuntimeError):
             return None
 

@@ -101,7 +101,8 @@ def test_fits_keeps_its_header_scaling_and_other_extensions(floats, run):
     with fits.open("b.fits", checksum=True) as result:
         assert result[1].header["CRVAL1"] == 83.6 and result[1].header["BITPIX"] == (-64 if floats else 16)
         assert np.argwhere(np.isnan(result[1].data)).tolist() == [[3, 4]]
-        assert_allclose(result[1].data[20:], expected[20:] + 1000, atol=0.5)
+        with_gap = nlrd.restore(F, KERNEL, nonnegative=False, mask=np.isfinite(result[1].data))
+        assert_allclose(result[1].data[20:], with_gap[20:] + 1000, atol=0.1)
         assert np.array_equal(result[2].data, F) and len(result[4].data) == 2
         assert_allclose(result[3].data, expected + 40000, atol=0.51)
 
