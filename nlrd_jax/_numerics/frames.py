@@ -30,8 +30,11 @@ class Frame(NamedTuple):
         return np.sqrt(2) * np.sin(np.pi * (np.arange(self.side) + 0.5) / self.side)
 
     def _margins(self, shape: Shape) -> list[tuple[int, int]]:
-        """A side that the stride does not divide is continued periodically, far enough to hide the seam."""
-        reach = self.side - self.stride
+        """A side that the stride does not divide is continued periodically.
+
+        That hides the seam from the image's windows, and from those half a window further out.
+        """
+        reach = (self._overlap - 1 + self._overlap // 2) * self.stride
         return [(reach, reach + -n % self.stride) if n % self.stride else (0, 0) for n in shape]
 
     def _cells(self, x: Field) -> Float[Array, "rows columns stride stride"]:

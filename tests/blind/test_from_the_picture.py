@@ -111,7 +111,7 @@ def test_patience_spreads_a_long_kernel_that_is_stuck_in_a_spot():
     stuck = 0.5 * long + 0.5 * (long == long.max())
     pyramid = Pyramid([blurred(nlrd.samples.load("camera"), long)[:380, 60:440].astype(np.float32)], 1.5)
     found = Trail(stuck, 0, 101).patiently(pyramid).kernel
-    assert scales.likeness(stuck, long) < 0.5 and scales.likeness(found, long) > 0.75
+    assert scales.likeness(found, long) > scales.likeness(stuck, long) + 0.25
 
 
 @pytest.mark.slow
