@@ -132,8 +132,8 @@ class Model(_Declared):
     _expects_unit_gain: ClassVar[bool] = False
 
     @property
-    def _footprint(self) -> tuple[int, ...]:
-        """If known, in pixels of a plane: the least shift that its result follows, and how far it looks."""
+    def _footprint(self) -> tuple[Any, ...]:
+        """If known, for planes: the least shift that its result follows, its reach, and its bulk."""
         return ()
 
     @property

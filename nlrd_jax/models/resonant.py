@@ -73,9 +73,9 @@ class Resonant(Steered):
     frames: tuple[int, ...] = (32, 16)
 
     @property
-    def _footprint(self) -> tuple[int, ...]:
+    def _footprint(self) -> tuple[Any, ...]:
         cell, reach = super()._footprint
-        return math.lcm(cell, *self.frames[1::2]), max(reach, *self.frames[::2]) - 8
+        return math.lcm(cell, *self.frames[1::2]), max(reach, *self.frames[::2]) - 8, 1.45
 
     @classmethod
     def around(

@@ -141,7 +141,7 @@ class Steered(Scheduled):
         return self.separates_lights
 
     @property
-    def _footprint(self) -> tuple[int, ...]:
+    def _footprint(self) -> tuple[Any, ...]:
         return blocks.CELL, 48
 
     @classmethod

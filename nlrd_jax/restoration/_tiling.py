@@ -23,7 +23,7 @@ from nlrd_jax.physics._borders import GAP, fast_side, open_grid, places
 _LADDER = (144, 288, 400, 540, 720, 1080)
 _SQUARE_UP_TO = 400
 _UNTILED_PIXELS = {1: 2**22, 2: 1200**2, 3: 12_000_000}
-# Two tiles of this size fit in 2 GB with any preset, and so does one of the next.
+# Two tiles of this size fit in 2 GB with any preset, and so does one of the next with `balanced`.
 PAIRED_PIXELS, _LONE_PIXELS = 780_000, 2_600_000
 _TILE_SIDES = {1: [2**20], 3: [384, 288, 224, 160, 128, 96, 64]}
 # Rows of a multiple of 64 pixels collide in the cache.
@@ -151,16 +151,16 @@ class _Cut(NamedTuple):
     grid: int
 
 
-def _cheapest(shape: Shape, choices: Sequence[Sequence[_Cut]], scale: int) -> Sequence[_Cut]:
+def _cheapest(shape: Shape, choices: Sequence[Sequence[_Cut]], scale: int, most: float) -> Sequence[_Cut]:
     """The cuts that solve the fewest pixels within memory. Tiles that can go in pairs count for less."""
 
-    def cost(cuts: Sequence[_Cut]) -> tuple[int, float]:
+    def cost(cuts: Sequence[_Cut]) -> tuple[float, float]:
         pixels = math.prod(cut.grid * scale for cut in cuts)
         count = math.prod(math.ceil(n / cut.side) for n, cut in zip(shape, cuts, strict=True))
         # A small tile has overheads besides its halo.
         total = count * (pixels + 50_000) * (0.6 if pixels <= PAIRED_PIXELS else 1)
         # Nor is memory saved at any price: beyond the bound, a tile must still be worth its halo.
-        return any(3 * cut.side < 2 * cut.halo for cut in cuts) * 10**9 + max(pixels - _LONE_PIXELS, 0), total
+        return any(3 * cut.side < 2 * cut.halo for cut in cuts) * 10**9 + max(pixels - most, 0), total
 
     return min(itertools.product(*choices), key=cost)
 
@@ -173,11 +173,12 @@ def plan_tiles(
     scale: int = 1,
     cell: int = CELL,
     model_reach: int | None = None,
+    bulk: float = 1.0,
 ) -> Tiling:
     """Cut a scene into tiles of about `tile` pixels a side or, by default, only if it is large.
 
     Tiles and halos are whole cells of the learned models, whose result depends on where the cells lie.
-    `scale` is how much the result is enlarged, which counts against its size.
+    `scale` is how much the result is enlarged, which counts against its size, as the model's `bulk` does.
     """
     ndim = len(shape)
     most = _UNTILED_PIXELS[ndim] / scale**ndim
@@ -199,7 +200,7 @@ def plan_tiles(
         choices = [
             [cut(axis, n) for n in grids[axis] if n >= margins[axis] + max(cell, 16)] for axis in (0, 1)
         ]
-        cuts = _cheapest(shape, choices, scale)
+        cuts = _cheapest(shape, choices, scale, _LONE_PIXELS / bulk)
     else:
         for side in [max(tile // cell, 1) * cell] if tile else [n // scale for n in _TILE_SIDES[ndim]]:
             # Rounding up to a fast size leaves room, which goes to the tile unless its size was given.
