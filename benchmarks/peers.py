@@ -14,7 +14,8 @@ from nlrd_jax import kernels
 
 def bm3d(f, kernel, noise):
     vars(np).setdefault("trapz", np.trapezoid)  # bm4d 4.2 calls it by a name that NumPy has dropped
-    return 255 * np.squeeze(importlib.import_module("bm3d").bm3d_deblurring(f / 255, noise / 255, kernel))
+    deblur = importlib.import_module("bm3d").bm3d_deblurring
+    return 255 * np.squeeze(deblur(f[..., None] / 255, noise / 255, kernel))
 
 
 def plug_and_play(f, kernel, noise):
