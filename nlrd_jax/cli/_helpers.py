@@ -49,8 +49,8 @@ def serve() -> None:
 
 
 @contextlib.contextmanager
-def started(count: int) -> Iterator[list[Any]]:
-    """Helpers, which load JAX while this process does."""
+def started(count: int, apart: bool = False) -> Iterator[list[Any]]:
+    """Helpers, which load JAX while this process does. If `apart`, each process keeps to its own cores."""
     # Unlike `multiprocessing`, this runs none of the caller's script again.
     script = f"import sys; sys.path[:] = {sys.path!a}; import {__name__}; {__name__}.serve()"
     pipes: dict[str, Any] = {
@@ -60,6 +60,11 @@ def started(count: int) -> Iterator[list[Any]]:
     }
     helpers = [subprocess.Popen([sys.executable, "-c", script], **pipes) for _ in range(count)]
     try:
+        if apart and helpers and hasattr(os, "sched_setaffinity"):
+            # XLA starts a thread for each core that it may use, and those of two processes would collide.
+            cores = sorted(os.sched_getaffinity(0))
+            for place, pid in enumerate([0, *(helper.pid for helper in helpers)]):
+                os.sched_setaffinity(pid, cores[place :: count + 1])
         yield helpers
     finally:
         for helper in helpers:

@@ -160,7 +160,7 @@ def restore(
     blur = blurs.parse_blur(kernel or "auto", kernel_select, kernel_background, kernel_corner)
     processes = 1 if scheduler else min(workers or 2, cores())
     small, others = _helpers.sorted_out(list(targets), processes)
-    with _helpers.started(processes - 1 if small else 0) as helpers:
+    with _helpers.started(processes - 1 if small else 0, apart=not others) as helpers:
         _process.start_jax(solves_only=True)
         from nlrd_jax.model_files import load
         from nlrd_jax.scenes.settings import Settings
