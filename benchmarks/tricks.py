@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import nlrd_jax as nlrd
 from benchmarks.timing import race, row
 from nlrd_jax._numerics import blocks, powers, stencils
-from nlrd_jax._numerics.compiling import SCRATCH_IN_PIECES, supported
+from nlrd_jax._numerics.compiling import supported
 
 KERNEL = nlrd.kernels.disk(3)
 
@@ -23,7 +23,6 @@ def rolled(x, grid, radius=1):
 TRICKS = {
     "512-bit vectors": ("NLRD", "xla_cpu_prefer_vector_width"),
     "Convolutions without YNNPACK": ("balanced", "xla_cpu_experimental_ynn_fusion_type"),
-    "Scratch memory in pieces": ("fast", SCRATCH_IN_PIECES[0][0]),
     "Stencils as flat slices": ("NLRD", [(stencils, "neighbours", rolled)]),
     "Barriers to fusion": ("NLRD", [(stencils, "unfused", lambda function, x: function(x))]),
     "Powers by `exp` and `log`": (
@@ -49,8 +48,7 @@ def compiled(work, side, undo=()):
     model = nlrd.NLRD(steps=10) if name == "NLRD" else nlrd.load(name)
     side = side // 4 if work == "gradient of fast" else side
     f = jnp.asarray(nlrd.samples.centre(nlrd.samples.load("camera"), side), jnp.float32)
-    options = model._compiler_options + SCRATCH_IN_PIECES * (work == "fast")
-    options = supported(tuple(option for option in options if option[0] != undo))
+    options = supported(tuple(option for option in model._compiler_options if option[0] != undo))
 
     def spread(model, f):
         return jnp.var(nlrd.solve(model, f, KERNEL).u)

@@ -16,11 +16,6 @@ WIDE_VECTORS: Options = (("xla_cpu_prefer_vector_width", 512),)
 # Convolutions of a few dozen channels run faster when XLA does not hand them to YNNPACK.
 SMALL_CONVOLUTIONS: Options = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 
-# glibc reuses blocks of under 32 MB, and takes larger ones afresh from the kernel in each call.
-# XLA cannot save a program that has this option, and complains of any array that is larger.
-PIECE_BYTES = 30_000_000
-SCRATCH_IN_PIECES: Options = (("xla_multiheap_size_constraint_per_heap", PIECE_BYTES),)
-
 _programs: Any = None
 
 
@@ -56,11 +51,7 @@ def keep_programs(folder: Path) -> None:
     _programs = Programs(folder)
 
 
-def tuned_jit(
-    function: Callable[..., Any],
-    static_argnames: Sequence[str] = (),
-    suits_pieces: Callable[..., bool] = lambda *_: False,
-) -> Callable[..., Any]:
+def tuned_jit(function: Callable[..., Any], static_argnames: Sequence[str] = ()) -> Callable[..., Any]:
     """`jit`, for positional arguments. Outside any other, the options of a leading model apply."""
     is_static = [name in static_argnames for name in inspect.signature(function).parameters]
     compiled = functools.cache(
@@ -72,10 +63,8 @@ def tuned_jit(
     def call(*args: Any) -> Any:
         if not is_outermost(args):
             return compiled(())(*args)
-        options = tuple(getattr(args[0], "_compiler_options", ()))
+        options = getattr(args[0], "_compiler_options", ())
         if _programs is None:
-            if not jax.config.values["jax_compilation_cache_dir"] and suits_pieces(*args):
-                options += SCRATCH_IN_PIECES
             return compiled(options)(*args)
         static, arrays = ([x for x, y in zip(args, is_static, strict=True) if y == z] for z in (True, False))
         name = f"{function.__module__}.{function.__name__}{static}"

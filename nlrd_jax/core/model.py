@@ -132,11 +132,6 @@ class Model(_Declared):
     _expects_unit_gain: ClassVar[bool] = False
 
     @property
-    def _widest(self) -> float:
-        """If known: a bound on the values for each pixel in any one array of a step."""
-        return 0
-
-    @property
     def _footprint(self) -> tuple[Any, ...]:
         """If known, for planes: the least shift that its result follows, its reach, and its bulk."""
         return ()

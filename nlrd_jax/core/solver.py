@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from nlrd_jax._numerics.arrays import cast_lazily
-from nlrd_jax._numerics.compiling import PIECE_BYTES, is_concrete, tuned_jit
+from nlrd_jax._numerics.compiling import is_concrete, tuned_jit
 from nlrd_jax._numerics.shapes import Shape
 from nlrd_jax.core import _loop
 from nlrd_jax.core.model import Model, check_count
@@ -184,14 +184,7 @@ def _observe(record: Any, shape: Shape, problem: Problem, progress: _loop.Progre
     )
 
 
-def _suits_pieces(model: Model, given: Given, tol: Any, record: Any, checkpoint: bool, boundary: str) -> bool:
-    is_plain = record is None and boundary == "periodic" and not isinstance(given.kernel, Imaging)
-    return is_plain and PIECE_BYTES / 4 < model._widest * given.f.size * given.f.itemsize < PIECE_BYTES
-
-
-@functools.partial(
-    tuned_jit, static_argnames=("record", "checkpoint", "boundary"), suits_pieces=_suits_pieces
-)
+@functools.partial(tuned_jit, static_argnames=("record", "checkpoint", "boundary"))
 def _solve(
     model: Model, given: Given, tol: Array | None, record: Any, checkpoint: bool, boundary: str
 ) -> Solution:

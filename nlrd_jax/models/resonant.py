@@ -73,11 +73,6 @@ class Resonant(Steered):
     frames: tuple[int, ...] = (32, 16)
 
     @property
-    def _widest(self) -> float:
-        overlap = max(side / stride for side, stride in zip(self.frames[::2], self.frames[1::2], strict=True))
-        return max(super()._widest, 2 * overlap**2)
-
-    @property
     def _footprint(self) -> tuple[Any, ...]:
         cell, reach = super()._footprint
         return math.lcm(cell, *self.frames[1::2]), max(reach, *self.frames[::2]) - 8, 1.45

@@ -141,10 +141,6 @@ class Steered(Scheduled):
         return self.separates_lights
 
     @property
-    def _widest(self) -> float:
-        return max(np.shape(self.gain)[1] / 2, len(self.read) / 2, self.down.shape[1] / 8, 16)
-
-    @property
     def _footprint(self) -> tuple[Any, ...]:
         return blocks.CELL, 48
 

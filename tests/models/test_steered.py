@@ -1,7 +1,3 @@
-import os
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,19 +58,6 @@ def test_it_differentiates_through_borders_and_photon_noise(rng, float64):
     options = {"boundary": "open", "noise": nlrd.Noise(2, 1)}
     function = jax.jit(lambda x, kernel: jnp.var(nlrd.solve(model, x, kernel, **options).u))
     check_grads(function, (f, KERNEL), order=1, eps=1e-7, rtol=1e-3)
-
-
-@pytest.mark.slow
-def test_scratch_memory_in_pieces_is_silent_and_changes_nothing(tmp_path):
-    """It is used only where no compilation cache is, so not in this process."""
-    f = nlrd.degrade(nlrd.samples.load("camera"), KERNEL)
-    np.savez(path := tmp_path / "given.npz", f=f, kernel=KERNEL)
-    code = f"import numpy as np, nlrd_jax as nlrd; path = {str(path)!r}; "
-    code += "np.savez(path, nlrd.solve(nlrd.load('fast'), **np.load(path)).u)"
-    environment = {name: x for name, x in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    result = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
-    assert result.returncode == 0 and "heap" not in result.stderr
-    assert_allclose(np.load(path)["arr_0"], nlrd.solve(nlrd.load("fast"), f, KERNEL).u, atol=0.01)
 
 
 def test_light_without_diffusion_is_the_image_space_algorithm(rng, float64):
