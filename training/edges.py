@@ -160,6 +160,7 @@ def kernel_error(found, truth):
 
 def start() -> edges.EdgeFinder:
     model = nlrd.load("balanced")
+    model = model.replace(steps=4, **{name: getattr(model, name)[[0, 1, 2, 4]] for name in model._per_step})
     values = {name: getattr(model, name) for name in (*model.ranges, "steps")}
     rng, shapes = np.random.default_rng(0), {"judging": (32, 32), "prior_out": (288, 4)}
     values |= {name: rng.normal(0, 0.003, shape) for name, shape in shapes.items()}
