@@ -65,7 +65,13 @@ def find_glare(gray: Bands, clipped: np.ndarray, kernel: Psf, low: PerBand, span
     if not blown.any():
         return None
     level, reach = np.nan_to_num(level), min(max(kernel.shape), 24)
-    near = ndimage.maximum_filter(blown, 4 * reach + 1, mode="wrap")
+    lit, bright = (
+        ndimage.uniform_filter(x.astype(np.float32), 97, mode="wrap")
+        for x in (clipped.any(0), level > _SHOULDER)
+    )
+    # Among bright things that do not clip, a glint is no lamp, and only itself is left out.
+    near = ndimage.maximum_filter(blown & (lit > 0.3 * bright), 4 * reach + 1, mode="wrap")
+    near |= ndimage.maximum_filter(blown, 3, mode="wrap")
     is_lamp = (
         (level > _SHOULDER)
         | (clipped.mean(0) > 0.5)

@@ -8,6 +8,7 @@ from benchmarks.captures import jpeg, night
 from nlrd_jax import kernels
 from nlrd_jax._blind import scales, streaks
 from nlrd_jax._blind.free_form import Pyramid, Trail
+from nlrd_jax._observation.glare import find_glare
 from nlrd_jax.restoration.kernel_finding import find
 
 SHAKE = kernels.shake(15, seed=4)
@@ -103,6 +104,13 @@ def test_a_night_scene_sharpens_without_rings(rng):
     assert aligned_psnr(u, clean) > aligned_psnr(f, clean) + 3
     darkest = ndimage.minimum_filter(clean, 5)
     assert np.mean(u < darkest - 25) < 0.002
+
+
+def test_a_glint_does_not_hide_the_bright_things_around_it():
+    gray = np.zeros((1, 128, 128))
+    gray[:, 20:80, 20:80], gray[:, 30:33, 30:33] = 210, 255
+    hidden = find_glare(gray, gray == 255, SHAKE, np.zeros(1), np.full(1, 255)).hidden
+    assert hidden[30:33, 30:33].all() and hidden.sum() < 200
 
 
 @pytest.mark.slow
