@@ -27,7 +27,7 @@ from nlrd_jax.learning._constraints import constrain, unconstrain
 from training import captures
 from training.degradations import log_uniform
 from training.pictures import colour_training_set, texture
-from training.presets import Stage, log_error, optimizer
+from training.presets import Stage, log_error, of_steps, optimizer
 
 STAGE = Stage("edges", 9000, 120, (0.6, 0))
 SIDE, COARSE_CROP, SEARCHES, BATCH = 32, 72, 96, 2
@@ -160,7 +160,7 @@ def kernel_error(found, truth):
 
 def start() -> edges.EdgeFinder:
     model = nlrd.load("balanced")
-    model = model.replace(steps=4, **{name: getattr(model, name)[[0, 1, 2, 4]] for name in model._per_step})
+    model = model.replace(steps=4, **of_steps(model, (0, 1, 2, 4)))
     values = {name: getattr(model, name) for name in (*model.ranges, "steps")}
     rng, shapes = np.random.default_rng(0), {"judging": (32, 32), "prior_out": (288, 4)}
     values |= {name: rng.normal(0, 0.003, shape) for name, shape in shapes.items()}

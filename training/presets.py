@@ -41,11 +41,16 @@ class Stage(NamedTuple):
     repeats: bool = False
 
 
+def of_steps(model: Steered, rows: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """The parameters of these steps, in this order."""
+    return {name: getattr(model, name)[list(rows)] for name in model._per_step}
+
+
 def grown(model: Steered, rows: tuple[int, ...] = (0, 0, 1, 1, 2, 2, 3, 3), channels: int = 48) -> Steered:
     """A model with repeated steps and a wider field. At first, nothing reads the new channels."""
     (layers, _, old), (width, _) = model.mixing.shape, model.read.shape
     new = Steered.untrained(steps=len(rows), width=width, channels=channels, layers=layers)
-    values = {name: getattr(model, name)[list(rows)] for name in model._per_step}
+    values = of_steps(model, rows)
     values["bias"] = np.pad(values["bias"], [(0, 0)] * 3 + [(0, channels - old)])
     mixing = new.mixing.reshape(layers, 9, channels, channels).copy()
     mixing[..., :old] = 0
@@ -58,13 +63,13 @@ def grown(model: Steered, rows: tuple[int, ...] = (0, 0, 1, 1, 2, 2, 3, 3), chan
 
 def lengthened(model: Steered, rows: tuple[int, ...] = (0, 1, 2, 2, 3)) -> Steered:
     """A model with a repeated step."""
-    values = {name: getattr(model, name)[list(rows)] for name in model._per_step}
+    values = of_steps(model, rows)
     return model.replace(steps=len(rows), fills=6, **values)
 
 
 def pruned(model: Steered, rows: tuple[int, ...] = (0, 1, 3), filters: int = 24) -> Steered:
     """A model with fewer steps and filters, and a single convolution."""
-    values, n = {name: getattr(model, name)[list(rows)] for name in model._per_step}, model.gain.shape[1]
+    values, n = of_steps(model, rows), model.gain.shape[1]
 
     def kept(groups: int, total: int) -> list[int]:
         return [i for i in range(total) if i >= groups * n or i % n < filters]

@@ -156,14 +156,14 @@ def observe(
     kernel = kernels.embedded(calibration.kernel, grid)
 
     operator, blown = kernel if imaging is None else imaging, np.zeros(grid, bool)
-    for band, band_clipped, span in zip(gray, clipped, calibration.span, strict=True):
-        if band_clipped.any():
-            blown |= blown_out(band, band_clipped, calibration.kernel, span, calibration.band_noise)
     glare, kept = None, None
     if request.estimated and calibration.has_lamps and calibration.kernel.size > 1:
         glare = find_glare(
             gray, clipped, calibration.kernel, units.to_gray(calibration.low), calibration.span
         )
+    for band, band_clipped, span in zip(gray, clipped, calibration.span, strict=True):
+        if glare is None and band_clipped.any():
+            blown |= blown_out(band, band_clipped, calibration.kernel, span, calibration.band_noise)
     if glare is not None:
         lights, kept = glare.share * glare.eroded, 1 - glare.share
         gray[:, glare.hidden] = np.nan

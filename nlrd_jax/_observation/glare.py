@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from nlrd_jax._numerics.shapes import Bands, Flags, PerBand, Plane, Psf
+from nlrd_jax._observation.units import along_bands
 
 _TAPS, _RANK = 32, 7
 _RIM = 4  # pixels
@@ -48,7 +49,7 @@ def _contrast(brightness: Plane, seen: Flags) -> Plane:
 
 def without_lamps(sample: Bands, saturation: PerBand) -> Bands:
     """Their sharp rims would pass for noise."""
-    clipped = np.any(saturation <= sample.T, -1).T
+    clipped = np.any(sample >= along_bands(saturation, sample), 0)
     return np.where(ndimage.maximum_filter(clipped, 2 * _RIM + 1), np.nan, sample)
 
 
@@ -60,14 +61,15 @@ def _is_steep(level: Plane, kernel: Psf) -> Flags:
 
 def find_glare(gray: Bands, clipped: np.ndarray, kernel: Psf, low: PerBand, span: PerBand) -> Glare | None:
     """The glare of lamps that surely outshine full scale, if any do. `low` and `span` are in gray levels."""
-    known, level = np.isfinite(gray).all(0), np.mean((gray.T - low) / span, -1).T
-    blown = clipped.any(0) & ndimage.maximum_filter(_is_steep(level, kernel), 5, mode="wrap")
+    known, any_clipped = np.isfinite(gray).all(0), clipped.any(0)
+    level = np.mean((gray - along_bands(low, gray)) / along_bands(span, gray), 0)
+    blown = any_clipped & ndimage.maximum_filter(_is_steep(level, kernel), 5, mode="wrap")
     if not blown.any():
         return None
     level, reach = np.nan_to_num(level), min(max(kernel.shape), 24)
     lit, bright = (
         ndimage.uniform_filter(x.astype(np.float32), 97, mode="wrap")
-        for x in (clipped.any(0), level > _SHOULDER)
+        for x in (any_clipped, level > _SHOULDER)
     )
     # Among bright things that do not clip, a glint is no lamp, and only itself is left out.
     near = ndimage.maximum_filter(blown & (lit > 0.3 * bright), 4 * reach + 1, mode="wrap")
@@ -75,7 +77,7 @@ def find_glare(gray: Bands, clipped: np.ndarray, kernel: Psf, low: PerBand, span
     is_lamp = (
         (level > _SHOULDER)
         | (clipped.mean(0) > 0.5)
-        | (clipped.any(0) & (ndimage.white_tophat(level, 9, mode="wrap") > 0.2))
+        | (any_clipped & (ndimage.white_tophat(level, 9, mode="wrap") > 0.2))
     )
     hidden = known & ndimage.maximum_filter(near & is_lamp, 2 * _RIM - 1, mode="wrap")
 

@@ -31,7 +31,6 @@ def merged(surveys: list[Any]) -> Any:
     return surveys[0]
 
 
-@alone()
 def _survey(job: Job, window: Window, part: np.ndarray) -> Survey:
     return job.survey(window, with_gaps(part))
 

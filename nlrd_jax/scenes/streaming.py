@@ -48,7 +48,6 @@ def _layout(plan: Plan) -> dict[str, Any]:
     return {"shape": image.pixels.shape, "dtype": slab.dtype, "chunks": chunks}
 
 
-@alone()
 def _survey(source: Path, job: Job, slab: Slab, window: Window) -> Survey:
     with naming(source):
         return job.survey(window, slab.read(window))
