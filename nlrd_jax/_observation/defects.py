@@ -65,6 +65,13 @@ def _is_abrupt(band: Plane, region: Flags, value: float) -> bool:
     return bool(np.any((first > 0.75 * third) & (first > 3 * roughness)) and np.ptp(rings[2]) > 0)
 
 
+def _beside_gaps(band: Plane) -> Flags:
+    """The pixels that touch the border or a gap."""
+    gaps = np.pad(np.isnan(band), 1, constant_values=True)
+    gaps = gaps[:-2] | gaps[1:-1] | gaps[2:]
+    return gaps[:, :-2] | gaps[:, 1:-1] | gaps[:, 2:]
+
+
 def _margins(band: Plane, values: set[float]) -> Flags:
     """Constant regions that run along the border, or along a gap."""
     found = np.zeros(band.shape, bool)
@@ -74,14 +81,15 @@ def _margins(band: Plane, values: set[float]) -> Flags:
         if np.count_nonzero(same) < _BLOCK:
             continue
         if rim is None:
-            rim = ndimage.maximum_filter(np.isnan(band), 3, mode="constant", cval=True)
+            rim = _beside_gaps(band)
         # A clipped lamp may touch the border too, but not for long.
         contact = _BLOCK if value == min(values) else 2 * _BLOCK
         if np.count_nonzero(same & rim) < contact:
             continue
         labels, count = ndimage.label(same)
-        boxes = ndimage.find_objects(labels)
-        for index in np.flatnonzero(np.bincount(labels[rim], minlength=count + 1)[1:] >= contact):
+        touching = np.flatnonzero(np.bincount(labels[rim], minlength=count + 1)[1:] >= contact)
+        boxes = ndimage.find_objects(labels) if touching.size else []
+        for index in touching:
             box = tuple(slice(max(s.start - 3, 0), s.stop + 3) for s in boxes[index])
             region = labels[box] == index + 1
             if _is_abrupt(band[box], region, value):
@@ -113,21 +121,27 @@ def _sharpest(kernel: Psf) -> np.ndarray:
 
 def _candidates(band: Plane) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """Pixels that differ from their neighbours far more than those around them do, and the noise there."""
-    inner = band[1:-1, 1:-1]
-    bump = np.abs(4 * inner - band[:-2, 1:-1] - band[2:, 1:-1] - band[1:-1, :-2] - band[1:-1, 2:])
-    known = np.isfinite(bump)
-    bump[~known] = 0
-    starts = [np.arange(0, n, _BLOCK) for n in bump.shape]
+    height, width = np.subtract(band.shape, 2)
+    whole = np.full((height + -height % _BLOCK, width + -width % _BLOCK), np.nan, np.float32)
+    bump = np.multiply(band[1:-1, 1:-1], 4, out=whole[:height, :width])
+    for neighbour in (band[:-2, 1:-1], band[2:, 1:-1], band[1:-1, :-2], band[1:-1, 2:]):
+        bump -= neighbour
+    # Strips of whole blocks, so that each block's mean need only be repeated along a row.
+    strips = np.abs(whole, out=whole).reshape(-1, _BLOCK, whole.shape[1])
+    gaps = np.isnan(strips)
+    strips[gaps] = 0
 
-    def local_mean(x: np.ndarray) -> np.ndarray:
-        sums = [np.add.reduceat(np.add.reduceat(y, starts[1], 1, np.float32), starts[0]) for y in (x, known)]
-        means = sums[0] / np.maximum(sums[1], 1)
-        return means.repeat(_BLOCK, 0).repeat(_BLOCK, 1)[: len(bump), : bump.shape[1]]
+    def sums(x: np.ndarray, dtype: type) -> np.ndarray:
+        return x.sum(1, dtype).reshape(len(x), -1, _BLOCK).sum(2, np.float32)
 
-    usual = local_mean(np.minimum(bump, 3 * local_mean(bump)))
-    rows, columns = np.nonzero(bump > 5 * usual)
+    def spread(means: np.ndarray) -> np.ndarray:
+        return means.repeat(_BLOCK, 1)[:, None]
+
+    counts = np.maximum(_BLOCK**2 - sums(gaps.view(np.uint8), np.uint8), 1)
+    usual = sums(np.minimum(strips, spread(3 * sums(strips, np.float32) / counts)), np.float32) / counts
+    rows, columns = np.divmod(np.flatnonzero(strips > spread(5 * usual)), whole.shape[1])
     # For white noise, the mean bump is 3.6 standard deviations.
-    return (rows + 1, columns + 1), usual[rows, columns] / 3.6
+    return (rows + 1, columns + 1), usual[rows // _BLOCK, columns // _BLOCK] / 3.6
 
 
 def _spikes(band: Plane, kernel: Psf) -> Flags:
@@ -138,7 +152,9 @@ def _spikes(band: Plane, kernel: Psf) -> Flags:
     low, middle, high = np.quantile(values, [0.01, 0.5, 0.99])
     if high == low:
         return np.zeros(band.shape, bool)
-    padded = np.pad(((band - middle) / (high - low)).clip(-1e9, 1e9).astype(np.float32), 3, "reflect")
+    scaled = band - middle
+    scaled /= high - low
+    padded = np.pad(scaled.clip(-1e9, 1e9, out=scaled).astype(np.float32), 3, "reflect")
     found = np.zeros(padded.shape, bool)
     near_border, ceiling = np.ones(np.add(band.shape, 2), bool), (high - middle) / (high - low) + 0.1
     near_border[3:-3, 3:-3] = False

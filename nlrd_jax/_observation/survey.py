@@ -75,11 +75,15 @@ class Survey:
 
 
 def _top_levels(band: np.ndarray) -> dict[float, int]:
+    # Any two levels bound the two greatest, and few pixels lie above those of a sparse sample.
+    sample = np.unique(band.flat[:: band.size // 500 | 1])
+    sample = sample[~np.isnan(sample)]
+    values = band[band >= (sample[-2] if len(sample) > 1 else -np.inf)]
     counts: dict[float, int] = {}
-    while len(counts) < 2 and not np.isnan(highest := np.fmax.reduce(band, None)):
-        at_top = band == highest
-        counts[float(highest)] = int(np.count_nonzero(at_top))
-        band = np.where(at_top, np.nan, band)
+    while len(counts) < 2 and values.size:
+        at_top = values == values.max()
+        counts[float(values.max())] = int(np.count_nonzero(at_top))
+        values = values[~at_top]
     return counts
 
 

@@ -70,9 +70,9 @@ def blocking_variance(blocks: Sequence[np.ndarray]) -> float:
         phases: list[list[np.ndarray]] = [[] for _ in range(_JPEG_BLOCK)]
         for block in blocks:
             # A third difference sees a step but not smooth shading.
-            steps = np.moveaxis(np.diff(block, 3, axis=axis) / 2, axis, 0)
+            steps = np.abs(np.diff(np.moveaxis(block, axis, 0)[:, ::2], 3, 0)) / 2
             for phase, parts in enumerate(phases):
-                parts.append(np.abs(steps[phase::_JPEG_BLOCK, ::2]).ravel())
+                parts.append(steps[phase::_JPEG_BLOCK].ravel())
         sizes = [size[np.isfinite(size)] for size in map(np.concatenate, phases)]
         if min(map(len, sizes)) < 200:
             return 0.0
