@@ -7,15 +7,14 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from nlrd_jax import kernels
-from nlrd_jax._numerics.arrays import cast, repeated
-from nlrd_jax._numerics.compiling import tuned_jit
+from nlrd_jax._numerics.arrays import repeated
 from nlrd_jax._numerics.shapes import AnyBands, Bands, Flags, Plane, Psf
 from nlrd_jax._observation.calibration import Calibration, PlaneNoise
+from nlrd_jax._observation.completion import complete_bands
 from nlrd_jax._observation.defects import Defects, find_defects
 from nlrd_jax._observation.glare import find_glare
 from nlrd_jax._observation.lights import separate
@@ -23,8 +22,7 @@ from nlrd_jax._observation.request import Request
 from nlrd_jax._observation.saturation import blown_out, lower_bounds
 from nlrd_jax._observation.survey import Survey, survey
 from nlrd_jax._observation.units import along_bands
-from nlrd_jax.core.model import Model
-from nlrd_jax.core.stepping import Given, pose
+from nlrd_jax.core.stepping import Given
 from nlrd_jax.physics._imaging import Imaging
 from nlrd_jax.physics._noise import Noise
 
@@ -76,7 +74,8 @@ def survey_part(request: Request, part: Bands, origin: Sequence[int] | None = No
     result = survey(part, origin or [0] * (part.ndim - 1))
     if found is None:
         return result
-    return dataclasses.replace(result, defects=int(np.sum(found)), spikes=int(found.spikes.sum()))
+    counts = [int(np.count_nonzero(kind)) for kind in found]
+    return dataclasses.replace(result, defects=sum(counts), spikes=counts[0])
 
 
 def _given(plane: Plane, clipped: Flags | None, kernel: Any, noise: PlaneNoise, peak: float) -> Given:
@@ -86,20 +85,6 @@ def _given(plane: Plane, clipped: Flags | None, kernel: Any, noise: PlaneNoise, 
     given = Given(plane.astype(np.float32), kernel, noise=np.float32(noise.level), peak=np.float32(peak))
     given = given._replace(noise_colour=np.array(noise.colour, np.float32))
     return given._replace(mask=observed, clipped=clipped) if clipped.any() or not observed.all() else given
-
-
-@tuned_jit
-def _completed(given: Given) -> jax.Array:
-    return pose(cast(given, given.f.dtype), Model._fill_iterations).f
-
-
-def _complete_bands(gray: Bands, clipped: np.ndarray, kernel: Psf, calibration: Calibration) -> None:
-    """Planes mix the bands, so a band's own gaps and clipped pixels are first guessed from it alone."""
-    seen = np.isfinite(gray[~calibration.empty]).any(0)
-    noise = PlaneNoise(calibration.band_noise, (0.0, 0.0, 0.0))
-    for band, band_clipped in zip(gray, clipped, strict=True):
-        if (guessed := seen & (np.isnan(band) | band_clipped)).any():
-            band[guessed] = np.asarray(_completed(_given(band, band_clipped, kernel, noise, 1.0)))[guessed]
 
 
 def _relative_noise(gray: Bands, calibration: Calibration) -> Sequence[Plane | None]:
@@ -153,10 +138,9 @@ def observe(
     relative = _relative_noise(gray, calibration)
     clipped = raw >= along_bands(calibration.saturation, raw)
     floor, lights = along_bands(units.gray_zero - 1e-3, raw), None  # `from_gray` makes it exact
-    kernel = kernels.embedded(calibration.kernel, grid)
+    operator = kernels.embedded(calibration.kernel, grid) if imaging is None else imaging
 
-    operator, blown = kernel if imaging is None else imaging, np.zeros(grid, bool)
-    glare, kept = None, None
+    blown, glare, kept = np.zeros(grid, bool), None, None
     if request.estimated and calibration.has_lamps and calibration.kernel.size > 1:
         glare = find_glare(
             gray, clipped, calibration.kernel, units.to_gray(calibration.low), calibration.span
@@ -180,7 +164,7 @@ def observe(
     )
 
     if len(gray) > 1:
-        _complete_bands(gray, clipped, kernel, calibration)
+        complete_bands(gray, clipped, calibration)
     planes = tuple(
         _given(plane, clipped[0] if len(gray) == 1 else None, operator, noise, units.peak)._replace(
             local_noise=None if share is None else share * np.float32(noise.level)
