@@ -26,6 +26,20 @@ class Range(NamedTuple):
     scale: float
 
 
+class Footprint(NamedTuple):
+    """What tiles of a plane must allow a model.
+
+    Attributes:
+        cell: The least shift of the image that its result follows.
+        reach: How many pixels away it still feels a border, if that is known.
+        bulk: Its memory, as a multiple of the usual.
+    """
+
+    cell: int = 1
+    reach: int | None = None
+    bulk: float = 1.0
+
+
 def parameter(
     default: Any = dataclasses.MISSING,
     *,
@@ -132,9 +146,8 @@ class Model(_Declared):
     _expects_unit_gain: ClassVar[bool] = False
 
     @property
-    def _footprint(self) -> tuple[Any, ...]:
-        """If known, for planes: the least shift that its result follows, its reach, and its bulk."""
-        return ()
+    def _footprint(self) -> Footprint:
+        return Footprint()
 
     @property
     def _separates_lights(self) -> bool:

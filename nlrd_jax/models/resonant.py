@@ -12,7 +12,7 @@ from jaxtyping import Float
 from nlrd_jax._numerics import banks, spectral
 from nlrd_jax._numerics.frames import Frame, Spectra
 from nlrd_jax._numerics.shapes import Field
-from nlrd_jax.core.model import Parameter, parameter
+from nlrd_jax.core.model import Footprint, Parameter, parameter
 from nlrd_jax.core.state import Problem, State
 from nlrd_jax.models.steered import Steered
 
@@ -73,9 +73,10 @@ class Resonant(Steered):
     frames: tuple[int, ...] = (32, 16)
 
     @property
-    def _footprint(self) -> tuple[Any, ...]:
-        cell, reach = super()._footprint
-        return math.lcm(cell, *self.frames[1::2]), max(reach, *self.frames[::2]) - 8, 1.45
+    def _footprint(self) -> Footprint:
+        return Footprint(
+            math.lcm(super()._footprint.cell, *self.frames[1::2]), max(48, *self.frames) - 8, 1.45
+        )
 
     @classmethod
     def around(

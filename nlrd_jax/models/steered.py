@@ -14,7 +14,7 @@ from scipy.fft import dct
 from nlrd_jax._numerics import banks, blocks, spectral, stencils, wiener
 from nlrd_jax._numerics.compiling import SMALL_CONVOLUTIONS, Options
 from nlrd_jax._numerics.shapes import Field
-from nlrd_jax.core.model import Parameter, parameter
+from nlrd_jax.core.model import Footprint, Parameter, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
 from nlrd_jax.models._scheduled import Scheduled, conditions
 
@@ -141,8 +141,8 @@ class Steered(Scheduled):
         return self.separates_lights
 
     @property
-    def _footprint(self) -> tuple[Any, ...]:
-        return blocks.CELL, 48
+    def _footprint(self) -> Footprint:
+        return Footprint(blocks.CELL, 32)
 
     @classmethod
     def untrained(

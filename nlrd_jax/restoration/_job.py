@@ -227,7 +227,7 @@ def plan_job(
             "model='tuned' if it is a thin volume"
         )
     crew_of(model, len(shape), bands)  # refuses a model that does not suit
-    footprint = model._footprint if len(shape) == 2 else ()
+    footprint = model._footprint if len(shape) == 2 else None
     if isinstance(kernel, PerChannel):
         kernel._axis((bands, *shape), 0)
         description.pop("noise", None)
@@ -236,9 +236,9 @@ def plan_job(
             for own, noise in zip(kernel.kernels, request.noise or [None] * bands, strict=True)
         )
         tiling = plan_tiles(
-            shape, widest(stacked([r.kernel for r in requests])), boundary, tile, 1, *footprint
+            shape, widest(stacked([r.kernel for r in requests])), boundary, tile, 1, footprint
         )
         return ChannelJob(model, request, tiling, requests=requests)
     request = _affordable(request, shape)
     reach = request.kernel if request.imaging is None else widest(request.imaging._blurs)
-    return Job(model, request, plan_tiles(shape, reach, boundary, tile, request.scale, *footprint))
+    return Job(model, request, plan_tiles(shape, reach, boundary, tile, request.scale, footprint))

@@ -16,6 +16,7 @@ from scipy.fft import irfftn, rfftn
 from nlrd_jax._numerics.blocks import CELL
 from nlrd_jax._numerics.spectral import Shape, frequencies
 from nlrd_jax._observation.survey import Window, windows
+from nlrd_jax.core.model import Footprint
 from nlrd_jax.physics._borders import GAP, fast_side, open_grid, places
 
 # Few sizes, so that a folder of mixed images compiles few shapes. None is a power of two, whose strides
@@ -165,22 +166,29 @@ def _cheapest(shape: Shape, choices: Sequence[Sequence[_Cut]], scale: int, most:
     return min(itertools.product(*choices), key=cost)
 
 
+def _evened(cut: _Cut, length: int, cell: int) -> _Cut:
+    """As many tiles on the same grid, with the room that the last one would waste given to the halos."""
+    unit = max(cell, 16)
+    side = unit * math.ceil(length / math.ceil(length / cut.side) / unit)
+    return (
+        cut._replace(side=side, halo=cut.halo + (cut.side - side) // (2 * cell) * cell) if cut.halo else cut
+    )
+
+
 def plan_tiles(
     shape: Shape,
     kernel: np.ndarray,
     boundary: str,
     tile: int | None,
     scale: int = 1,
-    cell: int = CELL,
-    model_reach: int | None = None,
-    bulk: float = 1.0,
+    footprint: Footprint | None = None,
 ) -> Tiling:
     """Cut a scene into tiles of about `tile` pixels a side or, by default, only if it is large.
 
     Tiles and halos are whole cells of the learned models, whose result depends on where the cells lie.
     `scale` is how much the result is enlarged, which counts against its size, as the model's `bulk` does.
     """
-    ndim = len(shape)
+    ndim, (cell, model_reach, bulk) = len(shape), footprint or Footprint()
     most = _UNTILED_PIXELS[ndim] / scale**ndim
     domain = shape if boundary == "periodic" else standard_grid(shape, kernel.shape)
     if tile is None and math.prod(domain) <= most:
@@ -200,7 +208,8 @@ def plan_tiles(
         choices = [
             [cut(axis, n) for n in grids[axis] if n >= margins[axis] + max(cell, 16)] for axis in (0, 1)
         ]
-        cuts = _cheapest(shape, choices, scale, _LONE_PIXELS / bulk)
+        cheapest = _cheapest(shape, choices, scale, _LONE_PIXELS / bulk)
+        cuts = [_evened(one, n, cell) for one, n in zip(cheapest, shape, strict=True)]
     else:
         for side in [max(tile // cell, 1) * cell] if tile else [n // scale for n in _TILE_SIDES[ndim]]:
             # Rounding up to a fast size leaves room, which goes to the tile unless its size was given.

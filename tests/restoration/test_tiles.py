@@ -49,6 +49,19 @@ def test_halos_cost_little_and_tiles_are_bounded(shape, kernel, most):
     assert tiling.count * np.prod(tiling.grid) < most * np.prod(shape) and np.prod(tiling.grid) < 2.7e6
 
 
+@pytest.mark.parametrize("model", ["balanced", "best"])
+@pytest.mark.parametrize("shape", [(3000, 4000), (1301, 1777), (5000, 257), (2049, 2049)])
+def test_chosen_tiles_keep_to_the_cells_and_fit_their_grid(shape, model):
+    tiling, cell = _job.plan_job(shape, 1, KERNEL, model=model).tiling, nlrd.load(model)._footprint.cell
+    assert tiling.count > 1
+    for tile in tiling:
+        assert all(
+            (core.start - inner.start) % cell == 0 for core, inner in zip(tile.core, tile.inner, strict=True)
+        )
+    for side, halo, grid, k in zip(tiling.sides, tiling.halo, tiling.grid, KERNEL.shape, strict=True):
+        assert side + 2 * halo + k < grid
+
+
 @pytest.mark.parametrize("shape", [(64, 512, 512), (200, 300, 300), (30, 1024, 1024)])
 def test_a_psf_as_large_as_its_stack_has_bounded_tiles(shape):
     lines = np.ix_(*(1 / (4 + (np.arange(n) - n // 2) ** 2) ** 0.7 for n in shape))
