@@ -83,7 +83,7 @@ def pruned(model: Steered, rows: tuple[int, ...] = (0, 1, 3), filters: int = 24)
 
 # Small crops teach most for their cost. Large ones, at the end, leave wide kernels an interior.
 START = Steered.untrained(steps=4, fine_layers=1).replace(refills=2)
-FOLLOWER = SteeredColour.untrained(steps=2, filters=12, channels=24, layers=1).replace(refills=1, fills=3)
+FOLLOWER = SteeredColour.untrained(steps=1, filters=8, channels=16, layers=1).replace(refills=1, fills=2)
 TRUNK = Stage("trunk", 6000, 64, (1, 1 - 0.85 * 6 / 21))
 RECIPES = {
     "fast": [
@@ -105,7 +105,7 @@ RECIPES = {
         Stage("best-again", 4500, 64, (0.3, 0), 0.3),
         Stage("best-repeats", 4000, 80, (0.25, 0), 0.4, repeats=True),
     ],
-    "colour": [Stage("colour", 1200, 80, (1, 0), 0.3, lambda _: FOLLOWER)],
+    "colour": [Stage("colour", 6000, 80, (1, 0), 0.3, lambda _: FOLLOWER)],
 }
 
 
