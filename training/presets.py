@@ -90,6 +90,8 @@ RECIPES = {
         TRUNK,
         Stage("fast", 4000, 64, (0.8, 0.2), change=pruned),
         Stage("fast-end", 600, 96, (0.2, 0), 0.5),
+        Stage("fast-slim", 14000, 64, (0.6, 0.08), 0.25, lambda model: pruned(model, (0, 1, 2), 16)),
+        Stage("fast-last", 1500, 96, (0.08, 0), 0.5),
     ],
     "balanced": [
         TRUNK,
