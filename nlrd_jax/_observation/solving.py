@@ -1,7 +1,8 @@
 """Running a model on each plane of an observation."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -32,6 +33,16 @@ class Crew(NamedTuple):
     def replacing(self, model: Model) -> "Crew":
         """The crew with `model` in the place of its kind."""
         return self._replace(**{"follower" if isinstance(model, SteeredColour) else "lead": model})
+
+    def for_narrow_blur(self) -> "Crew":
+        """With half the iterations on unobserved pixels, since a narrow blur ties few of them together."""
+
+        def lighter(model: Any) -> Any:
+            if not isinstance(model, Steered):
+                return model
+            return model.replace(fills=math.ceil(model.fills / 2), refills=math.ceil(model.refills / 2))
+
+        return Crew(*map(lighter, self))
 
 
 def crew_of(model: Model, ndim: int, bands: int, sparse: bool = False) -> Crew:

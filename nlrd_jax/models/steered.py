@@ -105,7 +105,8 @@ class Steered(Scheduled):
         up: `(channels, 4 m)`.
         read: `(m, n)`.
         wiener_response: `(15,)`.
-        fills: Iterations of the first guess at unobserved pixels.
+        fills: Iterations of the first guess at unobserved pixels. For a blur within 7 × 7 pixels, `restore`
+            halves these and `refills`.
         both_ways: Whether to take the mean of the diffusion and that of the picture upside down, whose
             errors differ. That takes twice the time, and no training.
         separates_lights: Whether `restore` takes very bright points out, and sharpens them apart.

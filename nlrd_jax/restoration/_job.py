@@ -39,6 +39,9 @@ from nlrd_jax.restoration._tiling import (
 
 Reader = Callable[[Window], Bands]
 
+# A blur is narrow if most of its light lies within this many pixels a side.
+_NARROW = 7
+
 
 def stable(solution: Solution) -> Solution:
     if int(solution.status) == Status.UNSTABLE:
@@ -47,7 +50,7 @@ def stable(solution: Solution) -> Solution:
 
 
 def _mostly_within(kernel: Psf, shape: Shape) -> bool:
-    """A PSF may be saved with wings that are wider than the image, if little light is in them."""
+    """Whether nine tenths of a kernel's light lies in its middle. A PSF may be saved with wide wings."""
     middle = tuple(
         slice(max(k // 2 - n // 2, 0), k // 2 + (n + 1) // 2)
         for k, n in zip(kernel.shape, shape, strict=True)
@@ -157,6 +160,8 @@ class Job:
         )
         observation, defects = observe(self.request, calibration, raw, imaging)
         crew = crew_of(self.model, ndim, len(raw), calibration.sparse)
+        if imaging is None and _mostly_within(calibration.kernel, (_NARROW,) * ndim):
+            crew = crew.for_narrow_blur()
         solutions = solve_planes(crew, observation, calibration.steps)
         gray = observation.gray(np.stack([stable(solution).u for solution in solutions]))
         result = calibration.units.from_gray(gray[:, *enlarged(tile.inner, scale)])

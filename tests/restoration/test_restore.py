@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 import nlrd_jax as nlrd
+from nlrd_jax._observation.solving import solve_planes
+from nlrd_jax.restoration import _job
 
 KERNEL = nlrd.kernels.disk(3)
 
@@ -184,3 +186,23 @@ def test_a_light_that_clips_in_one_band_keeps_its_colour():
     )
     red, green, blue = (nlrd.restore(f, KERNEL, channel_axis=-1) - 40)[27:34, 27:34].sum((0, 1))
     assert [red, green] == pytest.approx([4e3, 5e3], rel=0.1) and blue > 1.5 * green
+
+
+@pytest.mark.parametrize(
+    ("kernel", "counts"),
+    [
+        (nlrd.kernels.disk(3), (5, 1)),
+        (np.pad(nlrd.kernels.gaussian(1), 9), (5, 1)),
+        (nlrd.kernels.motion(15, 0), (10, 2)),
+    ],
+)
+def test_a_narrow_blur_takes_half_the_iterations_at_borders_and_loses_little(kernel, counts, monkeypatch):
+    clean, used = nlrd.samples.load("camera")[100:228, 180:308], []
+    f = nlrd.degrade(clean, kernel, noise=2, boundary="open")
+    monkeypatch.setattr(
+        _job, "solve_planes", lambda crew, *x: used.append(crew.lead) or solve_planes(crew, *x)
+    )
+    usual = nlrd.restore(f, kernel)
+    monkeypatch.setattr(_job, "_NARROW", 1)
+    assert nlrd.psnr(usual, clean) > nlrd.psnr(nlrd.restore(f, kernel), clean) - 0.1
+    assert [(model.fills, model.refills) for model in used] == [counts, (10, 2)]
