@@ -91,14 +91,18 @@ RECIPES = {
         Stage("fast", 4000, 64, (0.8, 0.2), change=pruned),
         Stage("fast-end", 600, 96, (0.2, 0), 0.5),
         Stage("fast-slim", 14000, 64, (0.6, 0.08), 0.25, lambda model: pruned(model, (0, 1, 2), 16)),
-        Stage("fast-last", 1500, 96, (0.08, 0), 0.5),
+        Stage("fast-slim-end", 1500, 96, (0.08, 0), 0.5),
     ],
     "balanced": [
         TRUNK,
         Stage("balanced", 7000, 64, (0.7, 0.28)),
         Stage("balanced-end", 1500, 96, (0.28, 0), 0.4),
         Stage("balanced-longer", 14000, 64, (0.45, 0.08), 0.25, lengthened),
-        Stage("balanced-last", 1200, 96, (0.08, 0), 0.4),
+        Stage("balanced-longer-end", 1200, 96, (0.08, 0), 0.4),
+        # `restore` refills once for a narrow blur and twice for a wide one, so the model must know both.
+        Stage("balanced-narrow", 7000, 64, (0.25, 0.08), 0.45, lambda model: model.replace(refills=1)),
+        Stage("balanced-narrow-end", 2000, 96, (0.08, 0), 0.5),
+        Stage("balanced-wide", 2500, 96, (0.06, 0), 0.5, lambda model: model.replace(refills=2)),
     ],
     "best": [
         TRUNK,
