@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from nlrd_jax._support.threads import cores
 from nlrd_jax.io.image import Image, Refusal
 
 # Document name, make, model, page name, date, artist, computer and copyright.
@@ -96,7 +97,7 @@ def _page_options(image: Image, kept: dict[str, Any]) -> dict[str, Any]:
     elif image.dpi:
         options |= {"resolution": image.dpi, "resolutionunit": "inch"}
     if kept.get("compressed", True):
-        options |= {"compression": "zlib", "compressionargs": {"level": 3}}
+        options |= {"compression": "zlib", "compressionargs": {"level": 3}, "maxworkers": cores()}
     return options
 
 
