@@ -10,7 +10,8 @@ import numpy as np
 from nlrd_jax._numerics.compiling import is_outermost
 from nlrd_jax._numerics.shapes import Field
 from nlrd_jax._observation.builder import Observation
-from nlrd_jax._support.threads import side_by_side
+from nlrd_jax._support.memory import release_freed
+from nlrd_jax._support.threads import in_order
 from nlrd_jax.core.model import Model
 from nlrd_jax.core.solution import Solution
 from nlrd_jax.core.solver import run
@@ -20,8 +21,8 @@ from nlrd_jax.physics._imaging import Imaging
 
 # Up to this many pixels times steps, a gradient keeps every step's values rather than recompute them.
 _SMALL_WORK = 100_000
-# Larger planes take turns, to bound memory.
-_PAIRED_PIXELS = 1_500_000
+# Planes of more pixels take turns, to bound memory.
+_PAIRED_PLANES = 1_500_000
 
 
 class Crew(NamedTuple):
@@ -79,9 +80,16 @@ def solve_planes(crew: Crew, observation: Observation, steps: Sequence[int] | No
     is_eager = is_outermost((crew, observation))
 
     def each(indices: range, first: Field | None = None) -> list[Solution]:
-        if not is_eager or planes[0].f.size > _PAIRED_PIXELS:
+        if not is_eager:
             return [solved(index, first) for index in indices]
-        return side_by_side(lambda index: jax.block_until_ready(solved(index, first)), indices)
+        is_large = planes[0].f.size > _PAIRED_PLANES
+
+        def finished(index: int) -> Solution:
+            if is_large:
+                release_freed()
+            return jax.block_until_ready(solved(index, first))  # type: ignore[no-any-return]
+
+        return list(in_order(finished, indices, 1 if is_large else 2))
 
     alone = len(planes if crew.follower is None else observation.leading)
     solutions = each(range(alone))
