@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import nlrd_jax as nlrd
-from nlrd_jax._blind import edges
+from nlrd_jax._blind import edges, trial
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
@@ -29,7 +29,7 @@ def script(monkeypatch, capsys):
 @pytest.mark.parametrize(
     ("recipe", "name"),
     [
-        *(("presets", name) for name in ("fast", "best", "colour")),
+        *(("presets", name) for name in ("fast", "judge", "best", "colour")),
         ("schedules", "tuned"),
         ("schedules", "balanced-1"),
         ("baselines", "tv"),
@@ -38,7 +38,7 @@ def script(monkeypatch, capsys):
 )
 def test_a_recipe_makes_a_model_like_the_shipped_one(recipe, name, script, tmp_path):
     script(f"training.{recipe}", *[name][: recipe != "light"], "--share", 1e-5, "--output", tmp_path)
-    made, shipped = nlrd.load(tmp_path / f"{name}.npz"), nlrd.load(name)
+    made, shipped = nlrd.load(tmp_path / f"{name}.npz"), trial.judge() if name == "judge" else nlrd.load(name)
     assert type(made) is type(shipped) and made.steps == shipped.steps
     assert all(np.shape(getattr(made, x)) == np.shape(getattr(shipped, x)) for x in made.ranges)
 

@@ -4,7 +4,9 @@ Noise is added to the picture, which is then restored and blurred again. The rig
 of that noise out: a narrower one mistakes it for detail, and a wider one cannot reproduce the picture.
 """
 
+import functools
 from collections.abc import Sequence
+from importlib import resources
 
 import numpy as np
 from scipy import fft
@@ -13,6 +15,7 @@ from nlrd_jax import kernels
 from nlrd_jax._blind import scales
 from nlrd_jax._blind.free_form import Pyramid
 from nlrd_jax._numerics.shapes import Psf
+from nlrd_jax.core.model import Model
 from nlrd_jax.core.solver import run
 from nlrd_jax.core.stepping import Given
 from nlrd_jax.model_files import load
@@ -21,9 +24,16 @@ from nlrd_jax.model_files import load
 _ADDED_NOISE = 10.0
 
 
+@functools.cache
+def judge() -> Model:
+    """The search's thresholds are in units of this model's gains, so it does not change with the presets."""
+    with resources.as_file(resources.files(__package__) / "judge.npz") as path:
+        return load(path)
+
+
 def errors(pyramid: Pyramid, level: int, candidates: Sequence[Psf], windows: int) -> np.ndarray:
     """What each kernel leaves of the added noise, as 100 times a logarithm."""
-    own, model = pyramid.noise / scales.RATIO**level, load("fast")
+    own, model = pyramid.noise / scales.RATIO**level, judge()
     added, totals = max(_ADDED_NOISE, 1.5 * own), np.zeros(len(candidates))
     for area in pyramid.windows(level, 288, windows):
         noise = np.random.default_rng(0).normal(0, added, area.shape)
