@@ -76,11 +76,17 @@ def _read(path: PathLike) -> Model:
 
 
 @functools.cache
+def _packaged(package: str, name: str) -> Model:
+    """A model that is shipped in this package. Callers share it."""
+    with resources.as_file(resources.files(package) / f"{name}.npz") as path:
+        return _read(path)
+
+
+@functools.cache
 def _preset(name: str) -> Model:
     if name == "paper":
         return NLRD(steps=500, tol=0.005, reference_noise=3.0)
-    with resources.as_file(resources.files("nlrd_jax.presets") / f"{name}.npz") as path:
-        return _read(path)
+    return _packaged("nlrd_jax.presets", name)
 
 
 def load(path: PathLike) -> Model:

@@ -65,7 +65,7 @@ def test_the_noise_network_is_remade(script, tmp_path):
         "benchmarks.captures --size 64 --models balanced",
         "benchmarks.learning --quick",
         "benchmarks.quality --quick",
-        "benchmarks.scenes --sides 64 --workers 2 --rounds 1 --model tikhonov",
+        "benchmarks.scenes --sides 64 --workers 1 --rounds 1 --model tikhonov",
         "benchmarks.scores --size 96 --methods fast",
         "benchmarks.tiles --side 100 --models fast --kernels disk:3",
         "benchmarks.commands --rounds 1 --only file",

@@ -1,7 +1,5 @@
 """One round of the search for a kernel: sharpen the edges, and ask what blur they have been through."""
 
-import functools
-from importlib import resources
 from typing import NamedTuple
 
 import jax
@@ -15,7 +13,7 @@ from nlrd_jax._numerics.shapes import Field, Plane, Scalar
 from nlrd_jax.core.model import Model, Parameter, parameter
 from nlrd_jax.core.state import Problem, State
 from nlrd_jax.core.stepping import Given, prepare, step
-from nlrd_jax.model_files import load
+from nlrd_jax.model_files import _packaged
 from nlrd_jax.models.steered import Steered
 
 Square = Float[Array, "side side"]
@@ -72,10 +70,8 @@ class EdgeFinder(Steered):
         return jax.nn.sigmoid(read.reshape(2, *size.shape) + slope * size + bias)
 
 
-@functools.cache
 def shipped() -> Model:
-    with resources.as_file(resources.files(__package__) / "edges.npz") as path:
-        return load(path)
+    return _packaged("nlrd_jax._blind", "edges")
 
 
 def posed(area: Plane, kernel: Plane, noise: float, rounds_done: int) -> Given:

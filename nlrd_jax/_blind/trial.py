@@ -4,9 +4,7 @@ Noise is added to the picture, which is then restored and blurred again. The rig
 of that noise out: a narrower one mistakes it for detail, and a wider one cannot reproduce the picture.
 """
 
-import functools
 from collections.abc import Sequence
-from importlib import resources
 
 import numpy as np
 from scipy import fft
@@ -18,17 +16,15 @@ from nlrd_jax._numerics.shapes import Psf
 from nlrd_jax.core.model import Model
 from nlrd_jax.core.solver import run
 from nlrd_jax.core.stepping import Given
-from nlrd_jax.model_files import load
+from nlrd_jax.model_files import _packaged
 
 # Enough to hide a camera's own noise and its JPEG blocks.
 _ADDED_NOISE = 10.0
 
 
-@functools.cache
 def judge() -> Model:
     """The search's thresholds are in units of this model's gains, so it does not change with the presets."""
-    with resources.as_file(resources.files(__package__) / "judge.npz") as path:
-        return load(path)
+    return _packaged("nlrd_jax._blind", "judge")
 
 
 def errors(pyramid: Pyramid, level: int, candidates: Sequence[Psf], windows: int) -> np.ndarray:

@@ -66,7 +66,7 @@ def _is_abrupt(band: Plane, region: Flags, value: float) -> bool:
 
 
 def _beside_gaps(band: Plane) -> Flags:
-    """The pixels that touch the border or a gap."""
+    """The pixels that touch the border or a gap. Slices are faster than `ndimage.maximum_filter`."""
     gaps = np.pad(np.isnan(band), 1, constant_values=True)
     gaps = gaps[:-2] | gaps[1:-1] | gaps[2:]
     return gaps[:, :-2] | gaps[:, 1:-1] | gaps[:, 2:]
