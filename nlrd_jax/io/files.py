@@ -180,8 +180,14 @@ def _checked_format(path: PathLike, images: Sequence[Image]) -> str:
     return name
 
 
-def check_holds(path: PathLike, images: Sequence[Image], dtypes: Sequence[np.dtype]) -> None:
-    """Fail now if the format could not hold these images in these types, by writing a corner of each."""
+def _write(name: str, path: Path, images: Sequence[Image]) -> None:
+    _module(name).write(path, images)
+    if name in _PICTURES:
+        _side_files.write_beside(path, images[0].details.get("sides", {}))
+
+
+def check_holds(path: PathLike, images: Sequence[Image], dtypes: Sequence[np.dtype], overwrite: bool) -> None:
+    """Fail now if these images could not be written in these types, by writing a corner of each."""
     name, corners = _checked_format(path, images), []
     for image, dtype in zip(images, dtypes, strict=True):
         sides = zip(image.axes, image.pixels.shape, strict=True)
@@ -190,7 +196,8 @@ def check_holds(path: PathLike, images: Sequence[Image], dtypes: Sequence[np.dty
             image.replace(pixels=pixels, valid=None if image.valid is None else image.valid[:8, :8])
         )
     with tempfile.TemporaryDirectory() as folder, _writing(path):
-        _module(name).write(Path(folder, Path(path).name), corners)
+        _write(name, Path(folder, Path(path).name), corners)
+        _side_files.check_room(Path(folder, Path(path).name), Path(path), overwrite)
 
 
 def write_image(path: PathLike, image: Image | Sequence[Image], *, overwrite: bool = False) -> None:
@@ -205,9 +212,8 @@ def write_image(path: PathLike, image: Image | Sequence[Image], *, overwrite: bo
     names = {Path(path).parent.resolve() / Path(path).name, Path(path).resolve()}
     outdated = [side for old in names for side in _side_files.outdated_by_replacing(old)]
     with atomic(path, overwrite=overwrite, outdated=outdated) as partial, _writing(path):
-        _module(name).write(partial, images)
-        if name in _PICTURES:
-            _side_files.write_beside(partial, images[0].details.get("sides", {}))
+        _write(name, partial, images)
+        _side_files.check_room(partial, Path(path), overwrite)
         try:
             found = open_images(partial, ReadOptions(sys.maxsize, lazy=True))
         except FileError as error:

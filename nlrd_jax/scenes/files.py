@@ -59,7 +59,9 @@ def restore_file(source: Path, target: Path, settings: Settings, progress: Progr
     written_as = output_format(target, len(images))
 
     def check(result: Image, dtype: np.dtype) -> None:
-        check_holds(target, [with_pixels(result, result.pixels, settings.floats)], [dtype])
+        check_holds(
+            target, [with_pixels(result, result.pixels, settings.floats)], [dtype], settings.overwrite
+        )
 
     plans = [settings.plan(image.with_channel_axis(settings.channel_axis), tell, check) for image in images]
     size, done = sum(math.prod(plan.result.pixels.shape) for plan in plans), 0

@@ -121,3 +121,46 @@ def test_a_store_can_replace_itself(restore):
     assert restore("a.zarr", "a.zarr", "--overwrite")[0] == restore("copy.zarr", "b.zarr")[0] == 0
     assert np.array_equal(zarr.open_array("a.zarr")[:], zarr.open_array("b.zarr")[:])
     assert zarr.open_array("a.zarr").attrs["note"] == 1
+
+
+@pytest.mark.parametrize("name", ["a.fits", "a.npy", "a.png", "a.tif", "a.zarr"])
+def test_overwriting_spares_what_only_shares_the_stem(name, run):
+    image = existing(name)
+    others = {"a.tab": "star\tflux", "a.aux": "\\relax", "a.prj": "a project", "a.rrd": "RRD\0", "a.tex": ""}
+    for other, text in others.items():
+        Path(other).write_text(text)
+    io.write_image(name, image, overwrite=True)
+    assert {other: Path(other).read_text() for other in others} == others
+
+
+@pytest.mark.parametrize(("raster", "survives"), [("a.png", False), ("b.png", True)])
+def test_a_mapinfo_table_goes_only_with_the_raster_that_it_names(raster, survives, run):
+    image = existing("a.png")
+    Path("a.tab").write_text(f'!table\nDefinition Table\n  File "{raster}"\n  Type "RASTER"')
+    io.write_image("a.png", image, overwrite=True)
+    assert Path("a.tab").exists() == survives
+
+
+@pytest.mark.parametrize(
+    ("taken", "overwrite", "words"),
+    [
+        (("site.prj", "site.shp"), False, "is taken"),
+        (("site.prj", "site.gpkg", "site.pgw"), True, "is taken"),
+        (("site.pgw",), False, "--overwrite"),
+        (("site.pgw",), True, None),
+    ],
+)
+def test_a_side_file_replaces_no_other_file(taken, overwrite, words, run):
+    existing("scan.png")
+    Path("scan.pgw").write_text(world := "10\n0\n0\n-10\n5\n5\n")
+    Path("scan.prj").write_text(rasterio.CRS.from_epsg(32633).to_wkt())
+    for name in taken:
+        Path(name).write_text("theirs")
+    before, image = contents(), io.read_image("scan.png")
+    if words is None:
+        io.write_image("site.png", image, overwrite=overwrite)
+        assert Path("site.pgw").read_text() == world
+    else:
+        with pytest.raises(ValueError, match=words):
+            io.write_image("site.png", image, overwrite=overwrite)
+        assert contents() == before
