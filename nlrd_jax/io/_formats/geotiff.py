@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import functools
+import math
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -136,6 +137,14 @@ def is_needed(image: Image) -> bool:
     return "geo" in image.details and image.axes in ("YX", "SYX")
 
 
+def _check_room_for_directory(path: Path, image: Image) -> None:
+    """GDAL 3.12 crashes if it cannot write the file's directory when it adds a mask, so try as many bytes."""
+    blocks = image.channels * math.prod(math.ceil(n / _BLOCK) for n in image.pixels.shape[-2:])
+    offsets = 16 * max(blocks, image.channels * min(image.pixels.shape[-2], 2**16))
+    path.write_bytes(bytes(4096 + 2 * offsets + 4 * len(repr(image.details["geo"])) + len(image.icc or b"")))
+    path.unlink()
+
+
 def write(path: Path, image: Image) -> None:
     rasterio = require("rasterio", "geo", "GeoTIFF")
     geo, (height, width) = image.details["geo"], image.pixels.shape[-2:]
@@ -159,6 +168,8 @@ def write(path: Path, image: Image) -> None:
     if image.icc:
         profile["source_icc_profile"] = base64.b64encode(image.icc).decode()
     layout = {"tiled": min(height, width) > _BLOCK, "compress": "deflate", "zlevel": 3, "bigtiff": "if_safer"}
+    if image.valid is not None:
+        _check_room_for_directory(path, image)
     with _opened(path, "w", bool(geo["gcps"]), **profile, **layout) as file:
         if image.valid is not None:
             # The mask must exist before a NODATA_VALUES tag can stand in for it.
