@@ -32,6 +32,22 @@ def test_every_format_resumes(version, tmp_path):
     assert seen == [5, 6, 7, 8] and resumed.history == pytest.approx(sample_run().history, rel=1e-3)
 
 
+def camera_run(**options):
+    """The run whose first half is in `checkpoint-v2-camera.npz`: a learned model, an operator and a camera."""
+    degradation = nlrd.Degradation(nlrd.physics.Downsample(KERNEL, 2), noise=nlrd.Noise(2, 0.1, 5))
+    start = nlrd.load(SAMPLES / "steered-v2.npz")
+    return sample_run(
+        start, [CLEAN], degradation=degradation, steps=None, validation=None, learn=["lam"], **options
+    )
+
+
+@pytest.mark.slow
+def test_a_released_run_with_an_operator_and_a_camera_resumes(tmp_path):
+    seen, path = [], shutil.copy(SAMPLES / "checkpoint-v2-camera.npz", tmp_path)
+    resumed = camera_run(checkpoint=path, callback=lambda made, *_: seen.append(made))
+    assert seen == [5, 6, 7, 8] and resumed.history == pytest.approx(camera_run().history, rel=1e-2)
+
+
 @pytest.mark.slow
 def test_a_run_from_an_earlier_preset_resumes(tmp_path):
     options = {"learn": ["lam"], "checkpoint": tmp_path / "run"}

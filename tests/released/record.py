@@ -1,6 +1,6 @@
 """What a release promises, in a form that can be kept and compared.
 
-`python -m tests.released.record` adds today's names and flags to `tests/samples/surface.json`.
+`python -m tests.released.record COMMIT` writes today's names and flags to `tests/samples/surface-COMMIT.json`.
 """
 
 import dataclasses
@@ -8,6 +8,7 @@ import importlib
 import inspect
 import json
 import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -62,8 +63,21 @@ def solves(model):
     )
 
 
+def solves_with_more(model):
+    """The same problem under photon noise, with open borders, and through each kind of operator."""
+    kernel = np.array([[0.1, 0.3], [0.2, 0.05], [0.25, 0.1]])
+    rows, columns = np.indices((20, 24))
+    f = nlrd.degrade(60 + 120 * (rows > columns) + 30 * np.sin(columns), kernel, noise=4)
+    cases = {
+        "open": (f, kernel, {"boundary": "open"}),
+        "photons": (f, kernel, {"noise": nlrd.Noise(2, 0.2, 10)}),
+        "downsample": (f[::2, ::2], nlrd.physics.Downsample(kernel, 2), {}),
+        "varying": (f, nlrd.physics.Varying([[kernel, kernel[::-1]]]), {"boundary": "open"}),
+        "channels": (np.dstack([f, f[::-1]]), nlrd.physics.PerChannel([kernel, None]), {}),
+    }
+    return {name: nlrd.solve(model, x, blur, **more).u for name, (x, blur, more) in cases.items()}
+
+
 if __name__ == "__main__":
-    path = SAMPLES / "surface.json"
-    kept = json.loads(path.read_text()) if path.exists() else {}
-    lines = (f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in (surface() | kept).items())
-    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    lines = (f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in surface().items())
+    (SAMPLES / f"surface-{sys.argv[1]}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

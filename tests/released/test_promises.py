@@ -6,16 +6,18 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nlrd_jax as nlrd
-from tests.released.record import SAMPLES, solves, surface
+from tests.released.record import SAMPLES, solves, solves_with_more, surface
 
-RELEASED = json.loads((SAMPLES / "surface.json").read_text())
+RELEASES = ("b667f6c", "7d577cd")
 RENAMED = {"balanced": "balanced-1", "best": "best-1"}
 GOLDEN = np.load(SAMPLES / "solves-v1.npz")
+LATER = np.load(SAMPLES / "solves-v2.npz")
 
 
-def test_every_released_name_argument_and_flag_remains():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_name_argument_and_flag_remains(release):
     today = surface()
-    for name, released in RELEASED.items():
+    for name, released in json.loads((SAMPLES / f"surface-{release}.json").read_text()).items():
         assert set(released.get("members", ())) <= set(today[name].get("members", ())), name
         if "home" in released:
             module, _, leaf = name.rpartition(".")
@@ -32,3 +34,15 @@ def test_every_released_name_argument_and_flag_remains():
 def test_released_models_solve_as_they_did(name):
     model = nlrd.load(SAMPLES / name if name.endswith(".npz") else RENAMED.get(name, name))
     assert_allclose(solves(model), GOLDEN[name], atol=0.02)
+
+
+@pytest.mark.parametrize("name", ["steered-v2", "resonant-v2", "light-v2"])
+def test_models_of_format_2_solve_as_they_did(name):
+    assert_allclose(solves(nlrd.load(SAMPLES / f"{name}.npz")), LATER[name], atol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["steered-v2", "light-v2"])
+def test_released_noise_borders_and_operators_act_as_they_did(name):
+    for case, result in solves_with_more(nlrd.load(SAMPLES / f"{name}.npz")).items():
+        assert_allclose(result, LATER[f"{name} {case}"], atol=0.05, err_msg=case)
