@@ -25,6 +25,7 @@ nav:
   - Getting started: index.md
   - Restoring:
       - restoring.md
+      - captures.md
       - blur.md
       - operators.md
       - presets.md

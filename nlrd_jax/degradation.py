@@ -1,46 +1,34 @@
 """Seeded blur and noise, for making test and training data."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from nlrd_jax.kernels import normalised
 from nlrd_jax.physics._borders import check_boundary
-from nlrd_jax.physics._imaging import Imaging, blur
-from nlrd_jax.physics._noise import Noise, as_noise
-from nlrd_jax.physics._per_channel import PerChannel
+from nlrd_jax.physics._convolution import Blur, Convolution, as_operator
+from nlrd_jax.physics._noise import Noise, NoiseLike, as_noise, with_noise
+from nlrd_jax.physics._operator import Operator
 
 
-def _imaged(image: np.ndarray, imaging: Imaging, boundary: str, channel_axis: int | None) -> np.ndarray:
+def _imaged(image: np.ndarray, operator: Operator, boundary: str, channel_axis: int | None) -> np.ndarray:
     if not np.isfinite(image).all():
         raise ValueError("the image is not finite; fill in those values before degrading it")
-    if isinstance(imaging, PerChannel):
-        channel_axis = imaging._axis(image.shape, channel_axis)
-        pairs = zip(np.moveaxis(image, channel_axis, 0), np.asarray(imaging.kernels), strict=True)
-        return np.stack([blur(band, kernel, boundary) for band, kernel in pairs], channel_axis)
-    if channel_axis is None:
-        return imaging._applied(image, boundary)
-    return np.stack(
-        [imaging._applied(x, boundary) for x in np.moveaxis(image, channel_axis, 0)], channel_axis
-    )
+    if (axis := operator.channel_axis(image.shape, channel_axis)) is None:
+        return operator.simulate(image, boundary)
+    pairs = zip(np.moveaxis(image, axis, 0), operator.channels(image.shape[axis]), strict=True)
+    return np.stack([own.simulate(band, boundary) for band, own in pairs], axis)
 
 
-def with_unit_sum(kernel: Any) -> Any:
-    """A kernel, an operator or None, as `restore` and `fit` use it."""
-    return (
-        kernel._normalised()
-        if isinstance(kernel, Imaging)
-        else None
-        if kernel is None
-        else normalised(kernel)
-    )
+def with_unit_sum(kernel: Blur) -> Operator | None:
+    """A kernel or an operator, as `restore` and `fit` use it. No blur stays None."""
+    return None if kernel is None else as_operator(kernel, 0).normalised()
 
 
 def degrade(
-    image: Any,
-    kernel: Any,
+    image: ArrayLike,
+    kernel: Blur,
     *,
     noise: float | Noise = 3.0,
     seed: int | np.random.Generator = 0,
@@ -64,25 +52,17 @@ def degrade(
     check_boundary(boundary)
     noise = as_noise(noise)
     result = np.asarray(image, np.float64)
-    if isinstance(kernel, Imaging):
-        result = _imaged(result, kernel, boundary, channel_axis)
-    elif kernel is not None:
-        kernel = np.asarray(kernel, np.float64)
-        if kernel.ndim != result.ndim - (channel_axis is not None):
-            raise ValueError(
-                f"the kernel has shape {kernel.shape} and the image {result.shape}; "
-                "give the kernel one axis for each spatial axis, and pass channel_axis for colour"
-            )
-        if not (np.isfinite(result).all() and np.isfinite(kernel).all()):
-            raise ValueError("the image or the kernel is not finite; fill in those values before blurring")
-        result = blur(
-            result, kernel if channel_axis is None else np.expand_dims(kernel, channel_axis), boundary
-        )
-    return noise._added(result, np.random.default_rng(seed))
+    if kernel is not None:
+        # Any filter may degrade an image, even one that sums to zero.
+        operator = kernel if isinstance(kernel, Operator) else Convolution(np.asarray(kernel, np.float64))
+        if not all(np.isfinite(blur).all() for blur in operator.blurs):
+            raise ValueError("the kernel is not finite; fill in those values before blurring")
+        result = _imaged(result, operator, boundary, channel_axis)
+    return with_noise(result, noise, np.random.default_rng(seed))
 
 
 def degrade_bands(
-    bands: np.ndarray, kernel: Any, noise: float | Noise, rng: np.random.Generator, boundary: str
+    bands: np.ndarray, kernel: Blur, noise: float | Noise, rng: np.random.Generator, boundary: str
 ) -> np.ndarray:
     """`degrade` for `(bands, *space)` with NaN in its gaps, which stay gaps and darken nothing."""
     gaps = np.isnan(bands)
@@ -92,7 +72,7 @@ def degrade_bands(
             band[...] = band[
                 tuple(ndimage.distance_transform_edt(gap, return_distances=False, return_indices=True))
             ]
-    kept = slice(None, None, kernel._scale if isinstance(kernel, Imaging) else 1)
+    kept = slice(None, None, as_operator(kernel, 0).scale)
     result = degrade(filled, kernel, noise=noise, seed=rng, boundary=boundary, channel_axis=0)
     return np.where(gaps[:, *[kept] * (bands.ndim - 1)], np.nan, result)
 
@@ -123,12 +103,12 @@ class Pair:
         channel_axis: The axis that holds colour or bands, if any.
     """
 
-    observed: Any
-    clean: Any
-    kernel: Any
+    observed: ArrayLike
+    clean: ArrayLike | None
+    kernel: Blur
     _: dataclasses.KW_ONLY
-    noise: float | Noise | None = None
-    mask: Any = None
+    noise: NoiseLike | None = None
+    mask: ArrayLike | None = None
     channel_axis: int | None = None
 
 
@@ -139,7 +119,7 @@ class Degradation:
     The options are those of `degrade`. Give `fit` the same `boundary`.
     """
 
-    kernel: Any
+    kernel: Blur
     _: dataclasses.KW_ONLY
     noise: float | Noise = 3.0
     channel_axis: int | None = None

@@ -1,6 +1,7 @@
-"""Saving and loading models, and finding the shipped ones by name."""
+"""Saving and loading models and captures, and finding the shipped ones by name."""
 
 import functools
+from collections.abc import Callable
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,11 @@ import jax
 import numpy as np
 
 import nlrd_jax.models  # noqa: F401  (defining the classes registers them)
+from nlrd_jax._capture import files as capture_files
+from nlrd_jax._capture.record import Capture
 from nlrd_jax._support import archive
 from nlrd_jax._support.atomic import PathLike
-from nlrd_jax.core.model import Model
+from nlrd_jax.core.model import DEFINED, Model
 from nlrd_jax.errors import FileError
 from nlrd_jax.models.nlrd import NLRD
 from nlrd_jax.presets import NAMES
@@ -20,10 +23,14 @@ from nlrd_jax.presets import NAMES
 VERSION = 2
 
 
-def save(model: Model, path: PathLike, *, overwrite: bool = True) -> None:
-    """Write a model atomically, with its step count and how it was trained."""
+def save(model: Model | Capture, path: PathLike, *, overwrite: bool = True) -> None:
+    """Write a model, with its step count and how it was trained, or a capture. It is written atomically."""
+    if isinstance(model, Capture):
+        return capture_files.write(model, path, overwrite)
     if not isinstance(model, Model):
-        raise ValueError(f"cannot save a {type(model).__name__}; pass a model, such as fit(...).model")
+        raise ValueError(
+            f"cannot save a {type(model).__name__}; pass a model, such as fit(...).model, or a capture"
+        )
     model = model.replace()  # checks the ranges, so that what is saved can be loaded
     settings = {name: getattr(model, name) for name in model.settings}
     settings = {
@@ -38,10 +45,12 @@ def _is_built_in(module: str) -> bool:
     return module.startswith("nlrd_jax.")
 
 
-def _class_of(path: PathLike, header: dict[str, Any], parameters: set[str]) -> Any:
+def _class_of(path: PathLike, header: archive.Header, parameters: set[str]) -> type[Model]:
     """The class that saved the file. A user's class and a built-in one never stand in for each other."""
     name, module = str(header.get("class")), header.get("module")
-    named: dict[Any, Any] = {home: cls for (home, other), cls in Model._by_full_name.items() if other == name}
+    named: dict[str | None, type[Model]] = {
+        home: cls for (home, other), cls in DEFINED.items() if other == name
+    }
     if module in named:
         return named[module]
     if module is None:
@@ -54,7 +63,7 @@ def _class_of(path: PathLike, header: dict[str, Any], parameters: set[str]) -> A
         )
     else:
         # A class may have moved, as from a script into a module.
-        matches = [cls for home, cls in named.items() if _is_built_in(home) == _is_built_in(str(module))]
+        matches = [cls for home, cls in named.items() if _is_built_in(str(home)) == _is_built_in(str(module))]
     if not matches:
         raise FileError(
             f"{path}: holds a model of class {name!r}; define or import that class before loading"
@@ -65,18 +74,18 @@ def _class_of(path: PathLike, header: dict[str, Any], parameters: set[str]) -> A
 def _read(path: PathLike) -> Model:
     header, arrays = archive.read(path, "model", VERSION)
     values = {name.removeprefix("parameters."): value for name, value in arrays.items()}
-    cls = _class_of(path, header, set(values))
+    cls: Callable[..., Model] = _class_of(path, header, set(values))
     try:
         settings = {name: tuple(v) if isinstance(v, list) else v for name, v in header["settings"].items()}
         return cls(**{name: v.item() if v.ndim == 0 else v for name, v in values.items()}, **settings)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise FileError(
-            f"{path}: does not fit the class {cls.__name__} ({error}); give its new fields defaults"
+            f"{path}: does not fit the class {header['class']} ({error}); give its new fields defaults"
         ) from error
 
 
 @functools.cache
-def _packaged(package: str, name: str) -> Model:
+def packaged(package: str, name: str) -> Model:
     """A model that is shipped in this package. Callers share it."""
     with resources.as_file(resources.files(package) / f"{name}.npz") as path:
         return _read(path)
@@ -86,20 +95,21 @@ def _packaged(package: str, name: str) -> Model:
 def _preset(name: str) -> Model:
     if name == "paper":
         return NLRD(steps=500, tol=0.005, reference_noise=3.0)
-    return _packaged("nlrd_jax.presets", name)
+    return packaged("nlrd_jax.presets", name)
 
 
-def load(path: PathLike) -> Model:
-    """Load a model file, or a shipped model by its name.
+def load(path: PathLike) -> Any:
+    """Load a model file, a shipped model by its name, or a capture.
 
     >>> load("paper").tol
     0.005
     """
-    if isinstance(path, str) and path in NAMES:
-        return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, _preset(path))
-    if not Path(path).exists():
-        raise FileError(f"{path}: is neither a model file nor a preset; the presets are {', '.join(NAMES)}")
-    return _read(path)
+    is_preset = isinstance(path, str) and path in NAMES
+    return (
+        capture_files.read(path)
+        if not is_preset and archive.holds(path, capture_files.KIND)
+        else resolve(path)
+    )
 
 
 def resolve(model: Model | PathLike) -> Model:
@@ -108,4 +118,10 @@ def resolve(model: Model | PathLike) -> Model:
         return model
     if not isinstance(model, str) and not hasattr(model, "__fspath__"):
         raise ValueError(f"the model is a {type(model).__name__}; pass a preset's name, a path or a model")
-    return load(model)
+    if isinstance(model, str) and model in NAMES:
+        return jax.tree.map(
+            lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, _preset(model)
+        )
+    if not Path(model).exists():
+        raise FileError(f"{model}: is neither a model file nor a preset; the presets are {', '.join(NAMES)}")
+    return _read(model)

@@ -3,36 +3,47 @@
 import functools
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Device, lax
 from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
 
 from nlrd_jax._numerics.devices import AXIS, mesh_of
+from nlrd_jax._numerics.shapes import AnyArray, Number
 from nlrd_jax.core.model import Model
 from nlrd_jax.core.solution import Solution, Status
 from nlrd_jax.core.solver import solve
 from nlrd_jax.errors import StabilityWarning
+from nlrd_jax.physics._convolution import Blur
 from nlrd_jax.physics._noise import Noise
+
+
+class Batch(NamedTuple):
+    images: AnyArray
+    masks: AnyArray | None
+    noises: AnyArray
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "steps", "camera"))
 def sharded_solve(
     model: Model,
-    batch: tuple[Any, ...],
-    kernel: Any,
-    tol: Any,
+    batch: Batch,
+    kernel: Blur,
+    tol: Number | None,
     mesh: Mesh,
     steps: int | None,
     camera: Noise | None = None,
 ) -> Solution:
-    """`solve` over the first axis of `(images, masks, noises)`, whose length the devices must divide."""
+    """`solve` over the first axis of a batch, whose length the devices must divide."""
 
-    def on_device(model: Model, batch: tuple[Any, ...], kernel: Any, tol: Any) -> Solution:
-        def one(item: tuple[Any, ...]) -> Solution:
-            return solve(model, item[0], kernel, mask=item[1], noise=camera or item[2], steps=steps, tol=tol)
+    def on_device(model: Model, batch: Batch, kernel: Blur, tol: Number | None) -> Solution:
+        def one(item: Batch) -> Solution:
+            return solve(
+                model, item.images, kernel, mask=item.masks, noise=camera or item.noises, steps=steps, tol=tol
+            )
 
         # A CPU is fastest on one image at a time.
         return lax.map(one, batch) if mesh.devices.flat[0].platform == "cpu" else jax.vmap(one)(batch)
@@ -46,14 +57,14 @@ def sharded_solve(
 
 def solve_batch(
     model: Model,
-    images: Any,
-    kernel: Any,
+    images: ArrayLike,
+    kernel: Blur,
     *,
     steps: int | None = None,
     tol: float | None = None,
-    masks: Any = None,
-    noise: Any = 3.0,
-    devices: Sequence[Any] | None = None,
+    masks: ArrayLike | None = None,
+    noise: ArrayLike | Noise = 3.0,
+    devices: Sequence[Device] | None = None,
 ) -> Solution:
     """`solve` each image along the first axis, sharing the batch among devices.
 
@@ -75,10 +86,12 @@ def solve_batch(
         )
     camera, noise = (noise, 1.0) if isinstance(noise, Noise) else (None, noise)
     order = np.arange(count + -count % mesh.size) % count
-    batch = [
-        None if x is None else np.asarray(x)[order] for x in (images, masks, np.broadcast_to(noise, count))
-    ]
-    solution = sharded_solve(model, tuple(batch), kernel, tol, mesh, steps, camera)
+    batch = Batch(
+        images[order],
+        None if masks is None else np.asarray(masks)[order],
+        np.broadcast_to(noise, count)[order],
+    )
+    solution = sharded_solve(model, batch, kernel, tol, mesh, steps, camera)
     if len(order) > count:
         solution = jax.tree.map(lambda x: x[:count], solution)
     if np.any(np.asarray(solution.status) == Status.UNSTABLE):

@@ -4,6 +4,7 @@ import re
 import shlex
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import rasterio
@@ -78,4 +79,7 @@ def test_a_satellite_scene(follow):
 def test_research_in_jax():
     names = {}
     exec(re.search(r"```python\n(.*?)```", SECTIONS["Research in JAX"], re.S)[1], names)
-    assert names["quality"](names["learned"]) > names["quality"](nlrd.NLRD()) + 1
+    loss, start = jax.jit(names["loss"]), nlrd.NLRD(steps=10, lam=5, scheme="stabilised")
+    assert loss(names["model"]) < loss(start) - 0.5
+    restored = nlrd.restore(names["blurred"][1], names["capture"], model=names["model"])
+    assert nlrd.psnr(restored, names["clean"][1]) > nlrd.psnr(names["blurred"][1], names["clean"][1]) + 3

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 import nlrd_jax
@@ -13,12 +14,16 @@ MODULES = {
 }
 LAYERS = [
     "__main__ __init__ cli study",
-    "scenes",
+    "_scenes",
     "learning",
     "restoration",
     "_blind",
-    "_observation",
+    "_estimation",
+    "_screening",
+    "_apply",
+    "_outliers",
     "io model_files sharding metrics degradation stability operators",
+    "_capture",
     "models presets",
     "core",
     "physics kernels samples",
@@ -48,3 +53,25 @@ def test_imports_point_down():
     depth = {name: number for number, layer in enumerate(LAYERS) for name in layer.split()}
     upward = [(a, b) for a in GRAPH for b in GRAPH[a] if depth[b.split(".")[0]] < depth[a.split(".")[0]]]
     assert upward == []
+
+
+def foreign_private_members(path):
+    """Private members that a file reads, of objects that are not its own. NamedTuple's are public."""
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    defined = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__"):
+            is_own = isinstance(node.value, ast.Name) and node.value.id in ("self", "cls")
+            if not is_own and node.attr not in {"_replace", "_asdict", "_fields", *defined}:
+                yield node.attr
+
+
+def test_no_module_reads_the_private_members_of_another():
+    assert {
+        name: found for name, path in MODULES.items() if (found := set(foreign_private_members(path)))
+    } == {}
+
+
+def test_only_the_operators_ask_which_kind_an_operator_is():
+    asking = re.compile(r"isinstance\([^)]*\b(Convolution|Downsample|Linear|PerChannel|Varying)\b")
+    assert [name for name, path in MODULES.items() if asking.search(path.read_text(encoding="utf-8"))] == []

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import nlrd_jax as nlrd
-from nlrd_jax._blind import edges, trial
+from nlrd_jax._blind import cross_validation, edges
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
@@ -29,7 +29,7 @@ def script(monkeypatch, capsys):
 @pytest.mark.parametrize(
     ("recipe", "name"),
     [
-        *(("presets", name) for name in ("fast", "judge", "best", "colour")),
+        *(("presets", name) for name in ("fast", "validator", "best", "colour")),
         ("schedules", "tuned"),
         ("schedules", "balanced-1"),
         ("baselines", "tv"),
@@ -38,7 +38,10 @@ def script(monkeypatch, capsys):
 )
 def test_a_recipe_makes_a_model_like_the_shipped_one(recipe, name, script, tmp_path):
     script(f"training.{recipe}", *[name][: recipe != "light"], "--share", 1e-5, "--output", tmp_path)
-    made, shipped = nlrd.load(tmp_path / f"{name}.npz"), trial.judge() if name == "judge" else nlrd.load(name)
+    made, shipped = (
+        nlrd.load(tmp_path / f"{name}.npz"),
+        cross_validation.validator() if name == "validator" else nlrd.load(name),
+    )
     assert type(made) is type(shipped) and made.steps == shipped.steps
     assert all(np.shape(getattr(made, x)) == np.shape(getattr(shipped, x)) for x in made.ranges)
 
@@ -50,8 +53,11 @@ def test_the_model_that_finds_kernels_is_remade(script, tmp_path):
 
 
 def test_the_noise_network_is_remade(script, tmp_path):
-    script("training.grain", "--captures", 30, "--updates", 3, "--output", tmp_path)
-    made, shipped = np.load(tmp_path / "grain.npz"), np.load(ROOT / "nlrd_jax/_observation/grain.npz")
+    script("training.noise_estimator", "--captures", 30, "--updates", 3, "--output", tmp_path)
+    made, shipped = (
+        np.load(tmp_path / "noise_estimator.npz"),
+        np.load(ROOT / "nlrd_jax/_estimation/noise_estimator.npz"),
+    )
     assert {name: x.shape for name, x in made.items()} == {name: x.shape for name, x in shipped.items()}
 
 

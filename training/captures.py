@@ -9,7 +9,7 @@ from scipy import fft, ndimage
 
 import nlrd_jax as nlrd
 from nlrd_jax import kernels
-from nlrd_jax.physics._noise import ColouredNoise
+from nlrd_jax.physics._noise import CorrelatedNoise, NoiseSpectrum
 from training.degradations import log_uniform, mismeasured, open_mask, random_kernel, with_stars
 
 KINDS = {"white": 0.46, "photons": 0.16, "resampled": 0.15, "mosaic": 0.06, "jpeg": 0.08, "camera": 0.09}
@@ -197,7 +197,7 @@ def equivalent_noise(shot, mixture=(1.0,)):
     """The white noise that would harm a Wiener filter as much, in one mixture of the bands."""
     size = float(np.linalg.norm(mixture))
     if shot.exact:
-        return ColouredNoise(shot.curve.read * size, shot.curve.gain * size**2)
+        return CorrelatedNoise(shot.curve.read * size, shot.curve.gain * size**2)
     noise, misfit = (np.tensordot(mixture, x, 1) for x in (shot.noise, shot.misfit))
     variance = float(np.mean(shot.curve.variance(shot.clean)))
     of_noise, of_misfit = (np.abs(fft.rfft2(x)) ** 2 / x.size for x in (noise, misfit))
@@ -211,25 +211,25 @@ def equivalent_noise(shot, mixture=(1.0,)):
         level = np.average(spectrum, weights=weights)
     coarse, fine = spectrum[(radius > 0.03) & (radius < 0.13)].mean(), spectrum[radius > 0.33].mean()
     share = np.average(of_misfit, weights=weights) / level
-    colour = np.clip([np.log(coarse / level) / 2, np.log(fine / level + 0.01) / 4, share], -1.5, 1.5)
+    shape = np.clip([np.log(coarse / level) / 2, np.log(fine / level + 0.01) / 4, share], -1.5, 1.5)
     factor = level / variance
-    return ColouredNoise(
-        shot.curve.read * factor**0.5, shot.curve.gain * factor, 0, tuple(map(float, colour))
+    return CorrelatedNoise(
+        shot.curve.read * factor**0.5, shot.curve.gain * factor, 0, NoiseSpectrum(*map(float, shape))
     )
 
 
 def as_estimated(noise, exact, rng):
     """A noise's description, as wrong as an estimate or a user's statement may be."""
-    colour, factor = np.array(noise.colour), rng.lognormal(0, 0.03 if exact else 0.12)
+    spectrum, factor = np.array(noise.spectrum), rng.lognormal(0, 0.03 if exact else 0.12)
     if not exact:
-        colour += rng.normal(0, 0.1, 3)
-    if rng.uniform() < (0.08 if exact else 0.4 * (noise.colour[2] > 0.02)):
+        spectrum += rng.normal(0, 0.1, 3)
+    if rng.uniform() < (0.08 if exact else 0.4 * (noise.spectrum.misfit > 0.02)):
         # Users state a level alone, and round it up.
-        colour, factor = 0 * colour, factor * log_uniform(rng, 1, 2.2)
+        spectrum, factor = 0 * spectrum, factor * log_uniform(rng, 1, 2.2)
     gain, read = noise.gain * factor**2, noise.read * factor
     if gain:
         gain, read = gain * rng.lognormal(0, 0.1), read * rng.lognormal(0.1, 0.2)
-    return ColouredNoise(read, gain, noise.offset, tuple(colour))
+    return CorrelatedNoise(read, gain, noise.offset, NoiseSpectrum(*spectrum))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -22,7 +22,7 @@ from nlrd_jax import kernels
 from nlrd_jax._blind import edges, scales
 from nlrd_jax._numerics import spectral
 from nlrd_jax._numerics.compiling import SMALL_CONVOLUTIONS, supported
-from nlrd_jax.core.stepping import Given
+from nlrd_jax.core._problems import Measurement
 from nlrd_jax.learning._constraints import constrain, unconstrain
 from training import captures
 from training.degradations import log_uniform
@@ -34,7 +34,7 @@ SIDE, COARSE_CROP, SEARCHES, BATCH = 32, 72, 96, 2
 
 
 class Round(NamedTuple):
-    given: Given
+    measurement: Measurement
     kernel: np.ndarray
     allowed: np.ndarray
     truth: np.ndarray
@@ -136,11 +136,11 @@ def search(pictures, rng) -> Generator[Round, np.ndarray, None]:
             kernel = aligned(kernel, truth)
             area, clean, noise = photograph(picture, truth, level, rng)
             for done in range(rng.integers(2, 9 if not level else 5 if extent(truth) > 3 else 3)):
-                given = edges.posed(
+                measurement = edges.posed(
                     area, kernels.embedded(kernel, area.shape), noise * rng.lognormal(0, 0.2), done
                 )
                 arrays = kernel, scales.room_to_grow(kernel, support / scales.RATIO**level), truth, clean
-                kernel = scales.cleaned((yield Round(given, *(x.astype(np.float32) for x in arrays))))
+                kernel = scales.cleaned((yield Round(measurement, *(x.astype(np.float32) for x in arrays))))
 
 
 def kernel_error(found, truth):
@@ -176,10 +176,13 @@ def train(model, pictures, stage, seed, save):
 
     def loss(free, now):
         current = constrain(model, free)
-        normal, u = edges.equations(current, now.given, SIDE)
+        normal, u = edges.equations(current, now.measurement, SIDE)
         found = edges.improved(current, normal, now.kernel, now.allowed)
         error = jnp.log(kernel_error(found, now.truth) + 0.012)
-        return error + 0.3 * log_error(u * now.given.mask, now.clean * now.given.mask), (found, error)
+        return error + 0.3 * log_error(u * now.measurement.mask, now.clean * now.measurement.mask), (
+            found,
+            error,
+        )
 
     gradient = jax.jit(jax.grad(loss, has_aux=True), compiler_options=supported(SMALL_CONVOLUTIONS))
 

@@ -1,7 +1,7 @@
 """Remake a preset: `python -m training.presets balanced`.
 
 Run it again after an interruption, and it resumes to the same result. All three presets share their
-first stage, and `colour` is guided by the shipped `fast`. `judge`, which tries kernels, is `fast` half made.
+first stage, and `colour` is guided by the shipped `fast`. `validator`, which tries kernels, is `fast` half made.
 """
 
 import argparse
@@ -43,7 +43,7 @@ class Stage(NamedTuple):
 
 def of_steps(model: Steered, rows: tuple[int, ...]) -> dict[str, np.ndarray]:
     """The parameters of these steps, in this order."""
-    return {name: getattr(model, name)[list(rows)] for name in model._per_step}
+    return {name: getattr(model, name)[list(rows)] for name in model.traits.per_step}
 
 
 def grown(model: Steered, rows: tuple[int, ...] = (0, 0, 1, 1, 2, 2, 3, 3), channels: int = 48) -> Steered:
@@ -85,11 +85,15 @@ def pruned(model: Steered, rows: tuple[int, ...] = (0, 1, 3), filters: int = 24)
 START = Steered.untrained(steps=4, fine_layers=1).replace(refills=2)
 FOLLOWER = SteeredColour.untrained(steps=1, filters=8, channels=16, layers=1).replace(refills=1, fills=2)
 TRUNK = Stage("trunk", 6000, 64, (1, 1 - 0.85 * 6 / 21))
-JUDGE = [TRUNK, Stage("fast", 4000, 64, (0.8, 0.2), change=pruned), Stage("fast-end", 600, 96, (0.2, 0), 0.5)]
+VALIDATOR = [
+    TRUNK,
+    Stage("fast", 4000, 64, (0.8, 0.2), change=pruned),
+    Stage("fast-end", 600, 96, (0.2, 0), 0.5),
+]
 RECIPES = {
-    "judge": JUDGE,
+    "validator": VALIDATOR,
     "fast": [
-        *JUDGE,
+        *VALIDATOR,
         Stage("fast-slim", 14000, 64, (0.6, 0.08), 0.25, lambda model: pruned(model, (0, 1, 2), 16)),
         Stage("fast-slim-end", 1500, 96, (0.08, 0), 0.5),
     ],
@@ -193,7 +197,7 @@ def main() -> None:
     if args.preset == "best":
         model = waves.added_to(model, pictures, args.seed, args.share)
     nlrd.save(model, args.output / f"{args.preset}.npz")
-    folder = "_blind" if args.preset == "judge" else "presets"
+    folder = "_blind" if args.preset == "validator" else "presets"
     print(f"Wrote {args.output / args.preset}.npz; copy it into nlrd_jax/{folder}/ to ship it.")
 
 

@@ -35,7 +35,7 @@ def polish(updates: int, learning_rate: float = 0.005, **options) -> Stage:
 
 def one_step_fewer(model: FilterBank) -> FilterBank:
     """Drop a middle step, for speed."""
-    rows = [name for name in model.ranges if name in model._per_step]
+    rows = [name for name in model.ranges if name in model.traits.per_step]
     return model.replace(
         steps=model.steps - 1, **{name: np.delete(getattr(model, name), 2, 0) for name in rows}
     )

@@ -11,11 +11,11 @@ import numpy as np
 import optax
 
 from nlrd_jax.core._loop import Progress, scan_steps
-from nlrd_jax.core.stepping import checked, prepare
+from nlrd_jax.core._problems import checked, prepare
 from nlrd_jax.kernels import embedded
 from nlrd_jax.models.resonant import Resonant
 from nlrd_jax.models.steered import Steered
-from nlrd_jax.physics._noise import colour_of
+from nlrd_jax.physics._noise import spectrum_of
 from training.captures import RandomCapture
 from training.pictures import with_repeats
 
@@ -41,8 +41,8 @@ def lessons(local, pictures, count, crop, rng):
         top, left = (rng.integers(n - crop + 1) for n in picture.shape[:2])
         pair = RandomCapture(open_share=0.15)(picture[top : top + crop, left : left + crop], rng)
         f, kernel = pair.observed.astype(np.float32), embedded(pair.kernel, (crop, crop))
-        given = checked(local, f, kernel, pair.mask, None, pair.noise, None)
-        problem, state = solved(given._replace(noise_colour=np.float32(colour_of(pair.noise))))
+        given = checked(local, f, kernel, mask=pair.mask, noise=pair.noise)
+        problem, state = solved(given._replace(noise_spectrum=np.float32(spectrum_of(pair.noise))))
         lesson = problem, state, pair.clean.astype(np.float32)
         groups.setdefault(jax.tree.structure(lesson), []).append(lesson)
     return list(groups.values())

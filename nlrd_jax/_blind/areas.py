@@ -8,9 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from nlrd_jax import kernels
-from nlrd_jax._numerics.shapes import Bands, Plane
-from nlrd_jax._observation.defects import find_defects
-from nlrd_jax._observation.survey import Window
+from nlrd_jax._numerics.shapes import Bands, Plane, Window
+from nlrd_jax._screening.defects import find_defects
 
 _SIDE, _PROBED, _KEPT = 768, 20, 3
 _CELL, _RIM = 16, 19

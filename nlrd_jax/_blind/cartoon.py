@@ -12,9 +12,10 @@ from jax import lax
 from nlrd_jax._blind.edges import Normal, Square, correlations, descended
 from nlrd_jax._numerics import spectral, stencils
 from nlrd_jax._numerics.compiling import tuned_jit
-from nlrd_jax.core.model import Model, Parameter, parameter
+from nlrd_jax.core._problems import Measurement, pose
+from nlrd_jax.core.model import Model, Parameter, Traits, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
-from nlrd_jax.core.stepping import Given, pose, step
+from nlrd_jax.core.stepping import step
 
 _LEAST_EDGE = 4.0  # gray levels a pixel
 _RIDGE = 0.03
@@ -37,11 +38,11 @@ class Cartoon(Model):
 
 
 @functools.partial(tuned_jit, static_argnames=["side"])
-def equations(model: Cartoon, given: Given, side: int) -> Normal:
+def equations(model: Cartoon, measurement: Measurement, side: int) -> Normal:
     """What the cartoon of one area says of a kernel of `side` pixels."""
-    problem = pose(given, 8)._replace(mask=None)
+    problem = pose(measurement, Traits(fill_iterations=8))._replace(mask=None)
     u = lax.fori_loop(0, model.steps, lambda _, state: step(model, problem, state), model.start(problem)).u
-    inner = -lax.reduce_window(-given.mask, -jnp.inf, lax.max, (3, 3), (1, 1), "SAME")
+    inner = -lax.reduce_window(-jnp.asarray(measurement.mask), -jnp.inf, lax.max, (3, 3), (1, 1), "SAME")
     # Slopes beyond the border must stay in the picture, though they are no evidence.
     real = jnp.maximum(stencils.gradient_energy(u) > _LEAST_EDGE**2, 1 - inner)
     return correlations(problem, jnp.ones_like(u), jnp.stack(stencils.gradient(u)) * real, inner, side)

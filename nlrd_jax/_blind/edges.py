@@ -10,11 +10,13 @@ from jaxtyping import Float
 
 from nlrd_jax._numerics import banks, blocks, spectral, stencils
 from nlrd_jax._numerics.shapes import Field, Plane, Scalar
+from nlrd_jax.core._problems import Measurement, prepare
 from nlrd_jax.core.model import Model, Parameter, parameter
 from nlrd_jax.core.state import Problem, State
-from nlrd_jax.core.stepping import Given, prepare, step
-from nlrd_jax.model_files import _packaged
+from nlrd_jax.core.stepping import step
+from nlrd_jax.model_files import packaged
 from nlrd_jax.models.steered import Steered
+from nlrd_jax.physics._convolution import Convolution
 
 Square = Float[Array, "side side"]
 
@@ -61,7 +63,7 @@ class EdgeFinder(Steered):
     prior_mid: Parameter = parameter(low=-jnp.inf, scale=0.1, per_step=False)
     prior_out: Parameter = parameter(low=-jnp.inf, scale=0.03, per_step=False)
 
-    def judged(self, problem: Problem, state: State) -> Float[Array, "2 height width"]:
+    def edge_weights(self, problem: Problem, state: State) -> Float[Array, "2 height width"]:
         """The two shares for each pixel. Cells must divide the grid."""
         read = banks.mix(jax.nn.relu(state.memory.z), self.judging)
         read = read.reshape(*read.shape[:2], 2, blocks.CELL, blocks.CELL).transpose(2, 0, 3, 1, 4)
@@ -71,17 +73,17 @@ class EdgeFinder(Steered):
 
 
 def shipped() -> Model:
-    return _packaged("nlrd_jax._blind", "edges")
+    return packaged("nlrd_jax._blind", "edges")
 
 
-def posed(area: Plane, kernel: Plane, noise: float, rounds_done: int) -> Given:
+def posed(area: Plane, kernel: Plane, noise: float, rounds_done: int) -> Measurement:
     """An area on its grid, with NaN where unobserved. The model is told how settled the kernel is."""
-    return Given(
+    return Measurement(
         area.astype(np.float32),
-        kernel,
+        Convolution(kernel),
         np.isfinite(area).astype(np.float32),
         noise=np.float32(np.hypot(noise, 2.5)),
-        noise_colour=np.array([0, 0, 1 / (1 + rounds_done)], np.float32),
+        noise_spectrum=np.array([0, 0, 1 / (1 + rounds_done)], np.float32),
     )
 
 
@@ -89,20 +91,20 @@ def _around_origin(x: Field, side: int) -> Array:
     return jnp.roll(x, (side // 2, side // 2), (0, 1))[:side, :side]
 
 
-def equations(model: EdgeFinder, given: Given, side: int) -> tuple[Normal, Field]:
+def equations(model: EdgeFinder, measurement: Measurement, side: int) -> tuple[Normal, Field]:
     """What one area says of a kernel of `side` pixels, and the area as it was sharpened."""
-    problem, state = prepare(model, given)
+    problem, state = prepare(model, measurement)
     state, _ = lax.scan(lambda state, _: (step(model, problem, state), None), state, length=model.steps)
-    real, trusted = model.judged(problem, state)
+    real, trusted = model.edge_weights(problem, state)
     slopes = jnp.stack(stencils.gradient(state.u)) * real
-    return correlations(problem, given.mask, slopes, trusted, side), state.u
+    return correlations(problem, jnp.asarray(measurement.mask), slopes, trusted, side), state.u
 
 
 def correlations(problem: Problem, mask: Field, slopes: Array, trusted: Field, side: int) -> Normal:
     """The normal equations, given the slopes of the sharp picture and how far each is trusted."""
     shape = mask.shape
     seen = jnp.stack([mask * jnp.roll(mask, -1, axis) for axis in (0, 1)])
-    reblurred = jnp.stack([spectral.filtered(x, problem.otf) for x in slopes])
+    reblurred = jnp.stack([problem.operator.forward(spectral.fft(x)) for x in slopes])
     residuals, witnesses = seen * (jnp.stack(stencils.gradient(problem.f)) - reblurred), trusted**2 * slopes
     own = spectral.abs2(jnp.fft.rfft2(trusted * slopes)).sum(0)
     cross = jnp.sum(jnp.conj(jnp.fft.rfft2(witnesses)) * jnp.fft.rfft2(residuals), 0)

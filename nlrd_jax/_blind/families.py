@@ -8,9 +8,9 @@ import numpy as np
 
 from nlrd_jax import kernels
 from nlrd_jax._blind import scales
+from nlrd_jax._estimation import fine_spectrum
+from nlrd_jax._estimation.fine_spectrum import Power
 from nlrd_jax._numerics.shapes import Plane, Psf
-from nlrd_jax._observation import fine_spectrum
-from nlrd_jax._observation.fine_spectrum import Power
 
 # Any less is within the softness of a sharp photograph.
 _LEAST_SIGMA, _LEAST_RADIUS, _LEAST_LENGTH = 0.65, 1.3, 3.0

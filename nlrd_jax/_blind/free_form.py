@@ -49,7 +49,7 @@ class Pyramid:
         return [padded(window, (min([grid, *small]),) * 2, np.nan) for window in windows]
 
 
-class Trail(NamedTuple):
+class Estimate(NamedTuple):
     """A search that has reached some level, and will keep within `support` pixels at the finest."""
 
     kernel: Psf
@@ -57,17 +57,17 @@ class Trail(NamedTuple):
     support: int
 
     @classmethod
-    def begun(cls, support: int) -> "Trail":
+    def begun(cls, support: int) -> "Estimate":
         return cls(np.ones((1, 1)), max(round(2 * math.log2(support / _COARSEST_SUPPORT)), 0) + 1, support)
 
-    def _side(self, factor: float, level: int) -> int:
+    def array_side(self, factor: float, level: int) -> int:
         needed = min(max(self.kernel.shape) * factor + 6, self.support / scales.RATIO**level + 4)
         return next((side for side in _GRIDS if side >= needed), max(_GRIDS))
 
-    def refined(self, pyramid: Pyramid, rounds: int, windows: int, finer: bool = False) -> "Trail":
+    def refined(self, pyramid: Pyramid, rounds: int, windows: int, finer: bool = False) -> "Estimate":
         """After some more rounds, at this level or at the next."""
         level, factor = (self.level - 1, scales.RATIO) if finer else (self.level, 1.0)
-        side, model, scale = self._side(factor, level), edges.shipped(), scales.RATIO**-level
+        side, model, scale = self.array_side(factor, level), edges.shipped(), scales.RATIO**-level
         kernel, areas = (
             scales.enlarged(self.kernel, side, factor),
             pyramid.windows(level, _GRIDS[side], windows),
@@ -77,22 +77,25 @@ class Trail(NamedTuple):
             whole = kernels.embedded(kernel, areas[0].shape)
             posed = [edges.posed(area, whole, pyramid.noise * scale, done) for area in areas]
             normal = _summed(
-                side_by_side(lambda given: jax.device_get(_equations(model, given, side)[0]), posed)
+                side_by_side(lambda area: jax.device_get(_equations(model, area, side)[0]), posed)
             )
             allowed = scales.room_to_grow(kernel, self.support * scale)
             before = kernel
             kernel = scales.cleaned(np.asarray(_improved(model, normal, kernel.astype("f4"), allowed), float))
             if level and np.linalg.norm(kernel - before) < settled * np.linalg.norm(kernel):
                 break
-        return Trail(kernels.trimmed(np.pad(kernel, (0, 1))), level, self.support)
+        return Estimate(kernels.trimmed(np.pad(kernel, (0, 1))), level, self.support)
 
-    def boldly_to(self, level: int, pyramid: Pyramid, windows: int) -> "Trail":
-        """Like `down_to`, by cartoons. Edges cost less at each round, so that ever more of them count."""
-        trail, support = self, self.support
+    def l0_descent_to(self, level: int, pyramid: Pyramid, windows: int) -> "Estimate":
+        """Like `descent_to`, by cartoons. Edges cost less at each round, so that ever more of them count."""
+        estimate, support = self, self.support
         model = cartoon.Cartoon(price=max(260 / 1.1 ** (5 * (self.begun(support).level - self.level)), 20.0))
-        for now in range(trail.level - 1, level - 1, -1):
-            side, reach = trail._side(scales.RATIO, now), support / scales.RATIO**now
-            kernel, areas = scales.enlarged(trail.kernel, side), pyramid.windows(now, _GRIDS[side], windows)
+        for now in range(estimate.level - 1, level - 1, -1):
+            side, reach = estimate.array_side(scales.RATIO, now), support / scales.RATIO**now
+            kernel, areas = (
+                scales.enlarged(estimate.kernel, side),
+                pyramid.windows(now, _GRIDS[side], windows),
+            )
             for _ in range(5):
                 whole = kernels.embedded(kernel, areas[0].shape)
                 parts = [cartoon.equations(model, edges.posed(a, whole, 0, 0), side) for a in areas]
@@ -103,10 +106,10 @@ class Trail(NamedTuple):
                     scales.cleaned(np.asarray(found, float)),
                     model.replace(price=max(model.price / 1.1, 20.0)),
                 )
-            trail = Trail(kernels.trimmed(np.pad(kernel, (0, 1))), now, support)
-        return trail
+            estimate = Estimate(kernels.trimmed(np.pad(kernel, (0, 1))), now, support)
+        return estimate
 
-    def patiently(self, pyramid: Pyramid) -> "Trail":
+    def l0_polished(self, pyramid: Pyramid) -> "Estimate":
         """After many cartoons of the strongest edges alone, with no bound on where the kernel grows.
 
         A long path on a busy picture tends to stick with its light in a few spots, and is slow to spread.
@@ -120,8 +123,8 @@ class Trail(NamedTuple):
             kernel = scales.paths(np.asarray(found, float))
         return self._replace(kernel=kernels.trimmed(np.pad(kernel, (0, 1))))
 
-    def down_to(self, level: int, pyramid: Pyramid, windows: int) -> "Trail":
-        trail = self
-        while trail.level > level:
-            trail = trail.refined(pyramid, 4, windows, finer=True)
-        return trail
+    def descent_to(self, level: int, pyramid: Pyramid, windows: int) -> "Estimate":
+        estimate = self
+        while estimate.level > level:
+            estimate = estimate.refined(pyramid, 4, windows, finer=True)
+        return estimate

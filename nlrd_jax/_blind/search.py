@@ -7,23 +7,22 @@ import numpy as np
 from scipy import ndimage
 
 from nlrd_jax import kernels
-from nlrd_jax._blind import areas, families, scales, streaks, trial
+from nlrd_jax._blind import areas, cross_validation, families, scales, streaks
 from nlrd_jax._blind.families import Candidate
-from nlrd_jax._blind.free_form import Pyramid, Trail
-from nlrd_jax._numerics.shapes import Bands, Plane, Psf
-from nlrd_jax._observation import fine_spectrum
-from nlrd_jax._observation.survey import Window
-from nlrd_jax._observation.white_noise import noise_of_blocks
+from nlrd_jax._blind.free_form import Estimate, Pyramid
+from nlrd_jax._estimation import fine_spectrum
+from nlrd_jax._estimation.white_noise import noise_of_blocks
+from nlrd_jax._numerics.shapes import Bands, Plane, Psf, Window
 from nlrd_jax._support.threads import side_by_side
 
 LARGEST = 101
 _SUPPORTS = (17, 41, LARGEST)
-_BOLD_SUPPORT = 61
+_L0_SUPPORT = 61
 # At half size. A blur as long that is not yet certain is worth some seconds more.
 _LONG = 24
 _PIXELS_A_WINDOW = 160_000
 _SMALLEST_PICTURE = 32
-# In the units of `trial.errors`: how far a kernel must beat no blur to be believed, and to be certain.
+# In the units of `cross_validation.errors`: how far a kernel must beat no blur to be believed, and to be certain.
 _BELIEVED, _CERTAIN = 5.0, 11.0
 _NEARLY_AS_GOOD = 2.0
 # Sharp photographs are nearly this soft, in pixels, so a blur as slight must be proven well.
@@ -57,48 +56,50 @@ def _has_detail(parts: Sequence[Plane], noise: float) -> bool:
     return False
 
 
-def _free_forms(pyramid: Pyramid, support: int, start: Psf | None, windows: int) -> list[Trail]:
+def _free_forms(pyramid: Pyramid, support: int, start: Psf | None, windows: int) -> list[Estimate]:
     """Searches within several supports, since one that is too wide can go astray."""
     if start is not None:
         support = min(max(start.shape) * 3 // 2 + 4, support)
-        coarse = Trail(kernels.narrowed(start, 1 / 2).clip(0), 2, support).refined(pyramid, 3, windows)
+        coarse = Estimate(kernels.narrowed(start, 1 / 2).clip(0), 2, support).refined(pyramid, 3, windows)
         return [
-            Trail(start.clip(0), 0, support).refined(pyramid, 5, windows),
-            coarse.down_to(0, pyramid, windows),
+            Estimate(start.clip(0), 0, support).refined(pyramid, 5, windows),
+            coarse.descent_to(0, pyramid, windows),
         ]
     supports = [size for size in _SUPPORTS if size < 0.8 * support] + [support]
 
-    def to_half_size(size: int | None) -> Trail:
-        trail = (
-            Trail.begun(size)
+    def to_half_size(size: int | None) -> Estimate:
+        estimate = (
+            Estimate.begun(size)
             if size
-            else Trail.begun(min(support, _BOLD_SUPPORT)).boldly_to(3, pyramid, windows)
+            else Estimate.begun(min(support, _L0_SUPPORT)).l0_descent_to(3, pyramid, windows)
         )
-        return trail.down_to(2, pyramid, windows)
+        return estimate.descent_to(2, pyramid, windows)
 
-    trails = side_by_side(to_half_size, [None, *supports[::-1]])
-    errors = trial.errors(pyramid, 2, [trail.kernel for trail in trails], windows)
-    leader = trails[np.argmin(errors)]
+    estimates = side_by_side(to_half_size, [None, *supports[::-1]])
+    errors = cross_validation.errors(pyramid, 2, [estimate.kernel for estimate in estimates], windows)
+    leader = estimates[np.argmin(errors)]
     if (
         max(leader.kernel.shape) > _LONG
-        and trial.errors(pyramid, 2, [_NO_BLUR], windows) < errors.min() + _CERTAIN
+        and cross_validation.errors(pyramid, 2, [_NO_BLUR], windows) < errors.min() + _CERTAIN
     ):
-        trails.insert(-1, leader.patiently(pyramid))
-        errors = np.insert(errors, -1, trial.errors(pyramid, 2, [trails[-2].kernel], windows))
+        estimates.insert(-1, leader.l0_polished(pyramid))
+        errors = np.insert(errors, -1, cross_validation.errors(pyramid, 2, [estimates[-2].kernel], windows))
     # A small blur hardly shows at that scale, so the narrowest search goes on unless it is far behind.
     errors[-1] -= _NEARLY_AS_GOOD
     if errors[0] < errors[1:].min() - _NEARLY_AS_GOOD:
         # Whatever held the learned rounds at no blur may pull them back there, so cartoons go on as well.
-        finer = side_by_side(lambda go: go(0, pyramid, windows), [trails[0].down_to, trails[0].boldly_to])
-        return [*finer, trails[0]._replace(kernel=kernels.resampled(trails[0].kernel, 2), level=0)]
-    trails = [trails[index] for index in np.argsort(errors)[:2]]
-    if scales.likeness(*(trail.kernel for trail in trails)) > 0.95:
-        trails = [max(trails, key=lambda trail: trail.support)]
-    return side_by_side(lambda trail: trail.down_to(0, pyramid, windows), trails)
+        finer = side_by_side(
+            lambda go: go(0, pyramid, windows), [estimates[0].descent_to, estimates[0].l0_descent_to]
+        )
+        return [*finer, estimates[0]._replace(kernel=kernels.resampled(estimates[0].kernel, 2), level=0)]
+    estimates = [estimates[index] for index in np.argsort(errors)[:2]]
+    if scales.likeness(*(estimate.kernel for estimate in estimates)) > 0.95:
+        estimates = [max(estimates, key=lambda estimate: estimate.support)]
+    return side_by_side(lambda estimate: estimate.descent_to(0, pyramid, windows), estimates)
 
 
 def _plausible(candidates: list[Candidate], parts: Sequence[Plane]) -> list[Candidate]:
-    """The free forms, and those of the rest that the spectrum does not rule out. A trial costs far more."""
+    """The free forms, and those of the rest that the spectrum does not rule out. Cross-validation costs far more."""
     if (power := fine_spectrum.periodogram(parts)) is None:
         return candidates
     misfits = fine_spectrum.misfits(power, [candidate.kernel for candidate in candidates])
@@ -114,7 +115,7 @@ def _gains(pyramid: Pyramid, candidates: Sequence[Psf], windows: int) -> np.ndar
 
     def at(level: int) -> np.ndarray:
         shrunk = [kernels.narrowed(kernel, scales.RATIO**-level) for kernel in candidates]
-        none, *errors = trial.errors(pyramid, level, [_NO_BLUR, *shrunk], windows)
+        none, *errors = cross_validation.errors(pyramid, level, [_NO_BLUR, *shrunk], windows)
         return none - np.array(errors)
 
     fine, coarse = side_by_side(at, (0, 2))
@@ -129,7 +130,7 @@ def _chosen(candidates: Sequence[Candidate], gains: np.ndarray, parts: Sequence[
         return Finding(_NO_BLUR, "no blur", doubt)
     merits = gains - [candidate.handicap for candidate in candidates]
     if (power := fine_spectrum.periodogram(parts)) is not None:
-        # Where the trial cannot tell a disk from a Gaussian, the nulls of the spectrum can.
+        # Where cross-validation cannot tell a disk from a Gaussian, the nulls of the spectrum can.
         misfits = fine_spectrum.misfits(power, [candidate.kernel for candidate in candidates])
         merits -= 200 * misfits
     merits[gains < max(gains.max() - 6, _BELIEVED)] = -np.inf
@@ -160,11 +161,13 @@ def search(read: Callable[[Window], Bands], region: Window, size: int | None, st
     support = min(
         size or max(int(shortest / 3.5), 0 if start is None else max(start.shape)), LARGEST, shortest // 2
     )
-    trails = _free_forms(pyramid, support, start, windows)
+    estimates = _free_forms(pyramid, support, start, windows)
     if start is None and (streak := streaks.likeliest(gathered)) is not None and max(streak.shape) <= support:
-        drawn = Trail(streak, 0, int(np.ptp(np.nonzero(streak > streak.max() / 5), 1).max()))
-        trails += [drawn, drawn.refined(pyramid, 3, windows)]
-    best = trails[0 if len(trails) == 1 else np.argmax(_gains(pyramid, [x.kernel for x in trails], windows))]
+        drawn = Estimate(streak, 0, int(np.ptp(np.nonzero(streak > streak.max() / 5), 1).max()))
+        estimates += [drawn, drawn.refined(pyramid, 3, windows)]
+    best = estimates[
+        0 if len(estimates) == 1 else np.argmax(_gains(pyramid, [x.kernel for x in estimates], windows))
+    ]
     shapes = [best.kernel]
     if np.count_nonzero(best.kernel) > 1:
         shapes.append(best.refined(pyramid, 3, windows + 1).kernel)

@@ -1,32 +1,47 @@
 """Bringing arrays of any type to the solver's."""
 
-from typing import Any, TypeVar
+import itertools
+from collections.abc import Iterator, Sequence
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
+
+from nlrd_jax._numerics.shapes import AnyArray, Window
 
 Tree = TypeVar("Tree")
+Values = TypeVar("Values", bound=AnyArray)
 
 
-def _native(x: Any) -> Any:
+def namespace(*arrays: object) -> ModuleType:
+    """NumPy, unless one of the arrays is JAX's. NumPy compiles nothing, and keeps float64."""
+    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(arrays)) else np
+
+
+def _native(x: ArrayLike) -> ArrayLike:
     """JAX refuses the other byte order, in which FITS arrays come, and long doubles."""
     if isinstance(x, np.ndarray) and (not x.dtype.isnative or x.dtype == np.longdouble):
         return x.astype(np.float64 if x.dtype == np.longdouble else x.dtype.newbyteorder("="))
     return x
 
 
-def cast(tree: Tree, dtype: Any) -> Tree:
-    """Give every leaf one dtype, so that the image alone decides the precision."""
-    return jax.tree.map(lambda leaf: jnp.asarray(_native(leaf), dtype), tree)
+def _precision(leaf: ArrayLike, dtype: DTypeLike) -> np.dtype:
+    return np.result_type(dtype, np.complex64) if np.iscomplexobj(leaf) else np.dtype(dtype)
 
 
-def cast_lazily(tree: Tree, dtype: Any) -> Tree:
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
+    """Give every leaf one precision, so that the image alone decides it. Complex leaves stay complex."""
+    return jax.tree.map(lambda leaf: jnp.asarray(_native(leaf), _precision(leaf, dtype)), tree)
+
+
+def cast_lazily(tree: Tree, dtype: DTypeLike) -> Tree:
     """`cast`, for the arguments of a compiled function. What is not on a device yet stays in NumPy."""
     dtype = jax.dtypes.canonicalize_dtype(dtype)
-    return jax.tree.map(lambda x: (jnp if isinstance(x, Array) else np).asarray(x, dtype), tree)
+    return jax.tree.map(lambda x: namespace(x).asarray(x, _precision(x, dtype)), tree)
 
 
 def as_float(name: str, x: ArrayLike) -> Array:
@@ -37,8 +52,27 @@ def as_float(name: str, x: ArrayLike) -> Array:
     return x.astype(jnp.float64 if x.dtype == jnp.float64 else jnp.float32)
 
 
-def repeated(x: Any, factor: int, ndim: int) -> Any:
+def repeated(x: Values, factor: int, ndim: int) -> Values:
     """Each pixel `factor` times along each of the last `ndim` axes. A NumPy array stays one."""
     for axis in range(-ndim, 0) if factor > 1 else ():
-        x = x.repeat(factor, axis)
+        x = x.repeat(factor, axis)  # type: ignore[assignment]
     return x
+
+
+def along_bands(values: Values, like: AnyArray) -> Values:
+    """One value for each band, shaped to broadcast over `like`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))  # type: ignore[return-value]
+
+
+def bands_first(array: Values, channel_axis: int | None) -> Values:
+    """`(bands, *space)`, with one band for a gray image."""
+    return array[None] if channel_axis is None else namespace(array).moveaxis(array, channel_axis, 0)  # type: ignore[return-value]
+
+
+def windows(shape: Sequence[int], sides: Sequence[int]) -> Iterator[Window]:
+    """Cover `shape` with boxes, in row-major order."""
+    spans = (
+        [slice(start, min(start + side, n)) for start in range(0, n, side)]
+        for n, side in zip(shape, sides, strict=True)
+    )
+    return itertools.product(*spans)

@@ -34,7 +34,7 @@ def bank_symbol(bank: Array, gains: Array, shape: spectral.Shape) -> Array:
     """`Σ gain |Ŵ|²`, from the bank's small autocorrelation rather than an FFT of each filter."""
     size = math.isqrt(bank.shape[1])
     rows, columns = _lags(size) + size - 1
-    gram = jnp.matmul(bank.T * gains, bank, precision="highest")
+    gram = jnp.matmul(bank.T * gains[None], bank, precision="highest")
     correlation = jnp.zeros((2 * size - 1,) * 2, bank.dtype).at[rows, columns].add(gram)
     down, across = (np.outer(omega, np.arange(1 - size, size)) for omega in spectral.frequencies(shape))
     left = jnp.concatenate([wave(down).astype(bank.dtype) @ correlation for wave in (np.cos, np.sin)], 1)
@@ -45,4 +45,4 @@ def bank_symbol(bank: Array, gains: Array, shape: spectral.Shape) -> Array:
 def tap_covariance(power: Array, size: int, shape: spectral.Shape) -> Array:
     """The matrix `R` for which `w' R w` is the mean of `power · |ŵ|²` over all frequencies."""
     rows, columns = _lags(size)
-    return spectral.ifft(power + 0j, shape)[rows % shape[0], columns % shape[1]]
+    return spectral.ifft(power, shape)[rows % shape[0], columns % shape[1]]

@@ -4,34 +4,40 @@ import functools
 import inspect
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
 
-Options = tuple[tuple[str, Any], ...]
+if TYPE_CHECKING:
+    from nlrd_jax._numerics.programs import Programs
+
+Result = TypeVar("Result")
+Options = tuple[tuple[str, str | int], ...]
 
 # XLA keeps to 256-bit vectors unless told. The option does nothing on a CPU without wider ones.
 WIDE_VECTORS: Options = (("xla_cpu_prefer_vector_width", 512),)
 # Convolutions of a few dozen channels run faster when XLA does not hand them to YNNPACK.
 SMALL_CONVOLUTIONS: Options = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 
-_programs: Any = None
+_programs: "Programs | None" = None
 
 
-def is_concrete(value: Any) -> bool:
+def is_concrete(value: object) -> bool:
     """Whether a value is known now, as opposed to being traced."""
     return not isinstance(value, jax.core.Tracer)
 
 
-def is_outermost(tree: Any) -> bool:
-    """Whether work on these values would run now, and not be traced by some transformation."""
-    # Inside `jit`, even an operation on a constant is traced. This one compiles nothing.
-    return all(map(is_concrete, [jax.device_put(0), *jax.tree.leaves(tree)]))
+def is_outermost() -> bool:
+    """Whether work would run now, outside every transformation. A closure can hide a tracer from view."""
+    now = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(now == get_opaque_trace_state())
 
 
 @functools.cache
-def supported(options: Options) -> dict[str, Any]:
+def supported(options: Options) -> dict[str, str | int]:
     """Those of the options that this XLA knows."""
     known = {}
     for name, value in options:
@@ -51,7 +57,7 @@ def keep_programs(folder: Path) -> None:
     _programs = Programs(folder)
 
 
-def tuned_jit(function: Callable[..., Any], static_argnames: Sequence[str] = ()) -> Callable[..., Any]:
+def tuned_jit(function: Callable[..., Result], static_argnames: Sequence[str] = ()) -> Callable[..., Result]:
     """`jit`, for positional arguments. Outside any other, the options of a leading model apply."""
     is_static = [name in static_argnames for name in inspect.signature(function).parameters]
     compiled = functools.cache(
@@ -60,10 +66,10 @@ def tuned_jit(function: Callable[..., Any], static_argnames: Sequence[str] = ())
         )
     )
 
-    def call(*args: Any) -> Any:
-        if not is_outermost(args):
+    def call(*args: object) -> Result:
+        if not is_outermost():
             return compiled(())(*args)
-        options = getattr(args[0], "_compiler_options", ())
+        options = args[0].traits.compiler_options if hasattr(args[0], "traits") else ()
         if _programs is None:
             return compiled(options)(*args)
         static, arrays = ([x for x, y in zip(args, is_static, strict=True) if y == z] for z in (True, False))

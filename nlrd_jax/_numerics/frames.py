@@ -56,12 +56,16 @@ class Frame(NamedTuple):
             pieces = jnp.concatenate([jnp.roll(pieces, -i, axis) for i in range(self._overlap)], 2 + axis)
         if centred:
             pieces -= self.means(x)[..., None, None]
-        return jnp.fft.rfft2(pieces * (np.outer(self._sine, self._sine) / self.side).astype(x.dtype))
+        return jnp.fft.rfft2(
+            pieces * (np.outer(self._sine, self._sine) / self.side).astype(x.dtype)[None, None]
+        )
 
     def synthesise(self, spectra: Spectra, shape: Shape) -> Field:
         """The inverse of `analyse`."""
         pieces = jnp.fft.irfft2(spectra)
-        pieces *= (np.outer(self._sine, self._sine) * self.side / self._overlap**2).astype(pieces.dtype)
+        pieces *= (np.outer(self._sine, self._sine) * self.side / self._overlap**2).astype(pieces.dtype)[
+            None, None
+        ]
         for axis in (0, 1):
             parts = jnp.split(pieces, self._overlap, 2 + axis)
             pieces = sum((jnp.roll(part, i, axis) for i, part in enumerate(parts) if i), parts[0])
@@ -73,5 +77,5 @@ class Frame(NamedTuple):
         """An even symbol of the whole plane, at the coarser frequencies of a window."""
         lags = np.fft.fftfreq(self.side, 1 / self.side).astype(int)
         taper = np.cos(np.pi * lags / self.side) ** 2
-        taps = spectral.ifft(symbol + 0j, shape)[np.ix_(*(lags % n for n in shape))]
+        taps = spectral.ifft(symbol, shape)[np.ix_(*(lags % n for n in shape))]
         return jnp.fft.rfft2(taps * np.outer(taper, taper).astype(taps.dtype)).real

@@ -20,7 +20,7 @@ class Graph(NamedTuple):
     def differences(self, x: Array) -> Array:
         """`x(target) - x(pixel)` along each link."""
         flat = x.ravel()
-        return flat[self.targets] - flat
+        return flat[self.targets] - flat[None]
 
     def divergence(self, flux: Array) -> Array:
         """Minus the adjoint of `differences`, flattened. Each link acts on both of its ends."""
@@ -32,7 +32,9 @@ class Graph(NamedTuple):
 
     def diffuse(self, c: Array | float, x: Array) -> Array:
         """`div_w(c ∇_w x)`; with `c = 1`, the Laplacian of the symmetrised graph."""
-        return self.divergence(c * self.weights * self.differences(x)).reshape(x.shape)
+        return self.divergence(
+            jnp.broadcast_to(c, self.weights.shape) * self.weights * self.differences(x)
+        ).reshape(x.shape)
 
 
 def _distances(guide: Array, offsets: Array, patch: int, search: int) -> Array:
@@ -69,13 +71,13 @@ def similarity_graph(guide: Array, h: Array, patch: int, search: int, links: int
     (_, chosen), _ = lax.scan(consider, nothing, jnp.arange(len(_NEAREST), len(table), dtype=jnp.int32))
     offsets = table[jnp.stack([jnp.full(guide.shape, i, jnp.int32) for i in range(len(_NEAREST))] + chosen)]
     (height, width), (rows, columns) = guide.shape, jnp.indices(guide.shape)
-    targets = ((rows + offsets[..., 0]) % height * width + (columns + offsets[..., 1]) % width).reshape(
-        links, -1
-    )
+    targets = (
+        (rows[None] + offsets[..., 0]) % height * width + (columns[None] + offsets[..., 1]) % width
+    ).reshape(links, -1)
 
     def add_tap(total: Array, shift: Array) -> tuple[Array, None]:
         moved = jnp.roll(guide, shift, (0, 1)).ravel()
-        return total + (moved[targets] - moved) ** 2, None
+        return total + (moved[targets] - moved[None]) ** 2, None
 
     taps = jnp.array(list(itertools.product(range(-(patch // 2), patch // 2 + 1), repeat=2)))
     total, _ = lax.scan(add_tap, jnp.zeros(targets.shape, guide.dtype), taps)

@@ -6,10 +6,10 @@ and `linear_call` rules out `vmap`. One small primitive keeps all three.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 from jax import Array
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -28,21 +28,25 @@ def _apply(*arrays: Array, forward: Map, adjoint: Map) -> list[Array]:
     return list(forward(*arrays))
 
 
-def _shapes(*avals: Any, forward: Map, adjoint: Map) -> list[Any]:
+def _shapes(*avals: ShapedArray, forward: Map, adjoint: Map) -> list[ShapedArray]:
     results = jax.eval_shape(forward, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals))
     return [avals[0].update(shape=r.shape, dtype=r.dtype, weak_type=False) for r in results]
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Array], **maps: Map) -> tuple[Any, Any]:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Array], **maps: Map
+) -> tuple[Sequence[Array], Sequence[Array]]:
     return _linear.bind(*primals, **maps), _linear.bind(*map(ad.instantiate_zeros, tangents), **maps)
 
 
-def _transpose(cotangents: Sequence[Array], *arrays: Any, forward: Map, adjoint: Map) -> list[Any]:
+def _transpose(
+    cotangents: Sequence[Array], *arrays: Array | ad.UndefinedPrimal, forward: Map, adjoint: Map
+) -> list[Array | None]:
     results = linear(adjoint, forward, *map(ad.instantiate_zeros, cotangents))
     return [r if ad.is_undefined_primal(a) else None for r, a in zip(results, arrays, strict=True)]
 
 
-def _leading(arrays: Sequence[Array], axes: Sequence[Any]) -> list[Array]:
+def _leading(arrays: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
     """Each array with the batch as its first axis."""
     pairs = list(zip(arrays, axes, strict=True))
     size = next(a.shape[axis] for a, axis in pairs if axis is not None)
@@ -52,7 +56,9 @@ def _leading(arrays: Sequence[Array], axes: Sequence[Any]) -> list[Array]:
     ]
 
 
-def _batch(arrays: Sequence[Array], axes: Sequence[Any], forward: Map, adjoint: Map) -> tuple[Any, Any]:
+def _batch(
+    arrays: Sequence[Array], axes: Sequence[int | None], forward: Map, adjoint: Map
+) -> tuple[Sequence[Array], list[int]]:
     results = linear(jax.vmap(forward), jax.vmap(adjoint), *_leading(arrays, axes))
     return results, [0] * len(results)
 
@@ -78,17 +84,19 @@ def _product(left: Array, right: Array, maps: Sequence[Product]) -> Array:
     return maps[0](left, right)
 
 
-def _product_shape(*avals: Any, maps: Sequence[Product]) -> Any:
+def _product_shape(*avals: ShapedArray, maps: Sequence[Product]) -> ShapedArray:
     return _shapes(*avals, forward=lambda *arrays: [maps[0](*arrays)], adjoint=None)[0]  # type: ignore[arg-type]
 
 
-def _product_transpose(y: Any, left: Any, right: Any, maps: Sequence[Product]) -> tuple[Any, Any]:
+def _product_transpose(
+    y: Array, left: Array, right: Array, maps: Sequence[Product]
+) -> tuple[Array | None, Array | None]:
     y = ad.instantiate_zeros(y)
     return (maps[1](y, right), None) if ad.is_undefined_primal(left) else (None, maps[2](left, y))
 
 
 def _product_batch(
-    arrays: Sequence[Array], axes: Sequence[Any], maps: Sequence[Product]
+    arrays: Sequence[Array], axes: Sequence[int | None], maps: Sequence[Product]
 ) -> tuple[Array, int]:
     forward, to_left, to_right = map(jax.vmap, maps)
     return bilinear(forward, to_left, to_right, *_leading(arrays, axes)), 0

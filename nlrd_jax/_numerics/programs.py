@@ -15,12 +15,12 @@ import zlib
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.stages import Compiled
 
 
 def _surroundings() -> str:
@@ -43,10 +43,10 @@ class Programs:
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._surroundings = folder, _surroundings()
-        self._loaded: dict[str, Callable[..., Any]] = {}
+        self._loaded: dict[str, Compiled] = {}
         self._turns: dict[str, threading.Lock] = defaultdict(threading.Lock)
 
-    def find(self, name: str, arguments: Any, lower: Callable[[], jax.stages.Lowered]) -> Callable[..., Any]:
+    def find(self, name: str, arguments: object, lower: Callable[[], jax.stages.Lowered]) -> Compiled:
         """The program called `name` for arguments like these. `lower` is called only if it is new."""
         leaves, structure = jax.tree.flatten(arguments)
         key = ascii((name, structure, [jax.typeof(leaf) for leaf in leaves]))
@@ -57,7 +57,7 @@ class Programs:
                 self._loaded[key] = self._read(path) or self._compiled(lower(), path)
         return self._loaded[key]
 
-    def _read(self, path: Path) -> Callable[..., Any] | None:
+    def _read(self, path: Path) -> Compiled | None:
         try:
             # zlib's checksum tells a damaged file, which is then made again.
             code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
@@ -65,7 +65,7 @@ class Programs:
         except (OSError, zlib.error, jax.errors.JaxRuntimeError):
             return None
 
-    def _compiled(self, lowered: jax.stages.Lowered, path: Path) -> Callable[..., Any]:
+    def _compiled(self, lowered: jax.stages.Lowered, path: Path) -> Compiled:
         program, partial = lowered.compile(), path.with_suffix(f".{uuid.uuid4().hex}")
         # LAPACK and its like are set up by lowering, so a program that calls them cannot go without.
         if "custom_call" not in lowered.as_text():

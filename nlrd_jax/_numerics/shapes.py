@@ -1,16 +1,22 @@
-"""The shapes that arrays have in signatures."""
+"""The types and shapes that arrays have in signatures. The tests check them at run time."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float
 
 Shape: TypeAlias = tuple[int, ...]
+Window: TypeAlias = tuple[slice, ...]
+AnyArray: TypeAlias = Array | np.ndarray
 
 Scalar: TypeAlias = Float[Array, ""]
+# One number, wherever it is kept.
+Number: TypeAlias = float | int | np.floating | Float[Array, ""] | Float[np.ndarray, ""]
 Field: TypeAlias = Float[Array, "*space"]
-Kernel: TypeAlias = Float[Array, "*support"]
+# What an operator makes of a field, which may have another shape.
+Data: TypeAlias = Float[Array, "*data"]
+Kernel: TypeAlias = Float[Array, "*support"] | Float[np.ndarray, "*support"]
 # Both have the layout of `rfftn`.
 Spectrum: TypeAlias = Complex[Array, "*frequencies"]
 Symbol: TypeAlias = Float[Array, "*#frequencies"]
@@ -23,4 +29,8 @@ PerBand: TypeAlias = Float[np.ndarray, " bands"]
 Psf: TypeAlias = Float[np.ndarray, "*support"]
 
 # For code that runs on NumPy's arrays and on JAX's.
-AnyBands: TypeAlias = Float[Any, "bands *space"]
+AnyData: TypeAlias = Float[Array, "*data"] | Float[np.ndarray, "*data"]
+AnyFlags: TypeAlias = Bool[Array, "*data"] | Bool[np.ndarray, "*data"]
+AnyBands: TypeAlias = Float[Array, "bands *space"] | Float[np.ndarray, "bands *space"]
+AnyBandFlags: TypeAlias = Bool[Array, "bands *space"] | Bool[np.ndarray, "bands *space"]
+AnyPerBand: TypeAlias = Float[Array, " bands"] | Float[np.ndarray, " bands"]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from nlrd_jax._numerics.shapes import Shape
@@ -21,9 +21,14 @@ def ifft(spectrum: Array, shape: Shape) -> Array:
     return jnp.fft.irfftn(spectrum, shape)
 
 
+def times(real: ArrayLike, spectrum: Array) -> Array:
+    """A spectrum times a real number or symbol, which strict promotion does not make complex unasked."""
+    return jnp.asarray(real).astype(spectrum.dtype) * spectrum
+
+
 def filtered(x: Array, symbol: Array) -> Array:
     """Multiply the spectrum of `x` by `symbol`."""
-    return ifft(symbol * fft(x), x.shape)
+    return ifft(times(symbol, fft(x)), x.shape)
 
 
 def abs2(z: Array) -> Array:
@@ -34,7 +39,7 @@ def abs2(z: Array) -> Array:
 def mean(symbol: Array, shape: Shape) -> Array:
     """The mean of an even symbol over all frequencies, of which its last axis holds only half."""
     counts = np.where(2 * np.arange(shape[-1] // 2 + 1) % shape[-1] == 0, 1, 2) / math.prod(shape)
-    return jnp.sum(symbol * counts.astype(symbol.dtype))
+    return jnp.sum(symbol * jnp.broadcast_to(counts.astype(symbol.dtype), symbol.shape))
 
 
 def frequencies(shape: Shape) -> Sequence[np.ndarray]:
@@ -80,7 +85,7 @@ def fractional_symbols(
             turn += (1 - alpha / 2) * omega.astype(dtype)
         # Nyquist is its own mirror image, so only the real part keeps the result real.
         below_nyquist = (np.abs(omega) < np.pi * (1 - 1e-12)).astype(dtype)
-        symbols.append(size * (jnp.cos(turn) + 1j * (below_nyquist * jnp.sin(turn))))
+        symbols.append(lax.complex(size * jnp.cos(turn), size * below_nyquist * jnp.sin(turn)))
     return symbols
 
 

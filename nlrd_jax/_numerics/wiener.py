@@ -21,4 +21,4 @@ def normal(power: Symbol, weight: ArrayLike, like: Field) -> Symbol:
 
 def inverse(otf: Spectrum, weight: ArrayLike, like: Field) -> Spectrum:
     """What multiplies the spectrum of an observation to give that of its Wiener estimate."""
-    return jnp.conj(otf) * (1 / normal(spectral.abs2(otf), weight, like))
+    return spectral.times(1 / normal(spectral.abs2(otf), weight, like), jnp.conj(otf))

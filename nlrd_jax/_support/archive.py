@@ -1,16 +1,20 @@
-"""The container of model files and checkpoints: an NPZ of plain arrays, with a JSON header."""
+"""The container of model files, captures and checkpoints: an NPZ of plain arrays, with a JSON header."""
 
 import json
 import math
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nlrd_jax._support.atomic import PathLike, atomic
 from nlrd_jax.errors import FileError
+
+# Whatever JSON holds.
+Header: TypeAlias = dict[str, Any]
 
 _LARGEST_BYTES = 2**28
 
@@ -27,18 +31,27 @@ def write(
     path: PathLike,
     kind: str,
     version: int,
-    header: dict[str, Any],
-    arrays: Mapping[str, Any],
+    header: Header,
+    arrays: Mapping[str, ArrayLike],
     overwrite: bool,
 ) -> None:
     """Write an archive atomically."""
     text = json.dumps({"format": f"nlrd-jax {kind}", "version": version} | header)
-    members: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
+    members: dict[str, ArrayLike] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
     with atomic(path, overwrite=overwrite) as partial, partial.open("wb") as stream:
-        np.savez_compressed(stream, **members)
+        np.savez_compressed(stream, **members)  # type: ignore[arg-type]
 
 
-def read(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def holds(path: PathLike, kind: str) -> bool:
+    """Whether a file says that it is an archive of this kind. It may still be damaged."""
+    try:
+        with zipfile.ZipFile(path) as members, members.open("header.npy") as stream:
+            return f'"format": "nlrd-jax {kind}"'.encode() in stream.read(1024)
+    except Exception:  # `read` names the damage
+        return False
+
+
+def read(path: PathLike, kind: str, newest: int) -> tuple[Header, dict[str, np.ndarray]]:
     """Read an archive of this kind. Nothing is unpickled, and checksums are verified."""
     if not Path(path).is_file():
         raise FileError(f"{path}: no such file; check the name")

@@ -1,16 +1,16 @@
 """Labelled comparison pictures."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from nlrd_jax._numerics.shapes import AnyArray
 from nlrd_jax._support.atomic import PathLike, atomic
 from nlrd_jax._support.text import printable
 
 # Lines of a caption, and an image on the 0-255 scale.
-Panel = tuple[Sequence[str], Any]
+Panel = tuple[Sequence[str], AnyArray]
 
 
 def panels(rows: Sequence[Sequence[Panel]], inches: float = 2.6) -> Figure:

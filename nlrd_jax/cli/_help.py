@@ -5,8 +5,8 @@ from typing import Any
 from typer.core import TyperCommand
 
 _GROUPS = {
-    "Output": "output preview save_kernel floats overwrite",
-    "The blur": "kernel kernel_shape region refine trust_kernel scale",
+    "Output": "output preview save_kernel save_capture floats overwrite",
+    "The blur": "kernel capture kernel_shape region refine trust_kernel scale",
     "A kernel's file": "kernel_select kernel_background kernel_corner",
     "The image": "shape noise mask keep_defects nonnegative boundary data_range channel_axis linear",
     "Examples to learn from": "observed unsupervised validation crop",

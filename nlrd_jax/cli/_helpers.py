@@ -11,13 +11,13 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 from nlrd_jax._support.threads import alone
 from nlrd_jax.cli import _process, terminal
 
 # Returns whether it failed.
 Attempt = Callable[[Path], bool]
+Helper = subprocess.Popen[bytes]
 
 _SMALL = 2**21  # bytes
 _FEWEST = 4
@@ -38,9 +38,9 @@ def serve() -> None:
     _process.take_over()
     _process.show_warnings_briefly()
     _process.start_jax(solves_only=True)
-    importlib.import_module("nlrd_jax.scenes.files")
+    importlib.import_module("nlrd_jax._scenes.files")
     attempt = pickle.load(requests)
-    reply: Any = None
+    reply: object = None
     while True:
         pickle.dump(reply, replies)
         replies.flush()
@@ -49,16 +49,19 @@ def serve() -> None:
 
 
 @contextlib.contextmanager
-def started(count: int, apart: bool = False) -> Iterator[list[Any]]:
+def started(count: int, apart: bool = False) -> Iterator[list[Helper]]:
     """Helpers, which load JAX while this process does. If `apart`, each process keeps to its own cores."""
     # Unlike `multiprocessing`, this runs none of the caller's script again.
     script = f"import sys; sys.path[:] = {sys.path!a}; import {__name__}; {__name__}.serve()"
-    pipes: dict[str, Any] = {
-        "stdin": subprocess.PIPE,
-        "stdout": subprocess.PIPE,
-        "stderr": subprocess.DEVNULL,
-    }
-    helpers = [subprocess.Popen([sys.executable, "-c", script], **pipes) for _ in range(count)]
+    helpers = [
+        subprocess.Popen(
+            [sys.executable, "-c", script],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+        )
+        for _ in range(count)
+    ]
     try:
         if apart and helpers and hasattr(os, "sched_setaffinity"):
             # XLA starts a thread for each core that it may use, and those of two processes would collide.
@@ -72,13 +75,14 @@ def started(count: int, apart: bool = False) -> Iterator[list[Any]]:
             helper.wait()
 
 
-def _ask(helper: Any, request: object) -> Any:
+def _ask(helper: Helper, request: object) -> tuple[bool, list[tuple[str, bool]]]:
+    assert helper.stdin and helper.stdout
     pickle.dump(request, helper.stdin)
     helper.stdin.flush()
     return pickle.load(helper.stdout)
 
 
-def share(helpers: Sequence[Any], sources: Sequence[Path], attempt: Attempt) -> int:
+def share(helpers: Sequence[Helper], sources: Sequence[Path], attempt: Attempt) -> int:
     """Attempt each file, here or in a helper, and count the failures. A lost helper's file is done here."""
     waiting, busy = collections.deque(sources), [threading.Lock() for _ in helpers]
     failures: list[bool] = []
@@ -89,7 +93,7 @@ def share(helpers: Sequence[Any], sources: Sequence[Path], attempt: Attempt) -> 
             while True:
                 yield waiting.popleft()
 
-    def feed(helper: Any, lock: threading.Lock) -> None:
+    def feed(helper: Helper, lock: threading.Lock) -> None:
         with contextlib.suppress(OSError, EOFError, pickle.PickleError):
             _ask(helper, attempt)
             with lock:

@@ -8,7 +8,6 @@ import re
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
 
 from nlrd_jax.cli import terminal
 
@@ -41,7 +40,7 @@ def _heal_cache(warning: object) -> bool:
     return damaged is not None
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     if not _heal_cache(message):
         terminal.complain(f"warning: {message}")
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from nlrd_jax.errors import FileError
 from nlrd_jax.io.folder import ImageFolder
 from nlrd_jax.learning._examples import Clean, Source
 from nlrd_jax.physics._borders import cropped
+from nlrd_jax.physics._convolution import Blur, as_operator
 from nlrd_jax.physics._noise import Noise
 from nlrd_jax.restoration.api import restore
 
@@ -28,12 +28,12 @@ class _InWholeNumbers(Degradation):
 
 
 @dataclasses.dataclass
-class TrainingFiles(Sequence[Any]):
+class TrainingFiles(Sequence[Pair | Clean]):
     """Clean files, degraded files, or both in matching order."""
 
     clean: ImageFolder | None
     observed: ImageFolder | None
-    kernel: Any
+    kernel: Blur
     noise: float | Noise | None
     boundary: str
     linear: bool
@@ -41,16 +41,16 @@ class TrainingFiles(Sequence[Any]):
     def __len__(self) -> int:
         return len(self.observed or self.clean or ())
 
-    def __getitem__(self, index: Any) -> Pair | Clean:  # type: ignore[override]
+    def __getitem__(self, index: int) -> Pair | Clean:  # type: ignore[override]
         leading = self.observed or self.clean
         assert leading is not None
-        image, full_scale = leading._bands(index)
+        image, full_scale = leading.bands(index)
         if self.observed is None:
             noise = default_noise(image, full_scale) if self.noise is None else self.noise
             kind = _InWholeNumbers if full_scale > 1 and not self.linear else Degradation
             return Clean(image, kind(self.kernel, noise=noise, channel_axis=0, boundary=self.boundary))
-        truth = None if self.clean is None else self.clean._bands(index)[0]
-        if truth is not None and getattr(self.kernel, "factor", 1) > 1:
+        truth = None if self.clean is None else self.clean.bands(index)[0]
+        if truth is not None and as_operator(self.kernel, 0).scale > 1:
             return Pair(image, truth, self.kernel, noise=self.noise, channel_axis=0)
         if truth is not None and truth.shape != image.shape:
             raise FileError(
@@ -65,19 +65,15 @@ class TrainingFiles(Sequence[Any]):
         source, gains = Source(after, self, None, _SCORED_SIDE, "open"), []
         for index in range(min(len(self), _SCORED_IMAGES)):
             pair = source.drawn(index, np.random.default_rng(index))
-            options = {"noise": pair.noise, "mask": pair.mask, "channel_axis": 0}
-            scored = np.isfinite(pair.observed) & (True if pair.mask is None else pair.mask)
-            shape = pair.clean.shape
-            scored = cropped(repeated(scored, getattr(self.kernel, "factor", 1), scored.ndim - 1), shape)
-            old, new = (
-                np.mean(
-                    (
-                        cropped(restore(pair.observed, pair.kernel, model=model, **options), shape)
-                        - pair.clean
-                    )[scored]
-                    ** 2
-                )
+            truth, mask = np.asarray(pair.clean), None if pair.mask is None else np.asarray(pair.mask)
+            scored = np.isfinite(pair.observed) & (True if mask is None else mask)
+            scored = cropped(
+                repeated(scored, as_operator(self.kernel, 0).scale, scored.ndim - 1), truth.shape
+            )
+            results = (
+                restore(pair.observed, pair.kernel, model=model, noise=pair.noise, mask=mask, channel_axis=0)
                 for model in (before, after)
             )
+            old, new = (np.mean((cropped(result, truth.shape) - truth)[scored] ** 2) for result in results)
             gains.append(10 * np.log10((old + 1e-300) / (new + 1e-300)))
         return float(np.mean(gains)), len(gains)

@@ -1,20 +1,25 @@
 """What `--kernel` and its companions describe."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nlrd_jax.cli.options import FORMS
 
+if TYPE_CHECKING:
+    from nlrd_jax._scenes.blurs import Search
+    from nlrd_jax.physics._convolution import Blur
 
-class Blur(NamedTuple):
+
+class Parsed(NamedTuple):
     """A kernel, several, an operator, a search or None, and the files that the kernels came from."""
 
-    value: Any
+    value: "Blur | Search"
     files: tuple[Path | None, ...] = ()
 
 
-def _number(text: str) -> Any:
+def _number(text: str) -> "int | float | str | tuple[object, ...]":
     """A whole number, a float, several of them joined by x, or else the text."""
     if "x" in text:
         parts = tuple(map(_number, text.split("x")))
@@ -25,16 +30,16 @@ def _number(text: str) -> Any:
         return text
 
 
-def _search(points: bool, volume: bool = False) -> Any:
-    def make(size: int | None = None, grid: tuple[int, int] | None = None) -> Any:
-        from nlrd_jax.scenes.blurs import Search
+def _search(points: bool, volume: bool = False) -> "Callable[..., Search]":
+    def make(size: int | None = None, grid: tuple[int, int] | None = None) -> "Search":
+        from nlrd_jax._scenes.blurs import Search
 
         return Search(points, size, grid, volume=volume)
 
     return make
 
 
-def _confocal(*values: Any) -> Any:
+def _confocal(*values: Any) -> "Blur":
     from nlrd_jax import kernels
 
     return kernels.confocal(*values[:4], **dict(zip(("excitation", "pinhole"), values[4:], strict=False)))
@@ -42,12 +47,12 @@ def _confocal(*values: Any) -> Any:
 
 def _one(
     text: str, select: str | None, background: str | None, corner: bool | None
-) -> list[tuple[Any, Path | None]]:
+) -> list[tuple["Blur | Search", Path | None]]:
     from nlrd_jax import kernels
 
     name, _, arguments = text.strip().lower().partition(":")
     # Each with the counts of values that it takes, and which of them may be several.
-    families: dict[str, tuple[Any, tuple[int, ...], int | None]] = {
+    families: dict[str, tuple[Callable[..., Blur | Search], tuple[int, ...], int | None]] = {
         "motion": (kernels.motion, (2,), None),
         "disk": (kernels.disk, (1,), None),
         "average": (kernels.average, (1,), None),
@@ -70,6 +75,7 @@ def _one(
         from nlrd_jax.io.kernel_files import read_kernels
 
         level = background if background is None else _number(background)
+        level = background if isinstance(level, tuple) else level
         return [(x, Path(text)) for x in read_kernels(text, select=select, background=level, corner=corner)]
     if (select, background, corner) != (None, None, None):
         raise ValueError(f"the --kernel-... options are for files, not for {text}; leave them out")
@@ -88,38 +94,47 @@ def parse_blur(
     select: str | None = None,
     background: str | None = None,
     corner: bool | None = None,
-) -> Blur:
+) -> Parsed:
     """The blur of `--kernel`, with one kernel for each channel if it is repeated."""
     texts = [texts] if isinstance(texts, str) else texts[:1] if len(set(texts)) == 1 else texts
     values, files = zip(
         *(part for text in texts for part in _one(text, select, background, corner)), strict=True
     )
     if len(values) == 1 and getattr(values[0], "ndim", 0) != 4:
-        return Blur(values[0], files)
+        return Parsed(values[0], files)
     from nlrd_jax import physics
 
     if len(values) == 1:
-        return Blur(physics.Varying(values[0]))
+        return Parsed(physics.Varying(values[0]))
     if any(isinstance(value, tuple) for value in values):
         raise ValueError("a kernel that is to be found serves every channel; give --kernel once")
-    return Blur(physics.PerChannel(values), files)
+    return Parsed(physics.PerChannel(values), files)
 
 
-def parse_kernel(*arguments: Any, scale: int = 1) -> Any:
+def parse_kernel(
+    texts: str | list[str],
+    select: str | None = None,
+    background: str | None = None,
+    corner: bool | None = None,
+    *,
+    scale: int = 1,
+) -> "Blur":
     """`parse_blur`, for a command that must be told the blur."""
-    blur = parse_blur(*arguments).value
+    blur = parse_blur(texts, select, background, corner).value
     if isinstance(blur, tuple):
         raise ValueError("this command needs the kernel itself; find it with nlrd kernel, and give that file")
     if scale == 1:
         return blur
-    from nlrd_jax.scenes.blurs import downsampling
+    from nlrd_jax._scenes.blurs import downsampling
 
     return downsampling(blur, scale, found=False)
 
 
-def axes_of(blur: Any) -> int | None:
+def axes_of(blur: "Blur") -> int | None:
     """How many spatial axes a kernel or an operator acts on."""
-    return None if blur is None else blur.ndim if hasattr(blur, "ndim") else len(blur._extent)
+    from nlrd_jax._scenes import blurs
+
+    return blurs.axes_of(blur)
 
 
 def parse_region(text: str | None) -> tuple[slice, slice] | None:

@@ -39,12 +39,12 @@ def degrade(
     import numpy as np
 
     from nlrd_jax import io
+    from nlrd_jax._scenes.blurs import blurs_of
     from nlrd_jax._support.atomic import check_writable
     from nlrd_jax.degradation import default_noise, degrade_bands
     from nlrd_jax.io._regrid import regridded
     from nlrd_jax.io.files import in_memory
     from nlrd_jax.io.values import slabs, with_pixels
-    from nlrd_jax.scenes.blurs import blurs_of
 
     stated = options.parse_noise(noise)
     targets = batch.destinations(inputs, output)

@@ -100,8 +100,9 @@ def evaluate(
     from nlrd_jax.io.folder import read_bands
     from nlrd_jax.io.values import noise_in_linear_light
     from nlrd_jax.metrics import scores
+    from nlrd_jax.model_files import resolve
 
-    models = {name: nlrd.load(name) for name in model or ["balanced"]}
+    models = {name: resolve(name) for name in model or ["balanced"]}
     sources, layout = (
         image_paths(inputs),
         (blurs.axes_of(blur) or 2, channel_axis, max_pixels, linear),

@@ -25,6 +25,9 @@ def export(
     kernel_shape: Annotated[
         str | None, Option(help="Instead, take a kernel with these sides as a second argument.")
     ] = None,
+    capture: Annotated[
+        Path | None, Option(help="Instead, build in a saved capture, so that the file takes real pixels.")
+    ] = None,
     noise: Annotated[str, Option(help=f"The noise, on the 0-255 scale: {options.NOISE_FORMS}.")] = "3",
     boundary: options.Boundary = "open",
     scale: options.Scale = 1,
@@ -35,18 +38,25 @@ def export(
 ) -> None:
     """Write a solver that runs with JAX alone.
 
-    The file holds `solve(model, image, kernel).u` for float32 images of one shape on the 0-255 scale, or
-    NaN if that solve is unstable. Run it with jax.export.deserialize(file_bytes).call(image).
+    With --capture, the file holds `apply(model, image, capture)`, for float32 images of one shape, with
+    their channels and in their own units. Otherwise it holds `solve(model, image, kernel).u`, for one
+    channel on the 0-255 scale. An unstable solve gives NaN. Run it with
+    jax.export.deserialize(file_bytes).call(image).
 
     \b
-    Example:
+    Examples:
+      nlrd export --shape 512,512,3 --capture camera.npz -o deblur.jax
       nlrd export fast --shape 512,512 --kernel disk:3 -o deblur.jax
     """
     from nlrd_jax._support.atomic import atomic, check_writable
 
     check_writable(output, overwrite)
-    if bool(kernel) == bool(kernel_shape):
-        raise ValueError("the blur must be built in or passed; give one of --kernel and --kernel-shape")
+    if sum(map(bool, (kernel, kernel_shape, capture))) != 1:
+        raise ValueError(
+            "the blur must be built in or passed; give one of --kernel, --kernel-shape and --capture"
+        )
+    if capture and (noise, boundary, scale) != ("3", "open", 1):
+        raise ValueError("the capture settles the noise, the borders and the scale; leave those options out")
     if unknown := set(platform or ()) - {"cpu", "cuda", "rocm", "tpu"}:
         raise ValueError(f"unknown platform {unknown.pop()}; choose cpu, cuda, rocm or tpu")
     shapes = [_shape("--shape", shape)] + ([_shape("--kernel-shape", kernel_shape)] if kernel_shape else [])
@@ -57,10 +67,15 @@ def export(
     from jax import export
 
     import nlrd_jax as nlrd
+    from nlrd_jax._capture import files as capture_files
+    from nlrd_jax.model_files import resolve
 
-    chosen, stated = nlrd.load(model), options.parse_noise(noise)
+    chosen, stated = resolve(model), options.parse_noise(noise) or 0.0
+    known = capture and capture_files.read(capture)
 
     def restore(image: jax.Array, *passed: jax.Array) -> jax.Array:
+        if known:
+            return nlrd.apply(chosen, image, known)
         blur = (
             built_in if not passed else passed[0] if scale == 1 else nlrd.physics.Downsample(passed[0], scale)
         )

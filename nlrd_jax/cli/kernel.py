@@ -1,21 +1,27 @@
 """`nlrd kernel`."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from nlrd_jax.cli import _process, blurs, options, terminal
 
+if TYPE_CHECKING:
+    from nlrd_jax._scenes.blurs import Search
+    from nlrd_jax.io.image import Image
+    from nlrd_jax.physics._convolution import Blur
 
-def searching(blur: Any, region: str | None, refine: bool) -> Any:
+
+def searching(blur: "Blur | Search", region: str | None, refine: bool) -> "Blur | Search":
     """A blur with `--region` and `--refine` applied."""
-    from nlrd_jax.scenes.blurs import Search
+    from nlrd_jax._scenes.blurs import Search
 
     if refine:
         if getattr(blur, "ndim", 0) != 2:
             raise ValueError("--refine needs one rough kernel of 2 axes; give it with --kernel")
-        blur = Search(start=blur)
+        blur = Search(start=blur)  # type: ignore[arg-type]
     if region is not None and not isinstance(blur, Search):
         raise ValueError(
             "--region says where to look for the blur, which is given; leave it out, or add --refine"
@@ -23,25 +29,20 @@ def searching(blur: Any, region: str | None, refine: bool) -> Any:
     return blur._replace(region=blurs.parse_region(region)) if isinstance(blur, Search) else blur
 
 
-def save_blur(path: Path, found: list[Any], like: Any, overwrite: bool) -> None:
+def save_blur(path: Path, found: "Sequence[Blur]", like: "Image", overwrite: bool) -> None:
     """Write the kernel of each channel, or the one that they share."""
     import numpy as np
 
     from nlrd_jax.io.kernel_files import write_kernels
-    from nlrd_jax.physics import Downsample, Varying
-    from nlrd_jax.physics._imaging import Imaging, stacked
+    from nlrd_jax.physics._blurs import stacked
+    from nlrd_jax.physics._convolution import as_operator
 
-    arrays = []
+    arrays: list[np.ndarray] = []
     for blur in {id(blur): blur for blur in found}.values():
-        if isinstance(blur, Downsample | Varying):
-            arrays.append(blur.kernels if isinstance(blur, Varying) else blur.kernel)
-        else:
-            arrays += (
-                list(blur._blurs)
-                if isinstance(blur, Imaging)
-                else [np.ones((1, 1)) if blur is None else blur]
-            )
-    write_kernels(path, stacked(arrays), like, overwrite)
+        operator = as_operator(blur, 2)
+        kernels = np.asarray(next(iter(operator.arguments.values())))
+        arrays += [kernels] if operator.mixes_channels else list(kernels)
+    write_kernels(path, np.asarray(stacked(arrays)), like, overwrite)
     terminal.say(f"wrote {path}")
 
 
@@ -77,10 +78,10 @@ def kernel(
 
     check_kernel_name(output, overwrite)
     _process.start_jax(solves_only=True)
+    from nlrd_jax._scenes.blurs import Search, axes_of, blurs_of
     from nlrd_jax.io.files import open_images
     from nlrd_jax.io.image import ReadOptions
     from nlrd_jax.io.values import slabs
-    from nlrd_jax.scenes.blurs import Search, axes_of, blurs_of
 
     given = blurs.parse_blur(kernel).value
     search = searching(given, region, refine=not isinstance(given, Search))

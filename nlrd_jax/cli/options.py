@@ -1,9 +1,12 @@
 """What several commands share: options, and the noise."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, BadParameter, Option
+
+if TYPE_CHECKING:
+    from nlrd_jax.physics._noise import Noise
 
 FORMS = (
     "motion:LENGTH,ANGLE, disk:RADIUS, average:SIZE, gaussian:SIGMA[,SIZE], airy:RADIUS, moffat:FWHM[,BETA], "
@@ -55,7 +58,7 @@ PairNoise = Annotated[
 ]
 
 
-def parse_noise(text: str | None) -> Any:
+def parse_noise(text: str | None) -> "float | Noise | None":
     """The level or the `Noise` that `--noise` describes, or None."""
     from nlrd_jax.physics._noise import Noise, as_noise
 

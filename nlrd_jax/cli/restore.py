@@ -1,8 +1,9 @@
 """`nlrd restore`."""
 
+import dataclasses
 import functools
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -11,8 +12,14 @@ from nlrd_jax.cli import _helpers, _process, batch, blurs, options, terminal
 from nlrd_jax.cli.kernel import save_blur, searching
 from nlrd_jax.presets import NAMES
 
+if TYPE_CHECKING:
+    import numpy as np
 
-def _read_mask(path: Path, max_pixels: int) -> Any:
+    from nlrd_jax._scenes.blurs import Sampling
+    from nlrd_jax._scenes.settings import Settings
+
+
+def _read_mask(path: Path, max_pixels: int) -> "np.ndarray":
     from nlrd_jax.io import read_image
 
     image = read_image(path, max_pixels=max_pixels)
@@ -20,27 +27,49 @@ def _read_mask(path: Path, max_pixels: int) -> Any:
     return observed if image.channel_axis is None else observed.all(image.channel_axis)
 
 
-def _sampling(path: Path | None) -> Any:
+def _sampling(path: Path | None) -> "Sampling":
+    from nlrd_jax._scenes.blurs import Sampling
     from nlrd_jax.io.files import read_images, sniff
-    from nlrd_jax.scenes.blurs import Sampling
 
     is_stated = path is not None and path.is_file() and sniff(path) in ("tiff", "fits")
     return Sampling.of(read_images(path)[0]) if path and is_stated else Sampling()
 
 
-def _companion(path: Path | None, targets: dict[Path, Path], flag: str) -> None:
-    """Refuse a file for the kernel or the preview that would be written twice, or over an image."""
-    if path is not None and len(targets) > 1:
+def _companion(path: Path | None, targets: dict[Path, Path], flag: str, serves_all: bool = False) -> None:
+    """Refuse a file for the kernel, the capture or the preview that would be written twice, or over an image."""
+    if path is not None and len(targets) > 1 and not serves_all:
         raise ValueError(f"{flag} names one file, and there are {len(targets)} inputs; give one input")
     if path is not None and path.resolve() in {x.resolve() for pair in targets.items() for x in pair}:
         raise ValueError(f"{flag} names the input or the output; give it a name of its own")
 
 
-def _restore_one(
-    targets: dict[Path, Path], settings: Any, preview: str | None, save_kernel: Path | None, source: Path
-) -> None:
+def _with_capture(settings: "Settings", source: Path, target: Path, path: Path) -> "Settings":
+    """Save the capture of the first input, and give the settings that restore every input by it."""
+    from nlrd_jax._scenes.captures import capture_of_file
     from nlrd_jax._support.atomic import check_writable
-    from nlrd_jax.scenes.files import restore_file
+    from nlrd_jax.errors import FileError
+    from nlrd_jax.model_files import save
+
+    check_writable(target, settings.overwrite)
+    try:
+        capture = capture_of_file(source, settings, lambda text: terminal.say(f"{source}: {text}"))
+    except ValueError as error:
+        raise error if isinstance(error, FileError) else FileError(f"{source}: {error}") from error
+    save(capture, path, overwrite=settings.overwrite)
+    for line in (*str(capture).splitlines(), f"wrote {path}"):
+        terminal.say(line)
+    return dataclasses.replace(settings, kernel=capture, options={}, linear=False)
+
+
+def _restore_one(
+    targets: dict[Path, Path],
+    settings: "Settings",
+    preview: str | None,
+    save_kernel: Path | None,
+    source: Path,
+) -> None:
+    from nlrd_jax._scenes.files import restore_file
+    from nlrd_jax._support.atomic import check_writable
 
     target, overwrite = targets[source], settings.overwrite
     picture = Path(
@@ -61,12 +90,23 @@ def _restore_one(
         )
     batch.report_written(target, clipped)
     if save_kernel:
-        save_blur(save_kernel, [part.blur for part in plans[0].parts], plans[0].result, overwrite)
+        save_blur(
+            save_kernel, [part.job.request.operator for part in plans[0].parts], plans[0].result, overwrite
+        )
     if preview is not None:
-        from nlrd_jax.scenes.preview import write_preview
+        from nlrd_jax._scenes.preview import write_preview
+        from nlrd_jax.physics._blurs import sharpest
 
-        shown = plans[0].parts[len(plans[0].parts) // 2].job.request.kernel
-        write_preview(source, target, shown, picture, settings.channel_axis, settings.max_pixels, overwrite)
+        shown = plans[0].parts[len(plans[0].parts) // 2].job.request.operator
+        write_preview(
+            source,
+            target,
+            sharpest(shown.blurs),
+            picture,
+            settings.channel_axis,
+            settings.max_pixels,
+            overwrite,
+        )
         terminal.say(f"wrote {picture}")
 
 
@@ -90,6 +130,14 @@ def restore(
         bool, Option("--refine", help="Take --kernel as a rough start, and improve it.")
     ] = False,
     save_kernel: Annotated[Path | None, Option(help="Also write the kernel, for use with --kernel.")] = None,
+    capture: Annotated[
+        Path | None,
+        Option(help="Restore by a saved capture, and estimate nothing: one treatment for a series."),
+    ] = None,
+    save_capture: Annotated[
+        Path | None,
+        Option(help="Write all that is worked out for the first input, and restore every input by it."),
+    ] = None,
     preview: Annotated[
         str | None,
         Option(
@@ -144,10 +192,12 @@ def restore(
     \b
     Examples:
       nlrd restore photo.jpg --preview
+      nlrd restore frames/ --save-capture camera.npz
       nlrd restore field.fits --kernel stars
       nlrd restore stack.tif --kernel psf.tif -o sharp.tif
       nlrd restore scenes/ --kernel mtf:0.3 -o sharp/
     """
+    from nlrd_jax._support.atomic import check_writable
     from nlrd_jax.io.kernel_files import check_kernel_name
 
     targets = batch.destinations(inputs, output)
@@ -157,39 +207,48 @@ def restore(
         check_kernel_name(save_kernel, overwrite)
     if preview and not preview.lower().endswith(".png"):
         raise ValueError(f"{preview}: is no name for the preview; end it in .png, or put --preview last")
+    if save_capture:
+        _companion(save_capture, targets, "--save-capture", serves_all=True)
+        check_writable(save_capture, overwrite)
+    if capture is not None:
+        blur_options = {"--kernel": kernel, "--region": region, "--refine": refine, "--scale": scale != 1}
+        if given := [flag for flag, value in (blur_options | {"--linear": linear}).items() if value]:
+            raise ValueError(f"the capture settles what {given[0]} would; leave one of them out")
     blur = blurs.parse_blur(kernel or "auto", kernel_select, kernel_background, kernel_corner)
     processes = 1 if scheduler else min(workers or 2, cores())
     small, others = _helpers.sorted_out(list(targets), processes)
     with _helpers.started(processes - 1 if small else 0, apart=not others) as helpers:
         _process.start_jax(solves_only=True)
-        from nlrd_jax.model_files import load
-        from nlrd_jax.scenes.settings import Settings
+        from nlrd_jax._capture import files as capture_files
+        from nlrd_jax._scenes.settings import Settings
+        from nlrd_jax.model_files import resolve
 
-        shared = {
-            "model": load(model),
-            "noise": options.parse_noise(noise),
-            "boundary": boundary,
-            "data_range": data_range,
-            "tile": tile,
-            "nonnegative": nonnegative,
-            "find_defects": not keep_defects,
-            "trust_kernel": trust_kernel,
-        }
-        observed = None if mask is None else _read_mask(mask, max_pixels)
+        known = capture and capture_files.read(capture)
         settings = Settings(
-            searching(blur.value, region, refine),
-            shared,
-            channel_axis,
-            linear,
-            floats,
-            overwrite,
-            max_pixels,
-            scheduler,
-            workers,
-            observed,
-            tuple(map(_sampling, blur.files)),
-            scale,
+            kernel=known or searching(blur.value, region, refine),
+            model=resolve(model),
+            options={
+                "noise": options.parse_noise(noise),
+                "boundary": boundary,
+                "data_range": data_range,
+                "nonnegative": nonnegative,
+                "find_defects": not keep_defects,
+                "trust_kernel": trust_kernel,
+            },
+            tile=tile,
+            channel_axis=channel_axis,
+            linear=linear,
+            floats=floats,
+            overwrite=overwrite,
+            max_pixels=max_pixels,
+            scheduler=scheduler,
+            workers=workers,
+            mask=None if mask is None else _read_mask(mask, max_pixels),
+            samplings=tuple(map(_sampling, blur.files)),
+            scale=known.operator.scale if known else scale,
         )
+        if save_capture:
+            settings = _with_capture(settings, *next(iter(targets.items())), save_capture)
         work = functools.partial(_restore_one, targets, settings, preview, save_kernel)
         failures = _helpers.share(helpers, small, functools.partial(batch.attempt, work))
     batch.finish(failures + batch.attempt_each(others, work))

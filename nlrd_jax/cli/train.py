@@ -1,14 +1,16 @@
 """`nlrd train`."""
 
+import functools
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 from nlrd_jax.cli import _process, batch, blurs, options, terminal
 
 
-def scalar_parameters(model: Any, names: Any) -> str:
+def scalar_parameters(model: object, names: Iterable[str]) -> str:
     """The named parameters that are single numbers, in one line."""
     values = {name: getattr(model, name) for name in names}
     return "  ".join(f"{name} {value:.4g}" for name, value in values.items() if isinstance(value, float))
@@ -93,15 +95,13 @@ def train(
     boundary = saved_recipe(checkpoint).get("boundary", "open")
 
     def files(paths: list[Path]) -> TrainingFiles:
-        layout: dict[str, Any] = {
-            "ndim": blurs.axes_of(blur) or 2,
-            "channel_axis": channel_axis,
-            "linear": linear,
-        }
-        given = ImageFolder(paths, **layout)
+        folder = functools.partial(
+            ImageFolder, ndim=blurs.axes_of(blur) or 2, channel_axis=channel_axis, linear=linear
+        )
+        given = folder(paths)
         if unsupervised:
             return TrainingFiles(None, given, blur, stated, boundary, linear)
-        twins = observed and ImageFolder([batch.twin(path, observed) for path in given.paths], **layout)
+        twins = observed and folder([batch.twin(path, observed) for path in given.paths])
         if twins and len(set(twins.paths)) < len(given):
             raise ValueError(
                 "several clean images share one degraded file; give --observed a folder with one for each"

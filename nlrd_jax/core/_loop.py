@@ -3,13 +3,14 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from nlrd_jax.core.model import Model
+from nlrd_jax.core.solution import Record
 from nlrd_jax.core.state import Problem, State
 from nlrd_jax.core.stepping import step
 
@@ -24,7 +25,8 @@ class Progress(NamedTuple):
     change: Array
 
 
-Observer = Callable[[Problem, Progress], Any]
+Observer = Callable[[Problem, Progress], Record]
+_Arguments = tuple[Model, Problem, Progress, Array]
 
 
 def _advance(model: Model, problem: Problem, progress: Progress) -> Progress:
@@ -32,7 +34,7 @@ def _advance(model: Model, problem: Problem, progress: Progress) -> Progress:
     new, old = lax.stop_gradient((state.u, progress.state.u))
     if (observed := problem.observed) is not None:
         new, old = new * observed, old * observed
-    size = jnp.maximum(jnp.sum(new**2), jnp.finfo(new.dtype).tiny)
+    size = jnp.maximum(jnp.sum(new**2), float(jnp.finfo(new.dtype).tiny))
     return Progress(state, jnp.sqrt(jnp.sum((new - old) ** 2) / size))
 
 
@@ -44,13 +46,13 @@ def scan_steps(
     problem: Problem,
     progress: Progress,
     tol: Array | None,
-) -> tuple[Progress, Any]:
+) -> tuple[Progress, Record]:
     """Take `steps` steps in `lax.scan`, skipping those after the change falls to `tol`."""
     remat = functools.partial(jax.checkpoint, prevent_cse=False) if checkpoint else lambda body: body
     advance = functools.partial(_advance, model, problem)
 
     @remat
-    def one(progress: Progress, _: None) -> tuple[Progress, Any]:
+    def one(progress: Progress, _: None) -> tuple[Progress, Record]:
         if tol is None:
             progress = advance(progress)
         else:
@@ -84,6 +86,8 @@ def until_converged(
 
 
 @until_converged.defjvp
-def _differentiate_as_scan(steps: int, checkpoint: bool, primals: Any, tangents: Any) -> Any:
+def _differentiate_as_scan(
+    steps: int, checkpoint: bool, primals: _Arguments, tangents: _Arguments
+) -> tuple[Progress, Progress]:
     # Reverse mode cannot pass through a while loop, but the scan computes the same function.
     return jax.jvp(lambda *args: scan_steps(steps, checkpoint, None, *args)[0], primals, tangents)

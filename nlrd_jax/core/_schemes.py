@@ -27,11 +27,11 @@ class Move(NamedTuple):
 
 def _force(terms: Diffusion, problem: Problem, u: Field, u_hat: Spectrum) -> Spectrum:
     """The spectrum of `u_t`."""
-    return spectral.fft(terms.apply(u)) + terms.lam * problem.reaction(u_hat)
+    return spectral.fft(terms.apply(u)) + spectral.times(terms.lam, problem.reaction(u_hat))
 
 
 def _explicit(terms: Diffusion, problem: Problem, state: State) -> Move:
-    return Move(terms.tau * _force(terms, problem, state.u, state.u_hat))
+    return Move(spectral.times(terms.tau, _force(terms, problem, state.u, state.u_hat)))
 
 
 def _resolved(terms: Diffusion, problem: Problem, state: State, diagonal: Symbol) -> Move:
@@ -44,12 +44,13 @@ def _resolved(terms: Diffusion, problem: Problem, state: State, diagonal: Symbol
 def _semi_implicit(terms: Diffusion, problem: Problem, state: State) -> Move:
     if problem.general is not None:
         return _resolved(terms, problem, state, jnp.asarray(1 / terms.tau))
-    inertia = 1 / terms.tau + terms.lam * problem.operator.power
-    return Move(_force(terms, problem, state.u, state.u_hat) * (1 / inertia))
+    inertia = 1 / terms.tau + terms.lam * problem.data.bound * problem.operator.power
+    return Move(spectral.times(1 / inertia, _force(terms, problem, state.u, state.u_hat)))
 
 
 def _stabilised_inverse(terms: Diffusion, problem: Problem) -> Symbol:
-    return 1 / (1 / terms.tau + terms.lam * problem.operator.typical + terms.damping * terms.stiffness)
+    reaction = terms.lam * problem.data.bound * problem.operator.typical
+    return 1 / (1 / terms.tau + reaction + terms.damping * terms.stiffness)
 
 
 def _stabilised(terms: Diffusion, problem: Problem, state: State) -> Move:
@@ -57,14 +58,17 @@ def _stabilised(terms: Diffusion, problem: Problem, state: State) -> Move:
         return _resolved(terms, problem, state, 1 / terms.tau + terms.damping * terms.stiffness)
     inverse, operator = _stabilised_inverse(terms, problem), problem.operator
     if not terms.refills or state.filled is None:
-        return Move(_force(terms, problem, state.u, state.u_hat) * inverse)
+        return Move(spectral.times(inverse, _force(terms, problem, state.u, state.u_hat)))
 
     # The other schemes hold unobserved pixels at the old `K u`. Here they move towards the new one, in
     # which the change is affine.
-    base = inverse * (spectral.fft(terms.apply(state.u)) - terms.lam * operator.power * state.u_hat)
+    lam = terms.lam * problem.data.bound
+    base = spectral.times(
+        inverse, spectral.fft(terms.apply(state.u)) - spectral.times(lam * operator.power, state.u_hat)
+    )
 
     def change(filled: Field) -> Spectrum:
-        return base + (terms.lam * inverse) * operator.adjoint(filled)
+        return base + spectral.times(lam * inverse, operator.adjoint(filled))
 
     filled = problem.data.completed(
         lambda x: operator.forward(state.u_hat + change(x)), state.filled, terms.refills
@@ -80,7 +84,7 @@ def _implicit(terms: Diffusion, problem: Problem, state: State) -> Move:
 
     def system(x: Field) -> Field:
         x_hat = spectral.fft(x)
-        if problem.mask is None and problem.general is None:
+        if problem.data.is_uniform and problem.general is None:
             normal = -operator.pull(jnp.zeros_like(x), jnp.zeros_like(x_hat), x_hat)
         else:
             normal = operator.adjoint(weight * operator.forward(x_hat))
@@ -101,8 +105,9 @@ def _multiplicative(terms: Diffusion, problem: Problem, state: State) -> Move:
 
     With photon noise and no diffusion, it is the step of Richardson and Lucy.
     """
-    operator, data, u = problem.operator, problem.data, state.u
+    operator, data, u = problem.operator, problem._replace(weights=None).data, state.u
     blurred = operator.forward(state.u_hat)
+    # The weights are those of the counts themselves, since the step divides by them again.
     trust = terms.lam * (1.0 if problem.local_noise is None else (problem.noise / problem.local_noise) ** 2)
     pull, load = (
         spectral.ifft(operator.adjoint(trust * x), u.shape)
@@ -132,7 +137,10 @@ def _fed(cycle: int, terms: Diffusion, problem: Problem, state: State) -> Move:
         change, previous = carry
         u_hat = state.u_hat + change
         force = _force(terms, problem, spectral.ifft(u_hat, state.u.shape), u_hat)
-        return (weight * (change + base_step * force) + (1 - weight) * previous, change), None
+        return (
+            spectral.times(weight, change + spectral.times(base_step, force) - previous) + previous,
+            change,
+        ), None
 
     weights = jnp.asarray([(4 * k + 2) / (2 * k + 3) for k in range(cycle)], state.u.dtype)
     zero = jnp.zeros_like(state.u_hat)
@@ -157,7 +165,9 @@ def scheme(name: str, cycle: int) -> Callable[[Diffusion, Problem, State], Move]
 
 def limiting_power(name: str, problem: Problem) -> Symbol:
     """An explicit reaction upsets a step, and so counts at its most. An implicit one steadies it."""
-    return problem.operator.typical if name == "semi-implicit" else problem.operator.power
+    return (
+        problem.operator.typical if name == "semi-implicit" else problem.data.bound * problem.operator.power
+    )
 
 
 def stability_limit(name: str, stiffness: Symbol, power: Symbol, lam: ArrayLike, cycle: int) -> Scalar:

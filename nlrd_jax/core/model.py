@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,12 @@ from jax import Array
 
 from nlrd_jax._numerics import spectral, stencils
 from nlrd_jax._numerics.compiling import WIDE_VECTORS, Options, is_concrete
+from nlrd_jax._support import pytrees
 from nlrd_jax.core import _schemes
 from nlrd_jax.core.state import Diffusion, Problem, State
 
 # A float, a NumPy array, a JAX array or a tracer, depending on where the model is.
-Parameter = Any
+Parameter: TypeAlias = Any
 
 
 class Range(NamedTuple):
@@ -26,28 +27,44 @@ class Range(NamedTuple):
     scale: float
 
 
-class Footprint(NamedTuple):
-    """What tiles of a plane must allow a model.
+class Traits(NamedTuple):
+    """Facts about a model that the solver and the tiles must allow for.
 
     Attributes:
-        cell: The least shift of the image that its result follows.
-        reach: How many pixels away it still feels a border, if that is known.
+        per_step: The parameters that have a row for each step.
+        fill_iterations: How many iterations the first guess at unobserved pixels takes.
+        expects_unit_gain: Whether it was trained on blurs alone, so that any other operator is first scaled
+            to their norm.
+        follows_noise: Whether its diffusion allows for the noise at each pixel, so that the data term must
+            not do so again.
+        cell: The least shift of a plane that its result follows.
+        reach: How many pixels away it still feels a border of a plane, if that is known.
         bulk: Its memory, as a multiple of the usual.
+        compiler_options: Those with which it runs fastest.
     """
 
+    per_step: tuple[str, ...] = ()
+    fill_iterations: int = 10
+    expects_unit_gain: bool = False
+    follows_noise: bool = False
     cell: int = 1
     reach: int | None = None
     bulk: float = 1.0
+    compiler_options: Options = WIDE_VECTORS
+
+
+# Every subclass of `Model`, by its module and its name, so that its files can be loaded.
+DEFINED: dict[tuple[str, str], type["Model"]] = {}
 
 
 def parameter(
-    default: Any = dataclasses.MISSING,
+    default: object = dataclasses.MISSING,
     *,
     low: float = 0.0,
     high: float = math.inf,
     scale: float = 1.0,
     per_step: bool | None = None,
-) -> Any:
+) -> Parameter:
     """Declare a model's field as a pytree leaf that `fit` can learn, between `low` and `high`.
 
     With `per_step`, its first axis has a row for each step, which `Model.at` picks. That is the default
@@ -57,7 +74,7 @@ def parameter(
     return dataclasses.field(default=default, metadata=metadata)
 
 
-def check_count(name: str, value: Any, minimum: int = 1) -> None:
+def check_count(name: str, value: object, minimum: int = 1) -> None:
     """Refuse anything but a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
         raise ValueError(f"{name} is {value!r}; give a whole number of at least {minimum}")
@@ -72,7 +89,6 @@ class _Declared:
     settings: ClassVar[tuple[str, ...]]
     _per_step: ClassVar[tuple[str, ...]]
     _per_step_by_default: ClassVar[bool] = False
-    _by_full_name: ClassVar[dict[tuple[str, str], type]] = {}
 
     def __init_subclass__(cls) -> None:
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, kw_only=True)(cls))  # type: ignore[arg-type]
@@ -82,22 +98,11 @@ class _Declared:
         cls._per_step = tuple(
             name for name, own in declared.items() if (cls._per_step_by_default if own is None else own)
         )
-        _Declared._by_full_name[cls.__module__, cls.__name__] = cls
+        DEFINED[cls.__module__, cls.__name__] = cls  # type: ignore[assignment]
         # A user's class of the same name must not take over the files of a built-in model.
         if not _Declared.classes.get(cls.__name__, object).__module__.startswith("nlrd_jax."):
             _Declared.classes[cls.__name__] = cls
-
-        def flatten(model: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            leaves = [(jax.tree_util.GetAttrKey(name), getattr(model, name)) for name in cls.ranges]
-            return leaves, tuple(getattr(model, name) for name in cls.settings)
-
-        def unflatten(settings: tuple[Any, ...], leaves: Any) -> Any:
-            # Gradients and optimiser states have this structure too, so ranges are not checked.
-            model = object.__new__(cls)
-            vars(model).update(zip((*cls.ranges, *cls.settings), (*leaves, *settings), strict=True))
-            return model
-
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        pytrees.register(cls, tuple(cls.ranges), cls.settings)
 
 
 class Model(_Declared):
@@ -140,19 +145,11 @@ class Model(_Declared):
     # What `fit` learns unless told; None is every parameter.
     learned: ClassVar[tuple[str, ...] | None] = None
     dimensions: ClassVar[tuple[int, ...]] = (1, 2, 3)
-    _compiler_options: ClassVar[Options] = WIDE_VECTORS
-    _fill_iterations: ClassVar[int] = 10
-    # Whether it was trained on blurs alone, so that any other operator is first scaled to their norm.
-    _expects_unit_gain: ClassVar[bool] = False
 
     @property
-    def _footprint(self) -> Footprint:
-        return Footprint()
-
-    @property
-    def _separates_lights(self) -> bool:
-        """Whether `restore` takes very bright points out, and sharpens them apart."""
-        return False
+    def traits(self) -> Traits:
+        """What the solver and the tiles must allow for. A subclass may `_replace` some."""
+        return Traits(self._per_step)
 
     def __post_init__(self) -> None:
         for name, (low, high, _) in self.ranges.items():
@@ -171,9 +168,9 @@ class Model(_Declared):
         check_count("steps", self.steps, 0)
         check_count("cycle", self.cycle)
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var,arg-type]
 
     def clipped(self) -> Self:
         """The model with each parameter moved into its range, for after an update in your own loop."""

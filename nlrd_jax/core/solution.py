@@ -2,11 +2,14 @@
 
 import dataclasses
 import enum
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jax import Array
+
+# A pytree of whatever the recorders return.
+Record: TypeAlias = Any
 
 
 class Status(enum.IntEnum):
@@ -38,7 +41,7 @@ class Solution:
     status: Array
     tau: Array
     tau_limit: Array
-    record: Any = None
+    record: Record = None
 
     @property
     def message(self) -> str:

@@ -1,13 +1,41 @@
 """The data that `step` reads and writes."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
 from jax import Array
 
 from nlrd_jax._numerics import spectral
-from nlrd_jax.physics._data import Clipping, Gaps, Gaussian
-from nlrd_jax.physics._operator import Convolution, Operator
+from nlrd_jax.physics._convolution import Convolution
+from nlrd_jax.physics._data import LeastSquares
+from nlrd_jax.physics._operator import Operator
+
+# A pytree that only its model understands.
+Memory: TypeAlias = Any
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Channels:
+    """Where the channels lie in `u`, if a problem is a stack of one for each."""
+
+    axis: int | None = None
+
+    @property
+    def state_axes(self) -> "State":
+        """The axis of the channels in each field of a state."""
+        return State(self.axis, self.axis, 0, None, 0, 0, 0)  # type: ignore[arg-type]
+
+    def map(
+        self, function: Callable[["Problem", "State"], "State"], problem: "Problem", state: "State"
+    ) -> "State":
+        """Apply a function of one channel to all of them."""
+        if self.axis is None:
+            return function(problem, state)
+        mapped = jax.vmap(function, (0, self.state_axes), self.state_axes)
+        return mapped(problem._replace(channels=Channels()), state)
 
 
 class Problem(NamedTuple):
@@ -23,15 +51,17 @@ class Problem(NamedTuple):
         mask: 1 where observed and 0 elsewhere, or None if every pixel is observed.
         floor: The least that `K u` can be: a clipped pixel's value, and minus infinity elsewhere.
         local_noise: The standard deviation at each pixel, if it varies. `noise` is then a typical one.
-        noise_colour: Three numbers that describe noise that is not white.
+        noise_colour: An older name of `noise_spectrum`.
         guide: The restored brightness, for a plane of colour.
         general: The operator, if it is no convolution.
-        measured: Its data. `mask`, `floor` and `local_noise` then have this shape.
+        measured: Its data. `mask`, `floor`, `local_noise` and `weights` then have this shape.
+        weights: How much each pixel counts in the data term, if that varies.
+        channels: Their place in `u`, if the operator acts on each in its own way.
     """
 
     f: Array
     f_hat: Array
-    otf: Any
+    otf: Array | None
     peak: Array
     noise: Array
     mask: Array | None
@@ -39,23 +69,26 @@ class Problem(NamedTuple):
     local_noise: Array | None = None
     noise_colour: Array | None = None
     guide: Array | None = None
-    general: Any = None
+    general: Operator | None = None
     measured: Array | None = None
+    weights: Array | None = None
+    channels: Channels = Channels()
+
+    @property
+    def noise_spectrum(self) -> Array | None:
+        """Three numbers that describe noise that is not white."""
+        return self.noise_colour
 
     @property
     def operator(self) -> Operator:
         """`K`, with `forward`, `adjoint` and a bound `power` on `K'K`."""
-        return Convolution(self.otf, self.f.shape) if self.general is None else self.general
+        return self.general or Convolution.of_spectrum(self.otf, self.f.shape)  # type: ignore[arg-type]
 
     @property
-    def data(self) -> Gaussian:
+    def data(self) -> LeastSquares:
         """The data term, which turns `K u` into a `residual`."""
         f = self.f if self.measured is None else self.measured
-        if self.mask is None:
-            return Gaussian(f, self.f_hat)
-        if self.floor is None:
-            return Gaps(f, self.f_hat, self.mask)
-        return Clipping(f, self.f_hat, self.mask, self.floor)
+        return LeastSquares(f, self.f_hat, self.mask, self.floor, self.weights)
 
     @property
     def observed(self) -> Array | None:
@@ -68,10 +101,10 @@ class Problem(NamedTuple):
 
     def residual(self, u_hat: Array) -> Array:
         """`f - K u` on the observed pixels and any shortfall on the clipped, from the spectrum of `u`."""
-        return self.data.residual(self.operator.forward(u_hat))
+        return self._replace(weights=None).data.residual(self.operator.forward(u_hat))
 
     def reaction(self, u_hat: Array) -> Array:
-        """The spectrum of `K'(f - K u)`."""
+        """The spectrum of `K'(f - K u)`, with each pixel's weight."""
         return self.data.reaction(self.operator, u_hat)
 
 
@@ -92,7 +125,7 @@ class State(NamedTuple):
     v: Array
     u_hat: Array
     steps: Array
-    memory: Any = None
+    memory: Memory = None
     anchor: Array | None = None
     filled: Array | None = None
 
@@ -128,5 +161,5 @@ class Diffusion(NamedTuple):
     damping: Array | float = 1.0
     momentum: Array | float | None = None
     v: Array | None = None
-    memory: Any = None
+    memory: Memory = None
     refills: int = 0

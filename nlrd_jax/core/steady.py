@@ -3,7 +3,6 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +14,15 @@ from jax.typing import ArrayLike
 
 from nlrd_jax._numerics.arrays import cast
 from nlrd_jax._numerics.compiling import is_concrete
+from nlrd_jax.core._problems import Measurement, bordered, checked, prepare
+from nlrd_jax.core._running import bare, for_each_channel
 from nlrd_jax.core.model import Model, check_count
 from nlrd_jax.core.solution import Solution, Status
-from nlrd_jax.core.solver import bare, bordered, image_shape, joined
 from nlrd_jax.core.state import Problem, State
-from nlrd_jax.core.stepping import Given, by_channel, checked, prepare, step
+from nlrd_jax.core.stepping import step
 from nlrd_jax.errors import StabilityWarning
-from nlrd_jax.physics import PerChannel, _borders
+from nlrd_jax.physics import _borders
+from nlrd_jax.physics._convolution import Blur
 from nlrd_jax.physics._noise import Noise
 
 _RESTART, _RESTARTS = 30, 60
@@ -30,7 +31,7 @@ _RESTART, _RESTARTS = 30, 60
 def steady_state(
     model: Model,
     f: ArrayLike,
-    kernel: Any,
+    kernel: Blur,
     *,
     tol: float | None = None,
     steps: int = 5000,
@@ -64,27 +65,21 @@ def steady_state(
         >>> bool(nlrd.steady_state(model, f, kernel).status == nlrd.Status.CONVERGED)
         True
     """
-    given = checked(model, f, kernel, mask, clipped, noise, peak)
+    measurement = checked(model, f, kernel, mask=mask, clipped=clipped, noise=noise, peak=peak)
     _borders.check_boundary(boundary)
     check_count("steps", steps)
-    if model._per_step:
+    if model.traits.per_step:
         raise ValueError(
             f"{type(model).__name__} follows a schedule of {model.steps} steps, and has no steady state; "
             "use solve, or a model with constant parameters, such as NLRD() or models.TotalVariation()"
         )
-    tol = (1e-6 if given.f.dtype == jnp.float32 else 1e-10) if tol is None else tol
+    tol = (1e-6 if measurement.f.dtype == jnp.float32 else 1e-10) if tol is None else tol
     if not 0 < tol < np.inf:
         raise ValueError(f"tol is {tol}; give a positive relative change, such as 1e-6")
     settle = functools.partial(
-        _settle, cast(bare(model), given.f.dtype), tol=float(tol), steps=steps, boundary=boundary
+        _settle, cast(bare(model), measurement.f.dtype), tol=float(tol), steps=steps, boundary=boundary
     )
-    if isinstance(given.kernel, PerChannel):
-        stack, axis = by_channel(given)
-        solution = joined(
-            [settle(jax.tree.map(lambda x, i=i: x[i], stack)) for i in range(len(stack.f))], axis
-        )
-    else:
-        solution = settle(given)
+    solution = for_each_channel(settle, measurement)
     if is_concrete(solution.status) and solution.status != Status.CONVERGED:
         message = (
             solution.message
@@ -123,14 +118,14 @@ def _only_if_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) ->
 
 def _solved(matrix: Callable[[Array], Array], b: Array) -> Array:
     accuracy = float(jnp.finfo(b.dtype).eps) ** 0.6
-    size = jnp.linalg.norm(b) + jnp.finfo(b.dtype).tiny
+    size = jnp.linalg.norm(b) + float(jnp.finfo(b.dtype).tiny)
     x, _ = gmres(matrix, b / size, tol=accuracy, restart=_RESTART, maxiter=_RESTARTS)
     return jnp.where(jnp.linalg.norm(matrix(x) - b / size) <= 100 * accuracy, size * x, jnp.nan)
 
 
 @functools.partial(jax.jit, static_argnames=("tol", "steps", "boundary"))
-def _settle(model: Model, given: Given, tol: float, steps: int, boundary: str) -> Solution:
-    problem, start = prepare(model, bordered(given, boundary))
+def _settle(model: Model, measurement: Measurement, tol: float, steps: int, boundary: str) -> Solution:
+    problem, start = prepare(model, bordered(measurement, boundary))
     # Momentum and refills only hasten the approach.
     start = start._replace(anchor=None, filled=None)
     leaves, structure = jax.tree.flatten((start.u, start.v, start.memory))
@@ -155,7 +150,11 @@ def _settle(model: Model, given: Given, tol: float, steps: int, boundary: str) -
     def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         z, count, _ = carry
         move = lax.stop_gradient(change(z))
-        return z + move, count + 1, jnp.linalg.norm(move) / (jnp.linalg.norm(z) + jnp.finfo(z.dtype).tiny)
+        return (
+            z + move,
+            count + 1,
+            jnp.linalg.norm(move) / (jnp.linalg.norm(z) + float(jnp.finfo(z.dtype).tiny)),
+        )
 
     begun = lax.stop_gradient(first), jnp.zeros((), jnp.int32), jnp.asarray(jnp.inf, first.dtype)
     rest, count, last = lax.while_loop(lambda c: (c[2] > tol) & (c[1] < steps), advance, begun)
@@ -165,13 +164,13 @@ def _settle(model: Model, given: Given, tol: float, steps: int, boundary: str) -
         return jnp.mean(state_of(z).v) - jnp.mean(start.v)
 
     conserved = jnp.abs(drift(rest)) <= 1e-3 * jnp.mean(jnp.abs(start.v))
-    along_mean = lax.stop_gradient(conserved * start.v.size * jax.grad(drift)(rest))
+    along_mean = lax.stop_gradient(conserved.astype(rest.dtype) * start.v.size * jax.grad(drift)(rest))
 
     def tangent_solve(matrix: Callable[[Array], Array], b: Array) -> Array:
         return lax.custom_linear_solve(matrix, b, _solved, _solved)
 
     z = lax.custom_root(lambda z: change(z) - drift(z) * along_mean, rest, lambda _, z: z, tangent_solve)
-    state, shape = state_of(_only_if(last <= tol, z)), image_shape(given)
+    state, shape = state_of(_only_if(last <= tol, z)), measurement.image_shape
     tau, limit = lax.stop_gradient((jnp.max(model.tau), model.time_step_limit(problem, start)))
     ended = jnp.where(last <= tol, int(Status.CONVERGED), int(Status.OUT_OF_STEPS))
     status = jnp.where(jnp.isfinite(last) & (tau <= limit * (1 + 1e-6)), ended, int(Status.UNSTABLE))

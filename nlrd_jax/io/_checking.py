@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
-from nlrd_jax.io.image import Image, Index
+from nlrd_jax.io.image import Image, Index, Windowed
 
 _STRIP_VALUES = 2**24
 
@@ -23,7 +22,7 @@ def strips(shape: Sequence[int], multiples: Sequence[int] | None = None) -> Iter
         )
 
 
-def _checksum(pixels: Any) -> int:
+def _checksum(pixels: np.ndarray | Windowed) -> int:
     """Of the bits of each value. It ignores their order, which formats differ in."""
     total = 0
     for index in strips(pixels.shape):

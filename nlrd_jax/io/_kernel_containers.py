@@ -3,13 +3,17 @@
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nlrd_jax.errors import require
 from nlrd_jax.io._formats.npy import checked_header
 from nlrd_jax.io.image import ReadOptions
+
+if TYPE_CHECKING:
+    from h5py import Dataset, Group
+
 
 Named = Iterator[tuple[str, np.ndarray]]
 
@@ -21,7 +25,7 @@ def read_npz(path: Path, options: ReadOptions) -> dict[str, np.ndarray]:
         return dict(arrays)
 
 
-def _walk_matlab5(name: str, value: Any, options: ReadOptions) -> Named:
+def _walk_matlab5(name: str, value: np.ndarray, options: ReadOptions) -> Named:
     if hasattr(value, "toarray"):
         options.check_size(value.shape)
         value = value.toarray()
@@ -41,7 +45,7 @@ def _walk_matlab5(name: str, value: Any, options: ReadOptions) -> Named:
         yield name, value
 
 
-def _walk_matlab73(name: str, node: Any, options: ReadOptions) -> Named:
+def _walk_matlab73(name: str, node: "Dataset | Group", options: ReadOptions) -> Named:
     if "MATLAB_sparse" in node.attrs:
         from scipy import sparse
 

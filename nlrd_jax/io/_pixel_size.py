@@ -2,9 +2,8 @@
 
 import math
 import re
-from typing import Any
 
-from nlrd_jax.io.image import Image
+from nlrd_jax.io.image import Image, Metadata
 
 _MICRONS = {
     "nm": 1e-3,
@@ -18,7 +17,7 @@ _MICRONS = {
 }
 
 
-def _ome_length(tiff: dict[str, Any], axis: str) -> tuple[float, str] | None:
+def _ome_length(tiff: Metadata, axis: str) -> tuple[float, str] | None:
     size = re.search(rf'PhysicalSize{axis}="([-+.\deE]+)"', tiff.get("ome") or "")
     unit = re.search(rf'PhysicalSize{axis}Unit="(.*?)"', tiff.get("ome") or "")
     factor = _MICRONS.get(unit[1] if unit else "um")

@@ -8,15 +8,18 @@ import math
 import re
 import warnings
 from fractions import Fraction
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nlrd_jax.io.image import Image, Index, Windowed
+from nlrd_jax.io.image import Image, Index, Metadata, Windowed
+
+if TYPE_CHECKING:
+    from astropy.io.fits import Header
 
 
 def _nearest(
-    source: Any, axes: tuple[int, ...], zoom: Fraction, shape: tuple[int, ...], index: Index
+    source: np.ndarray | Windowed, axes: tuple[int, ...], zoom: Fraction, shape: tuple[int, ...], index: Index
 ) -> np.ndarray:
     where, picks = list(index), []
     for axis in axes:
@@ -29,7 +32,7 @@ def _nearest(
     return part
 
 
-def zoomed(array: Any, axes: tuple[int, ...], zoom: Fraction) -> Windowed:
+def zoomed(array: np.ndarray | Windowed, axes: tuple[int, ...], zoom: Fraction) -> Windowed:
     """The nearest values of an array, read as they are asked for."""
     shape = tuple(math.ceil(n * zoom) if axis in axes else n for axis, n in enumerate(array.shape))
     return Windowed(shape, np.dtype(array.dtype), functools.partial(_nearest, array, axes, zoom, shape))
@@ -41,7 +44,7 @@ def zoomed_transform(transform: list[float], zoom: float) -> list[float]:
     return [a / zoom, b / zoom, c + (a + b) * shift, d / zoom, e / zoom, f + (d + e) * shift]
 
 
-def _geo(geo: dict[str, Any], zoom: float) -> dict[str, Any]:
+def _geo(geo: Metadata, zoom: float) -> Metadata:
     centre = 0 if geo["tags"][0].get("AREA_OR_POINT") == "Point" else 0.5
     points = [p | {key: (p[key] - centre) * zoom + centre for key in ("row", "col")} for p in geo["gcps"]]
     scaled = ("line_off", "line_scale", "samp_off", "samp_scale")
@@ -52,7 +55,7 @@ def _geo(geo: dict[str, Any], zoom: float) -> dict[str, Any]:
     }
 
 
-def _header(header: Any, zoom: float) -> Any:
+def _header(header: "Header", zoom: float) -> "Header":
     if any(re.match("CPDIS|CQDIS|D2IM|PLTRAH", key) for key in header):
         raise ValueError("its WCS has distortion tables, which cannot follow --scale; reproject it first")
     header = header.copy()
@@ -76,7 +79,7 @@ def _header(header: Any, zoom: float) -> Any:
     return header
 
 
-def _tiff(tiff: dict[str, Any], zoom: Fraction) -> dict[str, Any]:
+def _tiff(tiff: Metadata, zoom: Fraction) -> Metadata:
     tiff = tiff | {"resolution": tiff["resolution"] and tuple(float(x * zoom) for x in tiff["resolution"])}
     if tiff["ome"]:
         xml = re.sub(r'(\bSize[XY]=")(\d+)', lambda m: m[1] + str(math.ceil(int(m[2]) * zoom)), tiff["ome"])
@@ -103,8 +106,8 @@ def regridded(image: Image, zoom: Fraction) -> Image:
     if "Y" not in image.axes:
         raise ValueError("--scale is for pictures, and this is a signal; use physics.Downsample in Python")
     axes = image.axes.index("Y"), image.axes.index("X")
-    details: dict[str, Any] = image.details | {"zoom": zoom}
-    changes: dict[str, Any] = {"geo": _geo, "sides": _sides}
+    details: Metadata = image.details | {"zoom": zoom}
+    changes: Metadata = {"geo": _geo, "sides": _sides}
     details |= {
         name: change(details[name], float(zoom)) for name, change in changes.items() if details.get(name)
     }

@@ -15,7 +15,7 @@ import numpy as np
 from nlrd_jax._support.atomic import PathLike, atomic
 from nlrd_jax.errors import FileError, MissingExtraError
 from nlrd_jax.io import _checking, _side_files
-from nlrd_jax.io.image import MAX_PIXELS, Image, ReadOptions, Refusal, Windowed
+from nlrd_jax.io.image import MAX_PIXELS, Image, ReadOptions, Refusal, Windowed, as_stored
 
 # Each format's module, with the endings of its names and the beginnings of its contents.
 _FORMATS = {
@@ -219,7 +219,7 @@ def write_image(path: PathLike, image: Image | Sequence[Image], *, overwrite: bo
         except FileError as error:
             raise ValueError("it does not read back") from error
         _checking.verify(images, found, exact=name not in _INEXACT)
-    if lost := _checking.lost([image._as_stored() for image in images], found):
+    if lost := _checking.lost([as_stored(image) for image in images], found):
         warnings.warn(
             f"{path}: does not keep the source's {', '.join(lost)}; keep the source, or write its format",
             stacklevel=2,

@@ -74,7 +74,8 @@ class ImageFolder(Sequence[np.ndarray]):
     def __len__(self) -> int:
         return len(self.paths)
 
-    def _bands(self, index: int) -> tuple[np.ndarray, float]:
+    def bands(self, index: int) -> tuple[np.ndarray, float]:
+        """An image as `(bands, *space)` in its file's units, and its type's full scale."""
         if index not in self._recent:
             while sum(bands.nbytes for bands, _ in self._recent.values()) > _CACHE_BYTES:
                 self._recent.popitem(last=False)
@@ -83,7 +84,7 @@ class ImageFolder(Sequence[np.ndarray]):
 
     def gray(self, index: int) -> Gray:
         """An image in its file's units."""
-        bands, full_scale = self._bands(index)
+        bands, full_scale = self.bands(index)
         return Gray(bands.mean(0), len(bands), full_scale)
 
     def __getitem__(self, index: Any) -> Any:

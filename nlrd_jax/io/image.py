@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,10 @@ _AXIS_NAMES = {
     "C": "c channel channels",
     "S": "s band bands rgb color colour wavelength",
 }
+
+
+# What a format says of an image, in its own library's terms.
+Metadata: TypeAlias = dict[str, Any]
 
 
 class Refusal(ValueError):
@@ -86,7 +90,7 @@ class Image:
     white: int | None = None
     icc: bytes | None = None
     dpi: tuple[float, float] | None = None
-    details: dict[str, Any] = dataclasses.field(default_factory=dict)
+    details: Metadata = dataclasses.field(default_factory=dict)
     name: str = "1"
     missing: Any = None
 
@@ -94,7 +98,7 @@ class Image:
     def plain(cls, pixels: np.ndarray, **fields: Any) -> Self:
         """A picture that is `(Y, X)`, or `(Y, X, S)` with gray and alpha, RGB, or RGBA."""
         channels = 1 if pixels.ndim == 2 else pixels.shape[2]
-        usual: dict[str, Any] = {
+        usual: Metadata = {
             "colour": "rgb" if channels > 2 else "gray",
             "alpha": {2: 1, 4: 3}.get(channels),
         }
@@ -138,11 +142,6 @@ class Image:
             details=self.details | {"stored_as": (self.axes, self.colour)},
         )
 
-    def _as_stored(self) -> Self:
-        """Undo `with_channel_axis`, for writing in the source's own layout."""
-        axes, colour = self.details.get("stored_as", (self.axes, self.colour))
-        return self.replace(axes=axes, colour=colour)
-
     def picture(self, kind: str, dtypes: Sequence[type], colours: Sequence[str], alpha: bool) -> np.ndarray:
         """The pixels as `(Y, X)` or `(Y, X, S)` for a simple format, or the reason it cannot hold them."""
         expected = {"gray": 1, "rgb": 3}.get(self.colour, 4) + (self.alpha is not None)
@@ -167,7 +166,7 @@ class Image:
         return np.ascontiguousarray(pixels[..., 0] if pixels.shape[2:] == (1,) else pixels)
 
 
-def upright(pixels: np.ndarray, axes: str, orientation: Any) -> np.ndarray:
+def upright(pixels: np.ndarray, axes: str, orientation: int) -> np.ndarray:
     """Apply an EXIF or TIFF orientation."""
     y, x = axes.index("Y"), axes.index("X")
     if orientation in (5, 6, 7, 8):
@@ -197,3 +196,9 @@ def named_axes(names: Sequence[str | None] | None, shape: Sequence[int]) -> str:
             free = free or [i for i, other in enumerate(letters) if other not in "YX"]
             letters[free[-1]] = letter
     return "".join(letters)
+
+
+def as_stored(image: Image) -> Image:
+    """Undo `with_channel_axis`, for writing in the source's own layout."""
+    axes, colour = image.details.get("stored_as", (image.axes, image.colour))
+    return image.replace(axes=axes, colour=colour)

@@ -2,11 +2,14 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-from nlrd_jax.io.image import Image, Index
+from nlrd_jax._capture.tone_curves import ToneCurve
+from nlrd_jax.io.image import Image, Index, Windowed
+
+Stated = TypeVar("Stated")
 
 
 def quantised(values: np.ndarray, dtype: np.dtype, white: int | None, nodata: float | None) -> np.ndarray:
@@ -39,17 +42,9 @@ def is_nodata(pixels: np.ndarray, nodata: float | None) -> np.ndarray:
         return pixels == (pixels.dtype.type(nodata) if pixels.dtype.kind == "f" else nodata)
 
 
-def noise_in_linear_light(noise: Any) -> Any:
+def noise_in_linear_light(noise: Stated) -> Stated:
     """A level, by the slope of the sRGB curve at mid-gray. A `Noise` describes light already."""
-    return 0.93 * noise if isinstance(noise, float | int) else noise
-
-
-def _to_linear(x: np.ndarray) -> np.ndarray:
-    return np.where(x <= 0.04045, x / 12.92, ((np.maximum(x, 0) + 0.055) / 1.055) ** 2.4)
-
-
-def _to_srgb(x: np.ndarray) -> np.ndarray:
-    return np.where(x <= 0.0031308, x * 12.92, 1.055 * np.maximum(x, 0) ** (1 / 2.4) - 0.055)
+    return 0.93 * noise if isinstance(noise, float | int) else noise  # type: ignore[return-value]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +85,7 @@ class Slab:
         channel = self.image.channel_axis
         return np.argsort(np.argsort(self.spatial if channel is None else (channel, *self.spatial)))
 
-    def _cut(self, array: Any, window: Sequence[slice]) -> np.ndarray:
+    def _cut(self, array: "np.ndarray | Windowed", window: Sequence[slice]) -> np.ndarray:
         part = array[self.place(window)].transpose(self._order)
         return part[None] if self.image.channel_axis is None else part
 
@@ -115,7 +110,7 @@ class Slab:
             missing |= ~self.mask[tuple(window[-self.mask.ndim :])]
         values = stored[self.bands].astype(np.float64)
         values[missing] = np.nan
-        return self.image.full_scale * _to_linear(values / self.image.full_scale) if self.linear else values
+        return ToneCurve("srgb", self.image.full_scale).decode(values) if self.linear else values
 
     def encode(self, values: np.ndarray, window: Sequence[slice]) -> tuple[np.ndarray, int]:
         """The pixels to store at `place(window)`, with alpha and gaps kept, and how many clipped."""
@@ -123,7 +118,7 @@ class Slab:
         stored, missing = self._stored(window)
         values = np.where(missing, 0, values)
         if self.linear:
-            values = image.full_scale * _to_srgb(values / image.full_scale)
+            values = ToneCurve("srgb", image.full_scale).encode(values)
         if image.premultiplied and self.dtype.kind != "f":
             values = np.minimum(values, stored[image.alpha])
         rounded = quantised(values, self.dtype, image.white, image.nodata)

@@ -1,9 +1,10 @@
 """Changing the size, the scale or the grid of a kernel."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nlrd_jax.kernels._checks import check_extent
 
@@ -34,7 +35,7 @@ def in_focus(kernel: np.ndarray) -> np.ndarray:
     return kernel[np.argmax(kernel.max((1, 2)))]
 
 
-def normalised(kernel: Any) -> np.ndarray:
+def normalised(kernel: ArrayLike) -> np.ndarray:
     """The kernel as float64 that sums to 1, or an error if it is no blur."""
     kernel = np.asarray(kernel)
     if kernel.dtype.kind not in "biuf" or not 1 <= kernel.ndim <= 3 or kernel.size == 0:
@@ -58,7 +59,7 @@ def embedded(kernel: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return result
 
 
-def resampled(kernel: Any, zoom: Any) -> np.ndarray:
+def resampled(kernel: ArrayLike, zoom: float | Sequence[float] | np.ndarray) -> np.ndarray:
     """The same blur on other pixels, each of which collects the light that falls on it.
 
     Args:

@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
-from nlrd_jax.kernels._checks import check_extent, namespace
+from nlrd_jax._numerics.shapes import AnyArray, Number
+from nlrd_jax.kernels._checks import Lengths, Traceable, check_extent, for_each_axis, namespace
 
 # The first zero of J1, at which the Airy disk ends.
 _FIRST_ZERO = 3.8317059702075125
 _RAYS = 96
 
 
-def _positive(xp: Any, **values: Any) -> None:
+def _positive(xp: ModuleType, **values: Lengths) -> None:
     for name, value in values.items() if xp is np else ():
         check_extent(name.replace("_", " "), value)
 
@@ -25,7 +26,7 @@ def _radii(shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     return np.sqrt(squares), which.reshape(shape)
 
 
-def _bessel(xp: Any, order: int, x: Any, largest: float) -> Any:
+def _bessel(xp: ModuleType, order: int, x: AnyArray, largest: float) -> Traceable:
     """`J0(x)` or `2 J1(x) / x`. For JAX, Poisson's integral, by a rule that holds up to `largest`."""
     if xp is np:
         from scipy import special
@@ -37,7 +38,7 @@ def _bessel(xp: Any, order: int, x: Any, largest: float) -> Any:
     return xp.sum(xp.cos(x[..., None] * np.cos(angles)) * weights, -1)
 
 
-def airy(radius: Any, size: int | None = None) -> Any:
+def airy(radius: Number, size: int | None = None) -> Traceable:
     """The diffraction pattern of a round aperture, whose first dark ring has this radius.
 
     That radius is `1.22 · wavelength · f-number / pixel pitch`. By default the array holds six rings.
@@ -53,7 +54,7 @@ def airy(radius: Any, size: int | None = None) -> Any:
     return light / light.sum()
 
 
-def moffat(fwhm: Any, beta: Any = 2.5, size: int | None = None) -> Any:
+def moffat(fwhm: Number, beta: Number = 2.5, size: int | None = None) -> Traceable:
     """A star in the atmosphere, `(1 + r² / α²)^-beta`, with this full width at half maximum.
 
     >>> kernel = moffat(4.0)
@@ -67,7 +68,7 @@ def moffat(fwhm: Any, beta: Any = 2.5, size: int | None = None) -> Any:
     return light / light.sum()
 
 
-def from_mtf(mtf: Any, size: int | None = None) -> Any:
+def from_mtf(mtf: Lengths, size: int | None = None) -> Traceable:
     """The Gaussian that keeps this share of the contrast at Nyquist, as a sensor's data sheet states it.
 
     Samples of so narrow a Gaussian would alias, and keep twice that share. So it is made from its spectrum,
@@ -79,7 +80,7 @@ def from_mtf(mtf: Any, size: int | None = None) -> Any:
     >>> round(float(from_mtf(0.3).sum(0) @ (-1) ** np.arange(25)), 6)
     0.3
     """
-    values = list(mtf) if isinstance(mtf, Sequence) or np.ndim(mtf) else [mtf] * 2
+    values = for_each_axis(mtf, 2)
     xp, size = namespace(size, *values), size or 25
     if len(values) != 2 or (xp is np and not all(0 < value <= 1 for value in values)):
         raise ValueError(f"the MTF is {mtf}; give a share from 0 to 1, such as 0.3, or one for each axis")
@@ -93,7 +94,14 @@ def from_mtf(mtf: Any, size: int | None = None) -> Any:
     return xp.outer(down / down.sum(), across / across.sum())
 
 
-def _focus(xp: Any, aperture: Any, wavelength: Any, index: Any, voxel: Any, shape: Sequence[int]) -> Any:
+def _focus(
+    xp: ModuleType,
+    aperture: Number,
+    wavelength: Number,
+    index: Number,
+    voxel: Sequence[float],
+    shape: Sequence[int],
+) -> Traceable:
     """Debye's scalar integral for an aplanatic lens.
 
     It is `|∫ √cos θ · J0(k r sin θ) · exp(i k z cos θ) · sin θ dθ|²`, over the angles of the aperture.
@@ -108,10 +116,19 @@ def _focus(xp: Any, aperture: Any, wavelength: Any, index: Any, voxel: Any, shap
 
 
 def _microscope(
-    aperture: Any, wavelength: Any, index: Any, voxel: Any, size: Any, reach: float, *others: Any
-) -> tuple[Any, tuple[int, ...]]:
+    aperture: Number,
+    wavelength: Number,
+    index: Number,
+    voxel: Sequence[float],
+    size: int | Sequence[int] | None,
+    reach: float,
+    *others: Number,
+) -> tuple[ModuleType, tuple[int, ...]]:
     """The namespace and the shape, which by default spans `reach` times the distance to the first dark."""
-    if len(voxel if hasattr(voxel, "__len__") else ()) not in (2, 3) or np.shape(size) not in ((), (3,)):
+    if len(voxel if hasattr(voxel, "__len__") else ()) not in (2, 3) or np.asarray(size).shape not in (
+        (),
+        (3,),
+    ):
         raise ValueError(
             f"voxel is {voxel} and size {size}; give (plane spacing, pixel size), and one size or three"
         )
@@ -140,7 +157,13 @@ def _microscope(
     return xp, tuple(sides)
 
 
-def widefield(aperture: Any, wavelength: Any, index: Any, voxel: Any, size: Any = None) -> Any:
+def widefield(
+    aperture: Number,
+    wavelength: Number,
+    index: Number,
+    voxel: Sequence[float],
+    size: int | Sequence[int] | None = None,
+) -> Traceable:
     """The 3-D PSF of a widefield microscope, by scalar theory and without aberrations.
 
     Args:
@@ -159,15 +182,15 @@ def widefield(aperture: Any, wavelength: Any, index: Any, voxel: Any, size: Any 
 
 
 def confocal(
-    aperture: Any,
-    wavelength: Any,
-    index: Any,
-    voxel: Any,
-    size: Any = None,
+    aperture: Number,
+    wavelength: Number,
+    index: Number,
+    voxel: Sequence[float],
+    size: int | Sequence[int] | None = None,
     *,
-    excitation: Any = None,
-    pinhole: Any = 1.0,
-) -> Any:
+    excitation: Number | None = None,
+    pinhole: Number = 1.0,
+) -> Traceable:
     """The 3-D PSF of a confocal microscope: the laser's focus, times what the pinhole passes.
 
     The other arguments are those of `widefield`.

@@ -1,11 +1,11 @@
 """Blurs with a simple shape."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from nlrd_jax.kernels._checks import check_extent, namespace
+from nlrd_jax._numerics.shapes import Number
+from nlrd_jax.kernels._checks import Lengths, Traceable, check_extent, for_each_axis, namespace
 from nlrd_jax.kernels._editing import trimmed
 
 
@@ -42,7 +42,7 @@ def disk(r: float) -> np.ndarray:
     return area / area.sum()
 
 
-def gaussian(sigma: Any, size: int | None = None, *, ndim: int = 2) -> Any:
+def gaussian(sigma: Lengths, size: int | None = None, *, ndim: int = 2) -> Traceable:
     """A Gaussian of standard deviation `sigma`, by default out to three of them, on `ndim` axes.
 
     `sigma` may also be a width for each axis, in the array's order.
@@ -50,7 +50,7 @@ def gaussian(sigma: Any, size: int | None = None, *, ndim: int = 2) -> Any:
     >>> round(float(gaussian(0.5, size=3)[1, 1]), 6)
     0.619347
     """
-    sigmas = list(sigma) if isinstance(sigma, tuple | list) or np.ndim(sigma) else [sigma] * ndim
+    sigmas = for_each_axis(sigma, ndim)
     xp, profiles = namespace(size, *sigmas), []
     for width in sigmas:
         if xp is np:
@@ -62,7 +62,7 @@ def gaussian(sigma: Any, size: int | None = None, *, ndim: int = 2) -> Any:
     return math.prod(xp.meshgrid(*profiles, sparse=True, indexing="ij"))
 
 
-def motion(length: Any, angle: Any, *, size: int | None = None) -> Any:
+def motion(length: Number, angle: Number, *, size: int | None = None) -> Traceable:
     """A straight streak of `length` pixels, at `angle` degrees anticlockwise from the x axis.
 
     >>> motion(3, 0)

@@ -3,7 +3,7 @@
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,16 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from nlrd_jax._numerics.compiling import Options, supported
 from nlrd_jax._numerics.devices import AXIS
 
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
-def stacked(items: Sequence[Any], mesh: Mesh) -> Any:
+
+def stacked(items: Sequence[Item], mesh: Mesh) -> Item:
     """Stack pytrees along a new first axis, and give each device an equal share."""
     sharding = NamedSharding(mesh, PartitionSpec(AXIS))
 
-    def stack(*leaves: Any) -> Any:
+    def stack(*leaves: np.ndarray) -> np.ndarray | jax.Array:
         if mesh.size == 1:
             return np.stack(leaves)
         shape = (len(leaves), *np.shape(leaves[0]))
@@ -30,19 +34,19 @@ def stacked(items: Sequence[Any], mesh: Mesh) -> Any:
     return jax.tree.map(stack, *items)
 
 
-class BatchMean:
+class BatchMean(Generic[Shared, Item, Result]):
     """Averages `function(shared, example)` over examples of any mixture of shapes.
 
     Under plain `jit`, XLA gathers a sharded batch onto every device before an FFT. Under `shard_map`
     each device keeps its own images, and only the results are summed.
     """
 
-    def __init__(self, function: Callable[[Any, Any], Any], mesh: Mesh, options: Options = ()) -> None:
+    def __init__(self, function: Callable[[Shared, Item], Result], mesh: Mesh, options: Options = ()) -> None:
         self.mesh = mesh
         # A CPU is fastest on one image at a time, which stays in its cache.
         self.vectorise = mesh.devices.flat[0].platform != "cpu"
 
-        def on_device(shared: Any, examples: Any, weights: jax.Array) -> Any:
+        def on_device(shared: Shared, examples: Item, weights: jax.Array) -> Result:
             if self.vectorise:
                 results = jax.vmap(function, (None, 0))(shared, examples)
                 total = jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), results)
@@ -59,7 +63,7 @@ class BatchMean:
             compiler_options=supported(options) or None,
         )
 
-    def __call__(self, shared: Any, examples: Sequence[Any]) -> Any:
+    def __call__(self, shared: Shared, examples: Sequence[Item]) -> Result:
         groups = defaultdict(list)
         for example in examples:
             leaves, structure = jax.tree.flatten(example)

@@ -3,37 +3,39 @@
 import dataclasses
 import math
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
+from nlrd_jax._numerics.shapes import AnyArray
 from nlrd_jax._support import archive
 from nlrd_jax._support.atomic import PathLike
 from nlrd_jax.errors import FileError
+from nlrd_jax.learning._updates import Free
 
 # Format 1 lacks `trusted_state` and `reach`, and its recipe says nothing of the data.
 VERSION = 2
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: AnyArray) -> bool:
     return jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)
 
 
-def _stored(leaf: Any) -> np.ndarray:
+def _stored(leaf: AnyArray) -> np.ndarray:
     """A leaf in a type that NumPy's files can hold."""
     array = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
     return array if array.dtype.kind in "biuc" or array.dtype == np.float64 else array.astype(np.float32)
 
 
-def _revived(array: np.ndarray, like: Any) -> Any:
+def _revived(array: np.ndarray, like: AnyArray) -> AnyArray:
     if _is_key(like):
         return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(like))
     return array.astype(jax.typeof(like).dtype)
 
 
-def saved_recipe(path: PathLike | None) -> dict[str, Any]:
+def saved_recipe(path: PathLike | None) -> archive.Header:
     """The settings of the run at `path`; none if there is no such file."""
     return archive.read(path, "checkpoint", VERSION)[0]["recipe"] if path and Path(path).exists() else {}
 
@@ -48,21 +50,21 @@ class Run:
         reach: The share of each update that is taken. It is under 1 after an update was undone.
     """
 
-    free: dict[str, Any]
-    optimizer_state: Any
-    trusted: dict[str, Any]
-    best: dict[str, Any]
-    trusted_state: Any
+    free: Free
+    optimizer_state: optax.OptState
+    trusted: Free
+    best: Free
+    trusted_state: optax.OptState
     best_loss: float = math.inf
     history: list[float] = dataclasses.field(default_factory=list)
     validation: dict[int, float] = dataclasses.field(default_factory=dict)
     skipped: int = 0
     reach: float = 1.0
 
-    def _trees(self) -> tuple[Any, ...]:
+    def _trees(self) -> tuple[Free | optax.OptState, ...]:
         return self.free, self.optimizer_state, self.trusted, self.best, self.trusted_state
 
-    def save(self, path: PathLike, recipe: dict[str, Any]) -> None:
+    def save(self, path: PathLike, recipe: archive.Header) -> None:
         """Write the run atomically, with the settings that a resumed run must share."""
         arrays = {f"leaf.{i}": _stored(leaf) for i, leaf in enumerate(jax.tree.leaves(self._trees()))}
         arrays["history"] = np.array(self.history, float)
@@ -71,7 +73,7 @@ class Run:
         header = {"recipe": recipe, "skipped": self.skipped, "reach": self.reach}
         archive.write(path, "checkpoint", VERSION, header, arrays, True)
 
-    def resumed(self, path: PathLike, recipe: dict[str, Any]) -> "Run":
+    def resumed(self, path: PathLike, recipe: archive.Header) -> "Run":
         """The run saved at `path`, or this fresh one if there is no such file."""
         if not Path(path).exists():
             return self

@@ -1,13 +1,14 @@
 """Maps between parameters and the unconstrained numbers that an optimiser moves."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nlrd_jax._numerics.shapes import AnyArray
 from nlrd_jax.core.model import Model, Range
 
 M = TypeVar("M", bound=Model)
@@ -29,13 +30,13 @@ def _free(value: Array, limits: Range) -> Array:
     return value
 
 
-def _bounded(free: Array, limits: Range) -> Array:
+def _bounded(free: AnyArray, limits: Range) -> Array:
     low, high, _ = limits
     if math.isfinite(low) and math.isfinite(high):
         return low + (high - low) * jax.nn.sigmoid(free)
     if math.isfinite(low) or math.isfinite(high):
         return low + jnp.exp(free) if math.isfinite(low) else high - jnp.exp(free)
-    return free
+    return jnp.asarray(free)
 
 
 def unconstrain(model: Model, names: Sequence[str]) -> dict[str, Array]:
@@ -52,7 +53,7 @@ def unconstrain(model: Model, names: Sequence[str]) -> dict[str, Array]:
     }
 
 
-def constrain(model: M, free: dict[str, Array]) -> M:
+def constrain(model: M, free: Mapping[str, AnyArray]) -> M:
     """`model`, with the parameters that `free` stands for."""
 
     def choose(path: tuple[jax.tree_util.GetAttrKey], leaf: Array) -> Array:

@@ -1,26 +1,26 @@
-"""Turning a data set into examples, by the builder that `restore` uses."""
+"""Turning a data set into examples, observed as `apply` and `restore` observe."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from nlrd_jax._numerics.arrays import repeated
-from nlrd_jax._numerics.shapes import AnyBands, Bands, Shape
-from nlrd_jax._observation.builder import Observation, observe, survey_part
-from nlrd_jax._observation.calibration import Calibration, calibrate
-from nlrd_jax._observation.indirect import observe_indirectly
-from nlrd_jax._observation.request import Request, make_request
-from nlrd_jax._observation.survey import Survey, bands_first, with_gaps
-from nlrd_jax._observation.units import along_bands
-from nlrd_jax._observation.white_noise import noise_of_blocks
+from nlrd_jax._apply.observation import Observation
+from nlrd_jax._apply.policy import groups_for
+from nlrd_jax._capture.record import Capture
+from nlrd_jax._estimation.calibration import calibrate
+from nlrd_jax._estimation.request import Options, Request, make_request
+from nlrd_jax._estimation.survey import Survey, survey_part, with_gaps
+from nlrd_jax._estimation.white_noise import noise_of_blocks
+from nlrd_jax._numerics.arrays import along_bands, bands_first, cast_lazily, repeated
+from nlrd_jax._numerics.shapes import AnyArray, Bands, Shape, Window
+from nlrd_jax._screening.tiles import screened
 from nlrd_jax.core.model import Model
 from nlrd_jax.degradation import Pair
-from nlrd_jax.physics import Linear, PerChannel
-from nlrd_jax.physics._borders import cropped, open_grid, padded, places
-from nlrd_jax.physics._imaging import Imaging
-from nlrd_jax.restoration._tiling import enlarged
+from nlrd_jax.physics._borders import corner, cropped, open_grid, padded
+from nlrd_jax.physics._convolution import as_operator
+from nlrd_jax.physics._noise import varies
 
 Degrader = Callable[[np.ndarray, np.random.Generator], Pair]
 
@@ -36,11 +36,18 @@ class Example(NamedTuple):
     """
 
     observation: Observation
-    clean: AnyBands | None
-    scored: AnyBands
-    weights: AnyBands
-    white: Any
-    seed: Any
+    clean: AnyArray | None
+    scored: AnyArray
+    weights: AnyArray
+    white: AnyArray
+    seed: AnyArray | np.integer
+
+
+class _Measured(NamedTuple):
+    """The capture of an item, and whether it has defects."""
+
+    capture: Capture
+    has_defects: bool
 
 
 class Clean(NamedTuple):
@@ -48,6 +55,9 @@ class Clean(NamedTuple):
 
     image: np.ndarray
     degradation: Degrader
+
+
+Item: TypeAlias = Pair | Clean | np.ndarray
 
 
 def _window(shape: Shape, size: int | None, axis: int | None, rng: np.random.Generator) -> tuple[slice, ...]:
@@ -62,30 +72,29 @@ def _window(shape: Shape, size: int | None, axis: int | None, rng: np.random.Gen
     return tuple(slice(None) if start is None else slice(start, start + size) for start in starts)
 
 
-def _bands(pair: Pair, index: int) -> tuple[Bands, Bands | None]:
+def _bands(pair: Pair) -> tuple[Bands, Bands | None]:
     """The observed and the clean image, with NaN where the first is unobserved."""
     observed, axis = np.asanyarray(pair.observed), pair.channel_axis
-    if isinstance(pair.kernel, PerChannel):
-        axis = pair.kernel._axis(observed.shape, axis)
+    operator = as_operator(pair.kernel, observed.ndim - (axis is not None))
+    axis = operator.channel_axis(observed.shape, axis)
     mask = None if pair.mask is None else np.asarray(pair.mask, bool)
     if mask is not None and axis is not None and mask.ndim < observed.ndim:
         mask = np.expand_dims(mask, axis).repeat(observed.shape[axis], axis)
     clean = None if pair.clean is None else bands_first(np.asarray(pair.clean, np.float64), axis)
     if mask is not None and mask.shape != observed.shape:
-        raise ValueError(f"item {index}: the mask lacks the observed shape, {observed.shape}")
+        raise ValueError(f"the mask lacks the observed shape, {observed.shape}")
     raw = bands_first(with_gaps(observed, mask), axis)
-    is_imaged = isinstance(pair.kernel, Imaging)
-    shape = (len(raw), *pair.kernel._image_shape(raw.shape[1:])) if is_imaged else raw.shape
+    shape = (len(raw), *operator.image_shape(raw.shape[1:]))
     # The last pixel of a downsampled image may stand for fewer than the others.
-    slack = np.array([1] + [pair.kernel._scale if is_imaged else 1] * (len(shape) - 1))
+    slack = np.array([1] + [operator.scale] * (len(shape) - 1))
     if clean is not None and not (
         clean.ndim == len(shape) and np.all(np.subtract(shape, clean.shape) // slack == 0)
     ):
-        raise ValueError(f"item {index}: the clean image lacks the shape that was observed, {shape[1:]}")
+        raise ValueError(f"the clean image lacks the shape that was observed, {shape[1:]}")
     return raw, clean
 
 
-def _degraded(image: Any, degradation: Degrader, rng: np.random.Generator) -> Pair:
+def _degraded(image: np.ndarray, degradation: Degrader, rng: np.random.Generator) -> Pair:
     clean = np.asarray(image, np.float64)
     known = np.isfinite(clean)
     if known.all():
@@ -94,12 +103,14 @@ def _degraded(image: Any, degradation: Degrader, rng: np.random.Generator) -> Pa
     return dataclasses.replace(pair, mask=known if pair.mask is None else known & pair.mask)
 
 
-def _white_share(calibration: Calibration, raw: Bands) -> np.ndarray:
+def _white_share(observation: Observation) -> np.ndarray:
     """Stein's estimate is sensitive to the level, which must leave out any allowance for other errors."""
-    if any(noise.gain for noise in calibration.noise):
-        return np.ones(len(raw), np.float32)
-    planes = zip(calibration.units.to_planes(calibration.to_gray(raw)), calibration.planes, strict=True)
-    return np.array([noise_of_blocks([plane]) / noise.level for plane, noise in planes], np.float32)
+    planes = [
+        np.where(True if x.mask is None else x.mask, x.f, np.nan).astype(float) for x in observation.planes
+    ]
+    return np.array(
+        [noise_of_blocks([f]) / x.noise for f, x in zip(planes, observation.planes, strict=True)], "f4"
+    )
 
 
 @dataclasses.dataclass
@@ -111,12 +122,12 @@ class Source:
     """
 
     model: Model
-    data: Sequence[Any]
+    data: Sequence[Item]
     degradation: Degrader | None
     crop: int | None
     boundary: str
-    description: dict[str, Any] = dataclasses.field(default_factory=dict)
-    _calibrations: dict[tuple[int, int], Calibration] = dataclasses.field(default_factory=dict)
+    description: Options = dataclasses.field(default_factory=lambda: Options())
+    _measured: dict[int, _Measured] = dataclasses.field(default_factory=dict)
     _white: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
     _ranges: dict[int, Survey] = dataclasses.field(default_factory=dict)
 
@@ -147,13 +158,8 @@ class Source:
         window = _window(item.image.shape, self.crop, getattr(item.degradation, "channel_axis", None), rng)
         return _degraded(item.image[window], item.degradation, rng)
 
-    def _request(self, pair: Pair, raw: Bands, index: int) -> Request:
-        try:
-            return make_request(
-                self.model, raw.shape[1:], len(raw), pair.kernel, noise=pair.noise, **self.description
-            )
-        except ValueError as error:
-            raise ValueError(f"item {index}: {error}") from error
+    def _request(self, pair: Pair, raw: Bands) -> Request:
+        return make_request(raw.shape[1:], len(raw), pair.kernel, self.description | {"noise": pair.noise})
 
     def _range(self, item: Clean, index: int) -> Survey | None:
         """The range of the whole degraded image, in whose units `restore` would meet a crop."""
@@ -161,76 +167,86 @@ class Source:
             return None
         if index not in self._ranges:
             pair = _degraded(*item, np.random.default_rng(index))
-            raw, _ = _bands(pair, index)
-            self._ranges[index] = dataclasses.replace(
-                survey_part(self._request(pair, raw, index), raw), samples=[]
-            )
+            raw, _ = _bands(pair)
+            self._ranges[index] = dataclasses.replace(survey_part(self._request(pair, raw), raw), samples=[])
         return self._ranges[index]
 
-    def examples(self, index: int, seed: Sequence[int]) -> list[Example]:
-        """One item, cropped, degraded and observed. With a kernel for each band, each is an example."""
-        rng = np.random.default_rng([*seed, 1])
-        pair = self.drawn(index, rng)
-        raw, clean = _bands(pair, index)
-        if isinstance(pair.kernel, Linear):
-            return [self._indirect(pair, raw, clean)]
-        if not isinstance(pair.kernel, PerChannel):
-            return [self._example(pair, raw, clean, (index, -1), rng)]
-        noises = np.broadcast_to(np.array(pair.noise, object), len(raw))
-        return [
-            self._example(
-                dataclasses.replace(pair, kernel=kernel, noise=noise),
-                raw[band : band + 1],
-                None if clean is None else clean[band : band + 1],
-                (index, band),
-                rng,
-            )
-            for band, (kernel, noise) in enumerate(zip(pair.kernel.kernels, noises, strict=True))
-        ]
-
-    def _indirect(self, pair: Pair, raw: Bands, clean: Bands | None) -> Example:
-        stated = {name: self.description.get(name) for name in ("data_range", "nonnegative")}
-        observation, scale = observe_indirectly(self.model, raw, pair.kernel, noise=pair.noise, **stated)
-        truth = None if clean is None else (scale * clean).astype(np.float32)
-        scored, ones = np.ones((len(raw), *pair.kernel.shape), bool), np.ones(len(raw), np.float32)
-        return Example(observation, truth, scored, along_bands(ones, scored), ones, np.int32(0))
-
-    def _example(
-        self, pair: Pair, raw: Bands, clean: Bands | None, key: tuple[int, int], rng: np.random.Generator
-    ) -> Example:
-        (index, band), boundary, whole = key, self.boundary, raw.shape[1:]
-        item, request, starts = self.item(index), self._request(pair, raw, index), [0] * len(whole)
-        if isinstance(item, Pair):
-            if key not in self._calibrations:
-                self._calibrations[key] = calibrate(request, survey_part(request, raw))
-            calibration = self._calibrations[key]
-            if clean is None and item.noise is None and key not in self._white:
-                self._white[key] = _white_share(calibration, raw)
-            if self.crop is not None and max(whole) > self.crop // request.scale:
-                _, *window = _window(raw.shape, max(self.crop // request.scale, 1), 0, rng)
-                # A crop does not wrap around.
-                raw, boundary, starts = raw[:, *window], "open", [span.start for span in window]
-                clean = None if clean is None else clean[:, *enlarged(tuple(window), request.scale)]
-        else:
+    def _measure(self, index: int, pair: Pair, raw: Bands) -> _Measured:
+        """A pair is measured once, and a fresh degradation each time."""
+        if index in self._measured:
+            return self._measured[index]
+        item, request, scene = self.item(index), self._request(pair, raw), None
+        if isinstance(item, Clean):
             # The kernel that has just made the image needs no checking.
             request, scene = dataclasses.replace(request, trust_kernel=True), self._range(item, index)
-            scene = scene.of_band(band) if scene is not None and band >= 0 else scene
-            calibration = calibrate(request, survey_part(request, raw), scene)
+        found = survey_part(request, raw)
+        capture = calibrate(request, found, scene)
+        measured = _Measured(capture, found.defects_under(capture.operator) > 0)
+        if isinstance(item, Pair):
+            self._measured[index] = measured
+        return measured
 
-        scored, units, shape, imaging = np.isfinite(raw), calibration.units, raw.shape[1:], request.imaging
-        if boundary == "open":
-            raw = padded(
-                raw, open_grid(shape, imaging._extent if imaging else calibration.kernel.shape), np.nan
+    def examples(self, index: int, seed: Sequence[int]) -> list[Example]:
+        """One item, cropped, degraded and observed. Bands that are restored apart are each an example."""
+        rng = np.random.default_rng([*seed, 1])
+        pair = self.drawn(index, rng)
+        try:
+            raw, clean = _bands(pair)
+            capture, has_defects = self._measure(index, pair, raw)
+        except ValueError as error:
+            raise ValueError(f"item {index}: {error}") from error
+        examples = []
+        for number, (bands, own) in enumerate(groups_for(self.model, capture)):
+            measured, key = _Measured(own, has_defects), (index, number)
+            if (
+                clean is None
+                and pair.noise is None
+                and key not in self._white
+                and not any(map(varies, own.noise))
+            ):
+                whole = own.operator.placed(corner(raw.shape[1:], raw.shape[1:]), raw.shape[1:])
+                self._white[key] = _white_share(screened(self.model, raw[bands], own, whole, False)[0])
+            window = self._window(raw.shape[1:], own, rng) if index in self._measured else None
+            example = self._example(raw[bands], None if clean is None else clean[bands], measured, window)
+            examples.append(
+                example._replace(
+                    white=self._white.get(key, example.white), seed=np.int32(rng.integers(2**31))
+                )
             )
-        if imaging is not None:
-            grid = zip(starts, shape, raw.shape[1:], strict=True)
-            imaging = imaging._placed([start + places(0, g, n, g) for start, n, g in grid], whole)
-        observation, defects = observe(request, calibration, raw, imaging)
+        return examples
+
+    def _window(self, shape: Shape, capture: Capture, rng: np.random.Generator) -> Window | None:
+        """A random crop of a pair's data, or None for the whole."""
+        operator = capture.operator
+        if self.crop is None or not operator.is_local or max(shape) <= self.crop // operator.scale:
+            return None
+        return _window(shape, max(self.crop // operator.scale, 1), None, rng)
+
+    def _example(
+        self, raw: Bands, clean: Bands | None, measured: _Measured, window: Window | None
+    ) -> Example:
+        capture, operator, whole = measured.capture, measured.capture.operator, raw.shape[1:]
+        if window is not None:
+            raw, clean = raw[:, *window], None if clean is None else clean[:, *operator.image_window(window)]
+        shape, scored = raw.shape[1:], np.isfinite(raw)
+        # A crop does not wrap around.
+        is_open = operator.is_local and (self.boundary == "open" or window is not None)
+        grid = open_grid(shape, operator.extent) if is_open else shape
+        starts = [span.start for span in window] if window else [0] * len(shape)
+        placed = operator.placed([a + x for a, x in zip(starts, corner(shape, grid), strict=True)], whole)
+        observation, defects = screened(
+            self.model, padded(raw, grid, np.nan), capture, placed, measured.has_defects
+        )
         if defects is not None:
             scored &= ~cropped(defects.fills | defects.margins, shape)
-        weights = along_bands(units.scale.min() / units.scale, raw).astype(np.float32)
+        if not operator.is_local:
+            scored = np.ones((len(raw), *operator.image_shape(shape)), bool)
+        units = observation.units
+        weights = along_bands(units.scale.min() / units.scale, scored).astype(np.float32)
         if clean is not None:
-            scored = cropped(repeated(scored, request.scale, len(shape)), clean.shape[1:])
+            scored = cropped(repeated(scored, operator.scale, scored.ndim - 1), clean.shape[1:])
             clean = np.where(scored, units.to_gray(clean) * weights, 0).astype(np.float32)
-        white = self._white.get(key, np.ones(len(raw), np.float32))
-        return Example(observation, clean, scored, weights, white, np.int32(rng.integers(2**31)))
+        # The loss is in gray levels, so it needs no unit that float32 might not hold.
+        neutral = units._replace(offset=np.zeros(len(raw)), scale=np.ones(len(raw)))
+        observation = dataclasses.replace(observation, units=cast_lazily(neutral, np.float32))
+        return Example(observation, clean, scored, weights, np.ones(len(raw), np.float32), np.int32(0))

@@ -3,36 +3,43 @@
 import dataclasses
 import zlib
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from nlrd_jax.core.model import Model
 from nlrd_jax.degradation import Degradation, Pair, with_unit_sum
 from nlrd_jax.learning._examples import Source
-from nlrd_jax.physics._imaging import Imaging
-from nlrd_jax.physics._noise import as_noise
+from nlrd_jax.physics._convolution import Blur, as_operator
+from nlrd_jax.physics._noise import NoiseLike, as_noise
 
 # A user's function is known by what it does to a few items.
 _DRAWS = 8
 
 
-def _checksum(arrays: Iterable[Any], start: int = 0) -> int:
+def _checksum(arrays: Iterable[object], start: int = 0) -> int:
     for array in arrays:
-        start = zlib.crc32(str(np.shape(array)).encode(), start)
+        start = zlib.crc32(str(np.asarray(array).shape).encode(), start)
         start = start if array is None else zlib.crc32(np.asarray(array, np.float32).tobytes(), start)
     return start
 
 
-def _noise(noise: Any) -> list[Any]:
-    return [] if noise is None else [np.hstack(dataclasses.astuple(as_noise(x))) for x in np.ravel(noise)]
+def _noise(noise: NoiseLike | None) -> list[ArrayLike]:
+    return (
+        []
+        if noise is None
+        else [np.hstack(dataclasses.astuple(as_noise(x))) for x in np.array(noise, object).ravel()]
+    )
 
 
-def _kernels(kernel: Any) -> list[Any]:
-    if isinstance(kernel, Imaging):
-        return [*jax.tree.leaves(kernel), kernel._scale]
-    return [] if kernel is None else [kernel]
+def _kernels(kernel: Blur) -> list[ArrayLike]:
+    if kernel is None:
+        return []
+    operator = as_operator(kernel, 0)
+    # Checkpoints of format 2 know an operator by its real arrays alone.
+    leaves = [leaf for leaf in jax.tree.leaves(operator) if not np.iscomplexobj(leaf)]
+    return leaves if operator.is_convolution else [*leaves, operator.scale]
 
 
 def of_data(source: Source) -> dict[str, int]:
@@ -41,31 +48,33 @@ def of_data(source: Source) -> dict[str, int]:
     for index in range(len(source.data)):
         item = source.item(index)
         described: Pair | Degradation | None = None
+        images: list[object]
         if isinstance(item, Pair):
             images, described = [item.observed, item.clean, item.mask], item
         elif isinstance(item.degradation, Degradation):
             images, described = [item.image], item.degradation
         else:
             images = [item.image]
-        kernel, noise = [], []
+        kernel: list[object] = []
+        noise: list[object] = []
         if described is not None:
-            kernel = _kernels(with_unit_sum(described.kernel)) or [None]
-            noise = _noise(described.noise)
+            kernel = [*_kernels(with_unit_sum(described.kernel))] or [None]
+            noise = [*_noise(described.noise)]
         for name, arrays in zip(sums, (images, kernel, noise), strict=True):
             sums[name] = _checksum(arrays, sums[name])
     if source.degradation is not None and not isinstance(source.degradation, Degradation):
         for draw in range(_DRAWS):
             pair = source.drawn(draw % len(source.data), np.random.default_rng(draw))
             # Half precision hides the rounding in which machines differ.
-            for name, arrays in (
+            for name, drawn in (
                 ("kernel", _kernels(pair.kernel)),
                 ("noise", _noise(pair.noise)),
             ):
-                sums[name] = _checksum((np.cbrt(x).astype(np.float16) for x in arrays), sums[name])
+                sums[name] = _checksum((np.cbrt(x).astype(np.float16) for x in drawn), sums[name])
     return sums
 
 
-def of_model(model: Model) -> dict[str, Any]:
+def of_model(model: Model) -> dict[str, str]:
     """The settings that change how it solves."""
     names = sorted(set(model.settings) - {"provenance", "steps"})
     return {f"model {name}": repr(np.asarray(getattr(model, name), object).tolist()) for name in names}

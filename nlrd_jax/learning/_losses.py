@@ -1,5 +1,6 @@
 """The loss of one example."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -7,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlrd_jax import metrics
+from nlrd_jax._apply.policy import PlaneModels
+from nlrd_jax._apply.solving import solve_planes
 from nlrd_jax._numerics import spectral, wiener
 from nlrd_jax._numerics.shapes import Field, Scalar
-from nlrd_jax._observation.solving import Crew, solve_planes
+from nlrd_jax.core._problems import Measurement
 from nlrd_jax.core.solution import Status
-from nlrd_jax.core.stepping import Given
 from nlrd_jax.learning._examples import Example
 from nlrd_jax.physics._borders import cropped
-from nlrd_jax.physics._imaging import Imaging
 
 Loss = Callable[[Array, Array], Array]
 
@@ -27,18 +28,18 @@ SUPERVISED: dict[str, Loss] = {
 NAMES = (*SUPERVISED, "sure")
 
 
-def _risk(given: Given, restored: Field, probe: Field, response: Field) -> Scalar:
+def _risk(plane: Measurement, restored: Field, probe: Field, response: Field) -> Scalar:
     """Stein's unbiased estimate of a plane's squared error, at the frequencies that the blur lets through.
 
     Plain SURE measures the error of `K u`, which is blind to amplified noise. Here that error is first
     passed through a regularised inverse of `K`. `probe` has the noise's variance at each pixel.
     """
-    if isinstance(given.kernel, Imaging):
+    if not plane.operator.is_convolution:
         raise ValueError("the loss 'sure' needs a plain blur; give this operator clean images, and use 'mse'")
-    f = given.f
-    mask = jnp.ones(f.shape, bool) if given.mask is None else given.mask
-    otf = spectral.transfer_function(given.kernel, f.shape)
-    inverse = wiener.inverse(otf, wiener.usual_weight(given.noise / 4), f)
+    f = jnp.asarray(plane.f)
+    mask = jnp.ones(f.shape, bool) if plane.mask is None else plane.mask
+    otf = spectral.transfer_function(jnp.asarray(plane.operator.blurs[0]), f.shape)
+    inverse = wiener.inverse(otf, wiener.usual_weight(plane.noise / 4), f)
 
     def unblurred(x: Field) -> Field:
         return spectral.filtered(jnp.where(mask, x, 0), inverse)
@@ -49,33 +50,35 @@ def _risk(given: Given, restored: Field, probe: Field, response: Field) -> Scala
     return (misfit + 2 * divergence) / jnp.maximum(jnp.sum(mask), 1) - noise_alone
 
 
-def _sure(crew: Crew, example: Example, restored: Array) -> Scalar:
+def _sure(models: PlaneModels, example: Example, restored: Array) -> Scalar:
     """The divergence is estimated with one random probe."""
     observation, nudge = example.observation, 0.1
-    planes, count = observation.leading + observation.steered, len(observation.leading)
+    planes, count = observation.planes, len(observation.leading)
     signs = jax.random.rademacher(jax.random.key(example.seed), restored.shape, restored.dtype)
     probes = [
-        sign * white * (given.noise if given.local_noise is None else given.local_noise)
-        for sign, white, given in zip(signs, example.white, planes, strict=True)
+        sign * white * (plane.noise if plane.local_noise is None else plane.local_noise)
+        for sign, white, plane in zip(signs, example.white, planes, strict=True)
     ]
     nudged = tuple(
-        given._replace(f=given.f + nudge * probe) for given, probe in zip(planes, probes, strict=True)
+        plane._replace(f=plane.f + nudge * probe) for plane, probe in zip(planes, probes, strict=True)
     )
-    again = solve_planes(crew, observation._replace(leading=nudged[:count], steered=nudged[count:]))
+    again = solve_planes(
+        models, dataclasses.replace(observation, leading=nudged[:count], steered=nudged[count:])
+    )
     responses = (jnp.stack([solution.u for solution in again]) - restored) / nudge
     return jnp.sum(jnp.stack(list(map(_risk, planes, restored, probes, responses))))
 
 
-def example_loss(loss: str | Loss, crew: Crew, example: Example) -> Scalar:
+def example_loss(loss: str | Loss, models: PlaneModels, example: Example) -> Scalar:
     """The loss on one example; NaN if a solve is unstable."""
-    solutions = solve_planes(crew, example.observation)
+    solutions = solve_planes(models, example.observation)
     planes = jnp.stack([solution.u for solution in solutions])
     if loss == "sure":
-        value = _sure(crew, example, planes)
+        value = _sure(models, example, planes)
     elif example.clean is None:
         raise ValueError("a pair has no clean image; give it one, or train without with loss='sure'")
     else:
-        clean = example.clean
+        clean = jnp.asarray(example.clean)
         restored = cropped(example.observation.gray(planes), clean.shape[1:]) * example.weights
         restored = jnp.where(example.scored, restored, clean)
         if isinstance(loss, str):

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +10,23 @@ import numpy as np
 import optax
 from jax import Array
 
+from nlrd_jax._apply.policy import models_for, with_its_lights
 from nlrd_jax._numerics import spectral
-from nlrd_jax._observation.solving import crew_of
+from nlrd_jax._numerics.shapes import AnyArray
 from nlrd_jax._support.atomic import PathLike
+from nlrd_jax.core._running import run
 from nlrd_jax.core.model import Model, check_count
 from nlrd_jax.core.solution import Status
-from nlrd_jax.core.solver import run
 from nlrd_jax.degradation import Pair
 from nlrd_jax.errors import DivergenceError
 from nlrd_jax.learning._examples import Source
 from nlrd_jax.learning._updates import default_optimizer
 from nlrd_jax.model_files import resolve
 from nlrd_jax.physics._borders import cropped
+from nlrd_jax.physics._convolution import Convolution
 from nlrd_jax.restoration.noise import estimate_noise
+
+Free = TypeVar("Free")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,20 +34,20 @@ class BlurFit:
     """A learned blur: its `kernel`, the `parameters` of its family if it has one, and the loss `history`."""
 
     kernel: np.ndarray
-    parameters: dict[str, Any]
+    parameters: dict[str, float | list[float]]
     history: np.ndarray
 
 
 def _descend(
     pair: Pair,
-    make: Callable[[Any], Array],
-    free: Any,
+    make: Callable[[Free], Array],
+    free: Free,
     optimizer: optax.GradientTransformation,
     updates: int,
     model: Model | PathLike,
     boundary: str,
     consistency: float,
-) -> tuple[Any, np.ndarray]:
+) -> tuple[Free, np.ndarray]:
     """Minimise the error of restoring with the kernel, plus the error of blurring with it.
 
     The first alone would favour a kernel that also offsets the model's own smoothing.
@@ -54,34 +58,32 @@ def _descend(
         raise ValueError(
             f"a kernel of shape {extent} is too large to learn from this pair; use a larger image"
         )
-    if not np.isfinite(pair.clean).all() or not np.isfinite(pair.observed).all():
+    if not np.isfinite(np.asarray(pair.clean, float)).all() or not np.isfinite(pair.observed).all():
         raise ValueError("the calibration pair is not finite; crop both images to where they are")
     # The box only sets how far an open border is padded, so nothing may be inferred from it.
     noise = estimate_noise(pair.observed) if pair.noise is None else pair.noise
     pair = dataclasses.replace(pair, kernel=np.ones(extent), noise=noise)
-    model = crew_of(model, len(extent), 1).lead
-    model = model.replace(separates_lights=False) if model._separates_lights else model
+    model = with_its_lights(models_for(model, len(extent), 1).brightness)
     (example,) = Source(
         model, [pair], None, None, boundary, {"find_defects": False, "trust_kernel": True}
     ).examples(0, [0])
     assert example.clean is not None
-    (given,), clean = example.observation.leading, example.clean[0]
-    blurred = cropped(given.f, clean.shape)
-    seen = np.isfinite(blurred)
+    (plane,), clean = example.observation.leading, example.clean[0]
+    blurred = cropped(plane.f, clean.shape)
     # With open borders, the blur at the rim came from pixels that the sharp image does not hold.
     inner = () if boundary == "periodic" else tuple(slice(k // 2, -(k // 2) or None) for k in extent)
 
-    def loss(free: Any) -> Array:
+    def loss(free: Free) -> Array:
         kernel = make(free)
-        solution = run(model, given._replace(kernel=kernel))
+        solution = run(model, plane._replace(operator=Convolution(kernel)))
         restoring = jnp.mean((cropped(solution.u, clean.shape) - clean) ** 2)
-        misfit = jnp.where(seen, spectral.convolve(clean, kernel) - np.nan_to_num(blurred), 0)
+        misfit = spectral.convolve(jnp.asarray(clean), kernel) - blurred
         blurring = jnp.mean(misfit[inner] ** 2)
         total = jnp.log(restoring + 1e-3) + consistency * jnp.log(blurring + 1e-3)
         return jnp.where(solution.status == int(Status.UNSTABLE), jnp.nan, total)
 
     @jax.jit
-    def update(free: Any, state: Any) -> tuple[Any, Any, Array]:
+    def update(free: Free, state: optax.OptState) -> tuple[Free, optax.OptState, Array]:
         value, gradient = jax.value_and_grad(loss)(free)
         change, state = optimizer.update(gradient, state, free)
         return optax.apply_updates(free, change), state, value
@@ -100,8 +102,8 @@ def _descend(
 
 
 def fit_kernel(
-    observed: Any,
-    clean: Any,
+    observed: AnyArray,
+    clean: AnyArray,
     size: int,
     *,
     model: Model | PathLike = "balanced",
@@ -131,10 +133,10 @@ def fit_kernel(
 
 
 def fit_blur(
-    observed: Any,
-    clean: Any,
-    family: Callable[..., Any],
-    start: Mapping[str, Any],
+    observed: AnyArray,
+    clean: AnyArray,
+    family: Callable[..., Array],
+    start: Mapping[str, float | Sequence[float]],
     *,
     size: int | Sequence[int],
     model: Model | PathLike = "balanced",

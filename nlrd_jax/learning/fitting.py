@@ -3,31 +3,34 @@
 import dataclasses
 import functools
 import json
+import typing
 import warnings
 import zlib
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import jax
 import numpy as np
 import optax
 from jax.sharding import Mesh
 
+from nlrd_jax._apply.policy import PlaneModels, models_for
+from nlrd_jax._apply.solving import solve_planes
+from nlrd_jax._estimation import request
 from nlrd_jax._numerics.arrays import cast
 from nlrd_jax._numerics.compiling import Options
 from nlrd_jax._numerics.devices import mesh_of
-from nlrd_jax._observation.solving import Crew, crew_of, solve_planes
+from nlrd_jax._numerics.shapes import Number
 from nlrd_jax._support.atomic import PathLike, check_writable
+from nlrd_jax.core._running import bare
 from nlrd_jax.core.model import Model, check_count
-from nlrd_jax.core.solver import bare
 from nlrd_jax.degradation import Pair
 from nlrd_jax.errors import DivergenceError, StabilityWarning
 from nlrd_jax.learning import _fingerprints, _losses
 from nlrd_jax.learning._batches import BatchMean
 from nlrd_jax.learning._checkpoints import Run, saved_recipe
 from nlrd_jax.learning._constraints import constrain, unconstrain
-from nlrd_jax.learning._examples import Degrader, Example, Source
-from nlrd_jax.learning._updates import Free, default_optimizer, updater
+from nlrd_jax.learning._examples import Degrader, Example, Item, Source
+from nlrd_jax.learning._updates import Free, Update, default_optimizer, updater
 from nlrd_jax.model_files import resolve
 from nlrd_jax.physics._borders import check_boundary
 
@@ -47,7 +50,7 @@ class FitResult:
         skipped: How many updates were dropped because their loss or gradient was unsound.
     """
 
-    model: Any
+    model: Model
     history: np.ndarray
     validation: dict[int, float]
     skipped: int
@@ -57,9 +60,9 @@ class FitResult:
 def _objectives(loss: str | _losses.Loss, mesh: Mesh, options: Options) -> tuple[BatchMean, BatchMean]:
     """The loss with its gradient, and alone. They are kept, so that another run compiles nothing."""
 
-    def objective(free: Free, models: tuple[Model, Crew], example: Example) -> jax.Array:
-        start, crew = models
-        return _losses.example_loss(loss, crew.replacing(constrain(start, free)), example)
+    def objective(free: Free, fixed: tuple[Model, PlaneModels], example: Example) -> jax.Array:
+        start, models = fixed
+        return _losses.example_loss(loss, models.replacing(constrain(start, free)), example)
 
     return (
         BatchMean(
@@ -79,7 +82,7 @@ def starting_model(model: Model | PathLike, checkpoint: PathLike | None) -> Mode
 
 def fit(
     model: Model | PathLike,
-    data: Sequence[Any],
+    data: Sequence[Item],
     *,
     degradation: Degrader | None = None,
     learn: Sequence[str] | None = None,
@@ -91,18 +94,18 @@ def fit(
     batch_size: int | None = None,
     crop: int | None = None,
     boundary: str = "periodic",
-    validation: Sequence[Any] | None = None,
+    validation: Sequence[Item] | None = None,
     validate_every: int = 20,
     seed: int = 0,
     checkpoint: PathLike | None = None,
     checkpoint_every: int = 50,
-    devices: Sequence[Any] | None = None,
-    callback: Callable[[int, float, Any], None] | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    callback: Callable[[int, float, Model], None] | None = None,
     data_range: float | str | None = None,
     nonnegative: bool | None = None,
     find_defects: bool = True,
 ) -> FitResult:
-    """Learn a model's parameters by gradient descent through `solve`.
+    """Learn a model's parameters by gradient descent through the stages of `apply`.
 
     Args:
         model: Where to start: a model, a preset's name or a model file.
@@ -194,9 +197,8 @@ def fit(
         "nonnegative": nonnegative,
         "find_defects": bool(find_defects),
     }
-    description = {name: recipe[name] for name in ("data_range", "nonnegative", "find_defects")}
-    if data_range == "span":
-        description["data_range"] = None
+    full_scale = None if isinstance(data_range, str) else data_range
+    description = request.Options(data_range=full_scale, nonnegative=nonnegative, find_defects=find_defects)
     source = Source(start, data, degradation, crop, boundary, description)
     held_out = None
     if validation is not None:
@@ -219,25 +221,25 @@ def fit(
     mesh = mesh_of(jax.devices() if devices is None else devices)
     # A loss that cannot be hashed cannot be recognised again.
     make_objectives = _objectives if isinstance(loss, Hashable) else _objectives.__wrapped__
-    with_gradient, alone = make_objectives(loss, mesh, start._compiler_options)
+    with_gradient, alone = make_objectives(loss, mesh, start.traits.compiler_options)
     fixed = jax.device_get(cast(bare(start), np.float32))
 
     @functools.cache
-    def crew_for(ndim: int, bands: int) -> Crew:
-        return jax.device_get(cast(_crew(start, ndim, bands), np.float32))
+    def on_host(ndim: int, bands: int) -> PlaneModels:
+        return jax.device_get(cast(_plane_models(start, ndim, bands), np.float32))
 
-    def crew(batch: Sequence[Example]) -> Crew:
-        return crew_for(batch[0].scored.ndim - 1, max(len(example.scored) for example in batch))
+    def models_of(batch: Sequence[Example]) -> PlaneModels:
+        return on_host(batch[0].scored.ndim - 1, max(len(example.scored) for example in batch))
 
-    def loss_and_gradient(free: Free, batch: Sequence[Example]) -> tuple[Any, Free]:
-        return with_gradient((free, fixed, crew(batch)), batch)
+    def loss_and_gradient(free: Free, batch: Sequence[Example]) -> tuple[Number, Free]:
+        return with_gradient((free, fixed, models_of(batch)), batch)
 
     def validate() -> None:
         if held_out is not None:
             examples = (
                 held_out.examples(i, [seed, _VALIDATION_STREAM, i]) for i in range(len(held_out.data))
             )
-            value = float(np.mean([alone((run.free, fixed, crew(x)), x) for x in examples]))
+            value = float(np.mean([alone((run.free, fixed, models_of(x)), x) for x in examples]))
             run.validation[len(run.history)] = value
             if value < run.best_loss:
                 run.best, run.best_loss = run.free, value
@@ -259,7 +261,7 @@ def fit(
 
     last_batch = source.batch(size, [seed, updates])
     if run.skipped:
-        cause = _diagnosis(crew(last_batch).replacing(constrain(start, run.trusted)), last_batch[0])
+        cause = _diagnosis(models_of(last_batch).replacing(constrain(start, run.trusted)), last_batch[0])
         if run.skipped == updates:
             raise DivergenceError(f"no update could be made. {cause}")
         warnings.warn(
@@ -279,9 +281,7 @@ def fit(
     return FitResult(trained, np.array(run.history), run.validation, run.skipped)
 
 
-def _advance(
-    run: Run, loss_and_gradient: Callable[[Free], tuple[Any, Free]], update: Callable[..., Any]
-) -> None:
+def _advance(run: Run, loss_and_gradient: Callable[[Free], tuple[Number, Free]], update: Update) -> None:
     """Make one update, or find out whether the batch or the last update is to blame."""
     value, gradient = loss_and_gradient(run.free)
     run.history.append(float(value))
@@ -302,13 +302,13 @@ def _advance(
     run.skipped += 1
 
 
-def _crew(start: Model, ndim: int, bands: int) -> Crew:
+def _plane_models(start: Model, ndim: int, bands: int) -> PlaneModels:
     if ndim not in start.dimensions:
         raise ValueError(
             f"a {type(start).__name__} model cannot learn from {ndim}-D data; give each Pair or the "
             "Degradation a channel_axis if one axis holds colour, or start from 'tuned'"
         )
-    return jax.tree.map(bare, crew_of(start, ndim, bands), is_leaf=lambda x: isinstance(x, Model))
+    return jax.tree.map(bare, models_for(start, ndim, bands), is_leaf=lambda x: isinstance(x, Model))
 
 
 _constrained = jax.jit(constrain)
@@ -321,22 +321,22 @@ def _with_learned(start: Model, free: Free) -> Model:
     return model
 
 
-def _items(name: str, items: Any) -> Sequence[Any]:
+def _items(name: str, items: Pair | Iterable[Item]) -> Sequence[Item]:
     if isinstance(items, Pair):
         return [items]
-    items = items if hasattr(items, "__getitem__") else list(items)
+    items = typing.cast(Sequence[Item], items) if hasattr(items, "__getitem__") else list(items)
     if len(items) == 0:
         raise ValueError(f"{name} is empty; pass at least one image")
     return items
 
 
-def _is_sound(value: Any, gradient: Any) -> bool:
+def _is_sound(value: Number, gradient: Free) -> bool:
     largest = np.max([np.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(gradient)])
-    return bool(np.isfinite(value) and largest <= _EXPLODING * max(abs(value), 1))
+    return bool(np.isfinite(value) and largest <= _EXPLODING * max(abs(float(value)), 1))
 
 
-def _diagnosis(crew: Crew, example: Example) -> str:
-    solution = solve_planes(crew, example.observation)[0]
+def _diagnosis(models: PlaneModels, example: Example) -> str:
+    solution = solve_planes(models, example.observation)[0]
     if solution.tau > solution.tau_limit:
         return f"The model is {solution.message}"
     return (

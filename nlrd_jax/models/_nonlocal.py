@@ -42,5 +42,5 @@ class Nonlocal(Model):
         graph = graphs.similarity_graph(estimate, self.h, self.patch, self.search, self.links)
         # Dividing each link by the greater degree of its ends keeps the Laplacian's spectrum within [0, 2].
         degree = graph.weights.sum(0).at[graph.targets].add(graph.weights)
-        graph = graph._replace(weights=graph.weights / (jnp.maximum(degree, degree[graph.targets]) + 1))
+        graph = graph._replace(weights=graph.weights / (jnp.maximum(degree[None], degree[graph.targets]) + 1))
         return super().start(problem).with_u(estimate)._replace(memory=graph)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlrd_jax._numerics import spectral
-from nlrd_jax.core.model import Model, Parameter, parameter
+from nlrd_jax.core.model import Model, Parameter, Traits, parameter
 from nlrd_jax.core.state import Problem, State
 
 # Outside the noise levels seen in training, the response is held at the nearest.
@@ -31,13 +31,16 @@ class Scheduled(Model):
     """
 
     _per_step_by_default: ClassVar[bool] = True
-    _expects_unit_gain: ClassVar[bool] = True
 
     damping: Parameter = parameter()
     momentum: Parameter = parameter(low=-1.0, high=1.0)
     wiener: Parameter = parameter(0.02, per_step=False)
     wiener_response: Parameter = parameter(low=-jnp.inf, scale=0.5, per_step=False)
     refills: int = 2
+
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(expects_unit_gain=True)
 
     def start(self, problem: Problem) -> State:
         """A Wiener estimate, with the `conditions` as its memory."""
@@ -47,5 +50,5 @@ class Scheduled(Model):
         weight = self.wiener * jnp.exp(self.wiener_response @ known) * (problem.noise / 4) ** 2
         u_hat = problem.wiener(weight)
         u = spectral.ifft(u_hat, problem.f.shape)
-        filled = None if problem.mask is None or problem.general is not None else problem.f
+        filled = None if problem.data.is_uniform or problem.general is not None else problem.f
         return State(u, problem.f, u_hat, jnp.zeros((), jnp.int32), known, anchor=u_hat, filled=filled)

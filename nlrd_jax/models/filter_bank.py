@@ -1,7 +1,7 @@
 """Diffusion along learned directions: the `balanced-1` and `best-1` presets."""
 
 import math
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,7 @@ class FilterBank(Scheduled):
         bank = np.concatenate([cosines, mixtures / np.linalg.norm(mixtures, axis=1, keepdims=True)])[:n]
         response = np.zeros((3, n, 4))
         response[:2, :, 0] = 1.0
-        rows: dict[str, Any] = {
+        rows: dict[str, float | np.ndarray] = {
             "lam": 1.0,
             "tau": 300.0,
             "damping": 0.8,
@@ -110,7 +110,9 @@ class FilterBank(Scheduled):
 
         bands = jnp.log(jnp.abs(jnp.einsum("it,btu,iu->ib", bank, memory.covariances, bank)) + 1e-3) / 2
         known = jnp.concatenate([jnp.broadcast_to(memory.conditions, (n, 2)), bands], 1)
-        gain, k, beta = jnp.stack([now.gain, now.k, now.beta]) * jnp.exp(jnp.sum(now.response * known, -1))
+        gain, k, beta = jnp.stack([now.gain, now.k, now.beta]) * jnp.exp(
+            jnp.sum(now.response * known[None], -1)
+        )
 
         responses = banks.analyse(bank, state.u)
         texture = now.texture(problem, state, responses)

@@ -96,7 +96,8 @@ class NLRD(Model):
         # Past the linear limit a checkerboard grows only until it has lowered c enough to stop itself.
         # That is tolerated while it stays under half the noise, or 1% of M, and well under M itself.
         amplitude = jnp.clip(problem.noise / 2, problem.peak / 100, problem.peak / 5)
-        c = powers.edge_detector(ndim * (2 * amplitude) ** 2, self.k1, self.beta) * jnp.any(problem.f != 0)
+        c = powers.edge_detector(ndim * (2 * amplitude) ** 2, self.k1, self.beta)
+        c = jnp.where(jnp.any(problem.f != 0), c, 0)
         stiffness = c * spectral.laplacian(state.u)
         u_limit = _schemes.stability_limit(
             self.scheme, stiffness, _schemes.limiting_power(self.scheme, problem), self.weight(problem), 1

@@ -1,7 +1,7 @@
 """`Steered`, with a nonlocal diffusion for whatever repeats: the `best` preset."""
 
 import math
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxtyping import Float
 from nlrd_jax._numerics import banks, spectral
 from nlrd_jax._numerics.frames import Frame, Spectra
 from nlrd_jax._numerics.shapes import Field
-from nlrd_jax.core.model import Footprint, Parameter, parameter
+from nlrd_jax.core.model import Parameter, Traits, parameter
 from nlrd_jax.core.state import Problem, State
 from nlrd_jax.models.steered import Steered
 
@@ -21,6 +21,15 @@ Row = Float[Array, "columns side half"]
 
 # What is known of each wave, of its frequency in any window, and of its window at any frequency.
 _OF_WAVE, _OF_FREQUENCY, _OF_WINDOW = 8, 3, 20
+
+
+class _Windows(NamedTuple):
+    """The windows' waves, how the data pulls at them, their `_measures`, and what is known of each place."""
+
+    waves: Array
+    pull: Array
+    measures: list[tuple[Array, Array]]
+    of_place: Array
 
 
 def _among_frequencies(x: Row) -> Row:
@@ -73,10 +82,10 @@ class Resonant(Steered):
     frames: tuple[int, ...] = (32, 16)
 
     @property
-    def _footprint(self) -> Footprint:
-        return Footprint(
-            math.lcm(super()._footprint.cell, *self.frames[1::2]), max(48, *self.frames) - 8, 1.45
-        )
+    def traits(self) -> Traits:
+        local = super().traits
+        cell, reach = math.lcm(local.cell, *self.frames[1::2]), max(48, *self.frames) - 8
+        return local._replace(cell=cell, reach=reach, bulk=1.45)
 
     @classmethod
     def around(
@@ -92,12 +101,14 @@ class Resonant(Steered):
         def random(*shape: int) -> np.ndarray:
             return (rng.normal(size=(count, *shape)) / math.sqrt(shape[-1])).astype(np.float32)
 
-        own: dict[str, Any] = {name: getattr(model, name) for name in (*Steered.ranges, *Steered.settings)}
+        own: dict[str, Parameter] = {
+            name: getattr(model, name) for name in (*Steered.ranges, *Steered.settings)
+        }
         own |= {"wave_in": random(hidden, _OF_WAVE + _OF_FREQUENCY + _OF_WINDOW), "frames": frames}
         return cls(wave_out=0.1 * random(2, hidden + 1), **own)
 
     @classmethod
-    def untrained(cls, **sizes: Any) -> Self:  # type: ignore[override]
+    def untrained(cls, **sizes: int) -> Self:  # type: ignore[override]
         """`around` an untrained `Steered` of these sizes."""
         return cls.around(Steered.untrained(**sizes))
 
@@ -123,26 +134,25 @@ class Resonant(Steered):
             variance = variance if problem.mask is None else jnp.where(problem.mask > 0, variance, 1)
             level = jnp.sqrt(frame.means(variance) + 1e-4)
         unit = problem.noise * level[..., None, None]
-        waves = frame.analyse(state.u / problem.noise, centred=True) * (problem.noise / unit)
-        pull = frame.analyse(spectral.ifft(problem.reaction(state.u_hat), shape)) * (1 / unit)
+        waves = spectral.times(problem.noise / unit, frame.analyse(state.u / problem.noise, centred=True))
+        pull = spectral.times(1 / unit, frame.analyse(spectral.ifft(problem.reaction(state.u_hat), shape)))
         power = jnp.maximum(frame.symbol(problem.operator.power, shape), 0) + 1e-4
         radius = np.hypot(*spectral.frequencies((frame.side,) * 2)).astype(dtype)
         of_frequency = jnp.stack([jnp.log(power) / 3 + 1, np.log(radius + 0.05), radius / 2 - 1])
         of_place = [3 * (1 - seen), jnp.log(level), *state.memory.conditions]
         of_place = [jnp.broadcast_to(x, waves.shape[:2]) for x in of_place]
 
-        def moved(row: tuple[Any, ...]) -> Array:
-            waves, pull, measures, of_place = row
-            c, lam = self._factors(index, _evidence(measures), of_frequency, of_place)
+        def moved(row: _Windows) -> Array:
+            c, lam = self._factors(index, _evidence(row.measures), of_frequency, row.of_place)
             # The network scales the weights of a Wiener filter that takes `u` for the truth.
-            energy = 3 * spectral.abs2(waves)
-            c, lam = c / (1 + power * energy), lam * (energy + 1) / (1 + power * energy)
-            share = 1 / (1 + c + lam * power)
-            return (lam * share) * pull - (c * share) * waves
+            energy = 3 * spectral.abs2(row.waves)
+            c, lam = c / (1 + power[None] * energy), lam * (energy + 1) / (1 + power[None] * energy)
+            share = 1 / (1 + c + lam * power[None])
+            return spectral.times(lam * share, row.pull) - spectral.times(c * share, row.waves)
 
         # A row of windows at a time, since the network's layers are many times the size of the image.
-        rows = waves, pull, _measures(frame, waves, pull, power), jnp.stack(of_place, 1)
-        return frame.synthesise(unit * lax.map(moved, rows), shape)
+        rows = _Windows(waves, pull, _measures(frame, waves, pull, power[None, None]), jnp.stack(of_place, 1))
+        return frame.synthesise(spectral.times(unit, lax.map(moved, rows)), shape)
 
     def _split(self, problem: Problem, state: State) -> State:
         for index, side in enumerate(self.frames[::2]):

@@ -34,7 +34,9 @@ class Shan(Model):
 
     def diffusion(self, problem: Problem, state: State) -> Diffusion:
         shape, laplacian = state.u.shape, spectral.laplacian(state.u)
-        smoothed = spectral.ifft(jnp.exp(-(self.sigma**2) / 2 * laplacian) * state.u_hat, shape)
+        smoothed = spectral.ifft(
+            spectral.times(jnp.exp(-(self.sigma**2) / 2 * laplacian), state.u_hat), shape
+        )
         level = jnp.minimum(powers.gray_level(smoothed, problem.peak, self.gamma), 1)
         c = level * powers.edge_detector(
             spectral.fractional_energy(state.u_hat, self.alpha, shape), self.k1, self.beta

@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float
 from scipy.fft import dct
 
 from nlrd_jax._numerics import banks, blocks, spectral, stencils, wiener
-from nlrd_jax._numerics.compiling import SMALL_CONVOLUTIONS, Options
+from nlrd_jax._numerics.compiling import SMALL_CONVOLUTIONS
 from nlrd_jax._numerics.shapes import Field
-from nlrd_jax.core.model import Footprint, Parameter, parameter
+from nlrd_jax.core.model import Parameter, Traits, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
 from nlrd_jax.models._scheduled import Scheduled, conditions
 
@@ -39,7 +40,7 @@ def _turned(x: Field) -> Field:
 
 
 def _conditions(problem: Problem) -> Float[Array, " 15"]:
-    """1, the noise, the kernel's power, what survives of nine bands of detail, and the noise's colour."""
+    """1, the noise, the kernel's power, what survives of nine bands of detail, and the noise's spectrum."""
     f, power = problem.f, problem.operator.typical
     kept = power / wiener.normal(power, wiener.usual_weight(problem.noise), f)
     sparse = tuple(slice(None, None, n // 128 + 1) for n in f.shape)
@@ -51,9 +52,9 @@ def _conditions(problem: Problem) -> Float[Array, " 15"]:
         for turn in range(4)
     ] + [np.exp(-(((radius - 0.5) / 0.1) ** 2))]
     weights = np.array([band.ravel() / (band.sum() + 1e-30) for band in bands], f.dtype)
-    colour = jnp.zeros(3, f.dtype) if problem.noise_colour is None else problem.noise_colour
+    spectrum = jnp.zeros(3, f.dtype) if problem.noise_spectrum is None else problem.noise_spectrum
     survivors = banks.mix(jnp.asarray(weights), kept[sparse].ravel()) - 0.4
-    return jnp.concatenate([jnp.ones(1, f.dtype), conditions(problem), survivors, colour])
+    return jnp.concatenate([jnp.ones(1, f.dtype), conditions(problem), survivors, spectrum])
 
 
 def _maps(problem: Problem, view: Callable[[Field], Field] = lambda x: x) -> Float[Array, "corners 2"] | None:
@@ -109,7 +110,8 @@ class Steered(Scheduled):
             halves these and `refills`.
         both_ways: Whether to take the mean of the diffusion and that of the picture upside down, whose
             errors differ. That takes twice the time, and no training.
-        separates_lights: Whether `restore` takes very bright points out, and sharpens them apart.
+        separates_lights: Whether it was trained on scenes without their very bright points, which `restore`
+            then sharpens apart.
     """
 
     filters: Parameter = parameter(low=-jnp.inf, scale=0.25)
@@ -129,21 +131,18 @@ class Steered(Scheduled):
     both_ways: bool = False
 
     dimensions: ClassVar[tuple[int, ...]] = (2,)
-    _compiler_options: ClassVar[Options] = SMALL_CONVOLUTIONS
     # How many groups of `n` numbers `write` takes in, and `read` gives out.
     _groups: ClassVar[tuple[int, int]] = (2, 1)
 
     @property
-    def _fill_iterations(self) -> int:  # type: ignore[override]
-        return self.fills
-
-    @property
-    def _separates_lights(self) -> bool:
-        return self.separates_lights
-
-    @property
-    def _footprint(self) -> Footprint:
-        return Footprint(blocks.CELL, 32)
+    def traits(self) -> Traits:
+        return super().traits._replace(
+            fill_iterations=self.fills,
+            follows_noise=True,
+            cell=blocks.CELL,
+            reach=32,
+            compiler_options=SMALL_CONVOLUTIONS,
+        )
 
     @classmethod
     def untrained(
@@ -171,10 +170,16 @@ class Steered(Scheduled):
 
         response = np.zeros((_CONDITIONS, 3 * n + m + 3))
         response[1, : 2 * n] = 1
-        rows: dict[str, Any] = {"lam": 1, "tau": 400, "damping": 0.9, "momentum": 0.1, "filters": bank[:n]}
+        rows: dict[str, ArrayLike | list[np.ndarray]] = {
+            "lam": 1,
+            "tau": 400,
+            "damping": 0.9,
+            "momentum": 0.1,
+            "filters": bank[:n],
+        }
         rows |= {"gain": np.full(n, 0.25), "k": np.ones(n), "beta": np.ones(n), "response": response}
         rows["bias"] = np.zeros((layers + 1, _CONDITIONS, channels))
-        values = {name: np.stack([row] * steps) for name, row in rows.items()} | {
+        values = {name: np.stack([np.asarray(row)] * steps) for name, row in rows.items()} | {
             "write": random(cls._groups[0] * n + _MAPS, m),
             "local": random(fine_layers, 9 * m, m),
             "down": random(4 * m, channels),
@@ -193,7 +198,7 @@ class Steered(Scheduled):
 
     def _steer(self, h: Float[Array, "corners m"], memory: Memory) -> tuple[Array, Array]:
         """Let `h` and `z` inform each other, with the parameters of one step."""
-        z, biases = memory.z, memory.conditions @ self.bias
+        z, biases = memory.z, (memory.conditions @ self.bias)[:, None, None]
         for weights in self.local:
             h += jax.nn.relu(blocks.convolve_corners(h, weights, z.shape[:2]))
         z += banks.mix(h.reshape(*z.shape[:2], -1), self.down) + biases[0]
@@ -224,7 +229,7 @@ class Steered(Scheduled):
         bank, n = self.filters - self.filters.mean(1, keepdims=True), len(self.gain)
         shifts = memory.conditions @ self.response
         (gain, k, c_bias), h_bias, scalars = shifts[: 3 * n].reshape(3, n), shifts[3 * n : -3], shifts[-3:]
-        gain, k = self.gain * jnp.exp(gain), self.k * jnp.exp(k) / problem.noise
+        gain, k = self.gain * jnp.exp(gain), (self.k * jnp.exp(k) / problem.noise)[None]
         matrix = blocks.strided(bank)
 
         def analyse(x: Field) -> Responses:
@@ -239,11 +244,15 @@ class Steered(Scheduled):
             led = analyse(guide) / 8
             led_signed, led_energy = _compressed(k * led)
             inputs += [signed * led_signed / (1 + led_energy), led_energy]
-        h = h_bias + sum(banks.mix(x, self.write[i * n : (i + 1) * n] / 2) for i, x in enumerate(inputs))
+        h = h_bias[None] + sum(
+            banks.mix(x, self.write[i * n : (i + 1) * n] / 2) for i, x in enumerate(inputs)
+        )
         if memory.maps is not None:
-            h += memory.maps[:, :1] * self.write[-2] + memory.maps[:, 1:] * (3 * self.write[-1])
+            h += memory.maps[:, :1] * self.write[-2:-1] + memory.maps[:, 1:] * (3 * self.write[-1:])
         h, z = self._steer(jax.nn.relu(h), memory)
-        c = (1 + jnp.tanh((1 + c_bias - self.beta * energy + banks.mix(h, self.read[:, :n])) / 2)) / 2
+        c = (
+            1 + jnp.tanh((1 + c_bias[None] - self.beta[None] * energy + banks.mix(h, self.read[:, :n])) / 2)
+        ) / 2
 
         def apply(x: Field) -> Field:
             slopes = responses if x is u else analyse(x)

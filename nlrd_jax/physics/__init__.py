@@ -6,7 +6,8 @@ Each is a pytree, so a solve can be differentiated with respect to its kernels, 
 
 from nlrd_jax.physics._downsample import Downsample
 from nlrd_jax.physics._linear import Linear
+from nlrd_jax.physics._operator import Operator
 from nlrd_jax.physics._per_channel import PerChannel
 from nlrd_jax.physics._varying import Varying
 
-__all__ = ["Downsample", "Linear", "PerChannel", "Varying"]
+__all__ = ["Downsample", "Linear", "Operator", "PerChannel", "Varying"]

@@ -1,20 +1,19 @@
 """A user's own linear function."""
 
-import dataclasses
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
-from jax.typing import ArrayLike
 
 from nlrd_jax._numerics import spectral
 from nlrd_jax._numerics.compiling import is_concrete
-from nlrd_jax._numerics.shapes import Field, Plane, Scalar, Shape, Spectrum, Symbol
-from nlrd_jax.physics._imaging import Imaging
+from nlrd_jax._numerics.shapes import AnyArray, Data, Number, Scalar, Shape, Spectrum, Symbol, Window
+from nlrd_jax._support.pytrees import unchecked_copy
 from nlrd_jax.physics._operator import Operator
 
 # Power iteration approaches the bound from below.
@@ -23,14 +22,14 @@ _PROBES = 4
 
 
 class _Program:
-    """A traced function. Its arrays of floats are handed in, so that they can be differentiated."""
+    """A traced function. Its real and complex arrays are handed in, so that they can be differentiated."""
 
-    def __init__(self, closed: Any) -> None:
+    def __init__(self, closed: core.ClosedJaxpr) -> None:
         self.jaxpr = closed.jaxpr
-        is_float = [jnp.issubdtype(var.aval.dtype, jnp.floating) for var in self.jaxpr.constvars]
+        is_float = [jnp.issubdtype(var.aval.dtype, jnp.inexact) for var in self.jaxpr.constvars]
         self.fixed = [None if free else value for value, free in zip(closed.consts, is_float, strict=True)]
 
-    def __call__(self, parameters: Sequence[Array], u: Array) -> Array:
+    def __call__(self, parameters: Sequence[AnyArray], u: Array) -> Array:
         free = iter(parameters)
         values = [
             jnp.asarray(next(free), var.aval.dtype) if value is None else value
@@ -40,11 +39,11 @@ class _Program:
         return function(u.astype(self.jaxpr.invars[0].aval.dtype))[0].astype(u.dtype)
 
 
-class Linear(Imaging):
+class Linear(Operator):
     """Any linear JAX function of an image. Its result may have any shape.
 
     JAX derives the adjoint, and power iteration finds the bound. It is used as given, with its own
-    borders, and arrays that it closes over can be differentiated.
+    borders, and real or complex arrays that it closes over can be differentiated.
 
     Args:
         function: From a real array of `shape` to one real array.
@@ -60,7 +59,12 @@ class Linear(Imaging):
         (2, 16)
     """
 
-    _leaves = ("parameters",)
+    leaves, statics = ("parameters", "factor", "bound", "nearest"), ("program", "data_shape")
+    is_local = mixes_channels = False
+    # These are measured on the grid. The function is multiplied by `factor`.
+    factor: Scalar = None  # type: ignore[assignment]
+    bound: Scalar = None  # type: ignore[assignment]
+    nearest: Symbol = None  # type: ignore[assignment]
 
     def __init__(self, function: Callable[[Array], Array], shape: Sequence[int]) -> None:
         sides = np.atleast_1d(shape)
@@ -88,16 +92,16 @@ class Linear(Imaging):
             raise ValueError(
                 "the function does not return one real array; stack its real and imaginary parts"
             )
-        self._program, self.data_shape = _Program(closed), closed.out_avals[0].shape
+        self.program, self.data_shape = _Program(closed), closed.out_avals[0].shape
         self.parameters = [
-            x for x, fixed in zip(closed.consts, self._program.fixed, strict=True) if fixed is None
+            x for x, fixed in zip(closed.consts, self.program.fixed, strict=True) if fixed is None
         ]
         if all(map(is_concrete, closed.consts)):
             with jax.ensure_compile_time_eval():
                 self._check_linear()
 
     def _check_linear(self) -> None:
-        function, rng = jax.jit(self._program), np.random.default_rng(0)
+        function, rng = jax.jit(self.program), np.random.default_rng(0)
         x, y = rng.normal(size=(2, *self.shape))
         # Values both faint and beyond any full scale show up a threshold or a clip.
         of_x, of_y, of_sum, large, small = (
@@ -113,19 +117,36 @@ class Linear(Imaging):
         if size == 0:
             raise ValueError("the function gives 0 for every image; check it")
 
-    def _image_shape(self, shape: Shape) -> Shape:
+    @property
+    def extent(self) -> Shape:
+        return self.data_shape
+
+    @property
+    def blurs(self) -> Sequence[AnyArray]:
+        return []
+
+    def image_shape(self, shape: Shape) -> Shape:
         if shape != self.data_shape:
             raise ValueError(
                 f"the data has shape {shape}, but the function gives {self.data_shape}; pass what it gives"
             )
         return self.shape
 
-    def _normalised(self) -> Self:
+    def image_window(self, window: Window) -> Window:
+        return tuple(slice(0, n) for n in self.shape)
+
+    def normalised(self) -> Self:
         return self
 
-    def _operator(self, like: Array) -> Operator:
-        one, rng = jnp.ones((), like.dtype), np.random.default_rng(0)
-        bare = Mapping(self, one, one, one)
+    def simulate(self, image: np.ndarray, boundary: str) -> np.ndarray:
+        if image.shape != self.shape:
+            raise ValueError(
+                f"the image has shape {image.shape}; the function takes {self.shape}, with no crop"
+            )
+        return np.asarray(_evaluate(self.program, self.parameters, jnp.asarray(image)), np.float64)
+
+    def on_grid(self, like: Data) -> "Linear":
+        bare, rng = unchecked_copy(self, factor=jnp.ones((), like.dtype)), np.random.default_rng(0)
 
         def normal(x_hat: Spectrum) -> Spectrum:
             return bare.adjoint(bare.forward(x_hat))
@@ -133,63 +154,35 @@ class Linear(Imaging):
         def iterate(x_hat: Spectrum, _: None) -> tuple[Spectrum, Scalar]:
             y_hat = normal(x_hat)
             size = jnp.sqrt(spectral.mean(spectral.abs2(y_hat), self.shape))
-            return y_hat / size, size
+            return spectral.times(1 / size, y_hat), size
 
         start = spectral.fft(jnp.asarray(1 + rng.normal(size=self.shape), like.dtype))
         bound = _SAFETY * lax.scan(iterate, start, length=_POWER_ITERATIONS)[1][-1]
         # Probes with a flat spectrum give the convolution that is nearest to `K'K`.
         probes = jax.vmap(spectral.fft)(jnp.asarray(rng.normal(size=(_PROBES, *self.shape)), like.dtype))
-        probes /= jnp.abs(probes)
+        probes = spectral.times(1 / jnp.abs(probes), probes)
         symbol = lax.map(lambda z: (jnp.conj(z) * normal(z)).real, probes).mean(0)
         for axis, n in enumerate(symbol.shape):
             steps = np.arange(n) + np.array([[-1], [1]])
             before, after = steps.clip(0, n - 1) if axis == symbol.ndim - 1 else steps % n
             symbol = symbol / 2 + (symbol.take(before, axis) + symbol.take(after, axis)) / 4
         symbol = jnp.maximum(symbol, 0)
-        return Mapping(self, one, bound, jnp.minimum(symbol + 0.02 * symbol.mean(), bound))
+        return unchecked_copy(bare, bound=bound, nearest=jnp.minimum(symbol + 0.02 * symbol.mean(), bound))
 
-    def _applied(self, image: Plane, boundary: str) -> Plane:
-        if image.shape != self.shape:
-            raise ValueError(
-                f"the image has shape {image.shape}; the function takes {self.shape}, with no crop"
-            )
-        return np.asarray(_evaluate(self, jnp.asarray(image)), np.float64)
+    def forward(self, u_hat: Spectrum) -> Data:
+        return self.factor * _evaluate(self.program, self.parameters, spectral.ifft(u_hat, self.shape))
 
-
-@jax.jit
-def _evaluate(linear: Linear, u: Array) -> Array:
-    return linear._program(linear.parameters, u)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Mapping(Operator):
-    """`Linear` times a factor, with what has been measured of the function itself."""
-
-    linear: Linear
-    factor: Scalar
-    bound: Scalar
-    nearest: Symbol
-
-    iterations = 10
-
-    @property
-    def shape(self) -> Shape:  # type: ignore[override]
-        return self.linear.shape
-
-    def forward(self, u_hat: Spectrum) -> Field:
-        return self.factor * _evaluate(self.linear, spectral.ifft(u_hat, self.shape))
-
-    def adjoint(self, y: Field) -> Spectrum:
-        _, transposed = jax.vjp(lambda u: _evaluate(self.linear, u), jnp.zeros(self.shape, y.dtype))
+    def adjoint(self, y: Data) -> Spectrum:
+        function = functools.partial(_evaluate, self.program, self.parameters)
+        _, transposed = jax.vjp(function, jnp.zeros(self.shape, y.dtype))
         return spectral.fft(transposed(self.factor * y)[0])
 
     @property
     def gain(self) -> Scalar:
         return jnp.sqrt(self.bound / _SAFETY)
 
-    def scaled(self, factor: ArrayLike) -> "Mapping":
-        return dataclasses.replace(self, factor=self.factor * factor)
+    def scaled(self, factor: Number) -> "Linear":
+        return unchecked_copy(self, factor=self.factor * factor)
 
     @property
     def power(self) -> Symbol:
@@ -199,9 +192,7 @@ class Mapping(Operator):
     def typical(self) -> Symbol:
         return self.factor**2 * self.nearest
 
-    @property
-    def data_power(self) -> None:
-        return None
 
-    def on_image(self, x: Field) -> None:
-        return None
+@functools.partial(jax.jit, static_argnums=0)
+def _evaluate(program: _Program, parameters: Sequence[AnyArray], u: Array) -> Array:
+    return program(parameters, u)

@@ -1,41 +1,132 @@
-"""The operator `K` of the reaction term, on one periodic grid."""
+"""The one interface of the operator `K` in the reaction term."""
 
-import abc
-import dataclasses
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.typing import ArrayLike
+import numpy as np
+from jax import Array, lax
 
-from nlrd_jax._numerics import spectral, wiener
-from nlrd_jax._numerics.shapes import Field, Scalar, Shape, Spectrum, Symbol
+from nlrd_jax._numerics import spectral
+from nlrd_jax._numerics.shapes import AnyArray, Data, Field, Number, Scalar, Shape, Spectrum, Symbol, Window
+from nlrd_jax._support import pytrees
 
 
-class Operator(abc.ABC):
-    """A bounded linear map. Schemes work on the spectrum of `u`, so it starts from spectra.
+class _Iterate(NamedTuple):
+    """What conjugate gradients carry from one iteration to the next."""
+
+    solution: Spectrum
+    residual: Spectrum
+    direction: Spectrum
+    energy: Scalar
+
+
+class Operator:
+    """A bounded linear map from an image to its data, as a pytree.
+
+    A subclass names its attributes in `leaves` and `statics`, and defines `extent`, `blurs`, `on_grid`,
+    `forward`, `adjoint` and `power`. The other members have defaults. Those from `forward` on work only
+    on what `on_grid` returns, and start from spectra because the time schemes do.
 
     Attributes:
-        shape: That of `u`.
-        iterations: How many steps of conjugate gradients `resolve` takes.
+        leaves: The attributes that are arrays, and so can be differentiated.
+        statics: The other attributes.
+        shape: That of the image, once it is on a grid.
+        is_convolution: Whether it is diagonal in the Fourier basis, so that a step needs no iteration.
+        is_local: Whether its data is a picture of the image, which has borders and can be cut into tiles.
+        mixes_channels: Whether the channels of an image may be restored together.
+        iterations: How many conjugate gradients a step takes.
     """
 
-    shape: Shape
-    iterations: ClassVar[int]
+    leaves: ClassVar[tuple[str, ...]] = ()
+    statics: ClassVar[tuple[str, ...]] = ()
+    is_convolution: ClassVar[bool] = False
+    is_local: ClassVar[bool] = True
+    mixes_channels: ClassVar[bool] = True
+    iterations: ClassVar[int] = 10
+    shape: Shape = ()
 
-    @abc.abstractmethod
-    def forward(self, u_hat: Spectrum) -> Field:
-        """`K u`."""
+    def __init_subclass__(cls) -> None:
+        pytrees.register(cls, cls.leaves, (*cls.statics, "shape"))
 
-    @abc.abstractmethod
-    def adjoint(self, y: Field) -> Spectrum:
-        """The spectrum of `K' y`."""
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(extent={self.extent})"
 
     @property
-    @abc.abstractmethod
+    def extent(self) -> Shape:
+        """How many pixels of the data one point of the image reaches, along each axis."""
+        raise NotImplementedError(f"{type(self).__name__} must define extent")
+
+    @property
+    def blurs(self) -> Sequence[AnyArray]:
+        """The kernels that it resembles, in pixels of the data."""
+        raise NotImplementedError(f"{type(self).__name__} must define blurs")
+
+    @property
+    def scale(self) -> int:
+        """How many pixels of the image lie along one of the data."""
+        return 1
+
+    @property
+    def arguments(self) -> dict[str, AnyArray | int]:
+        """What its class makes it from again, which is what a file keeps."""
+        raise ValueError(f"a {type(self).__name__} cannot be saved; keep the code that makes it instead")
+
+    def image_shape(self, shape: Shape) -> Shape:
+        """The shape of the image behind one channel of data of this shape, or an error."""
+        if len(shape) != len(self.extent):
+            raise ValueError(
+                f"the image has shape {shape}, but the blur acts on {len(self.extent)} axes; give the kernel "
+                "one axis for each spatial axis, and for colour pass channel_axis (-1 for RGB), or use "
+                "jax.vmap with solve"
+            )
+        return tuple(self.scale * n for n in shape)
+
+    def image_window(self, window: Window) -> Window:
+        """Where a window of the data lies in the image."""
+        return tuple(slice(self.scale * span.start, self.scale * span.stop) for span in window)
+
+    def channel_axis(self, shape: Shape, stated: int | None = None) -> int | None:
+        """The axis of the channels in data of this shape. Most operators know only what is `stated`."""
+        return stated
+
+    def channels(self, count: int) -> Sequence["Operator"]:
+        """What acts on each of this many channels."""
+        return [self] * count
+
+    def normalised(self) -> Self:
+        """Itself with kernels that sum to 1."""
+        axes = tuple(range(-len(self.extent), 0))
+        return jax.tree.map(
+            lambda x: np.asarray(x, float) / np.asarray(x, float).sum(axes, keepdims=True), self
+        )
+
+    def placed(self, places: Sequence[np.ndarray], scene: Shape) -> "Operator":
+        """Itself for data whose pixels have these coordinates in a scene of this shape."""
+        return self
+
+    def simulate(self, image: np.ndarray, boundary: str) -> np.ndarray:
+        """The data of one channel, in NumPy. By default the image wraps around at any `boundary`."""
+        like = jnp.zeros([n // self.scale for n in image.shape], jnp.result_type(float))
+        return np.asarray(self.on_grid(like).forward(spectral.fft(jnp.asarray(image, like.dtype))), float)
+
+    def on_grid(self, like: Data) -> "Operator":
+        """Itself, with its `shape` and whatever else it needs for periodic data of this shape and type."""
+        raise NotImplementedError(f"{type(self).__name__} must define on_grid")
+
+    def forward(self, u_hat: Spectrum) -> Data:
+        """`K u`, from the spectrum of `u`."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward")
+
+    def adjoint(self, y: Data) -> Spectrum:
+        """The spectrum of `K' y`."""
+        raise NotImplementedError(f"{type(self).__name__} must define adjoint")
+
+    @property
     def power(self) -> Symbol:
         """A symbol that bounds `K'K` from above."""
+        raise NotImplementedError(f"{type(self).__name__} must define power")
 
     @property
     def typical(self) -> Symbol:
@@ -50,87 +141,60 @@ class Operator(abc.ABC):
     @property
     def data_power(self) -> Symbol | None:
         """What the blur leaves of each frequency of the data, or None if the data is no picture."""
-        return self.typical
+        return self.typical if self.is_local else None
 
     @property
-    def gain(self) -> Any:
+    def gain(self) -> Number:
         """Its norm, apart from that of its kernels and before any scaling."""
         return 1.0
 
-    def scaled(self, factor: ArrayLike) -> "Operator":
+    def scaled(self, factor: Number) -> "Operator":
         """Itself times a factor. Those whose `gain` is not 1 define it."""
         return self
 
-    def on_image(self, x: Field) -> Field | None:
+    def on_image(self, x: Data) -> Field | None:
         """A map of the data's pixels as one of the image's, or None if they do not correspond."""
-        return x
+        return x if self.is_local else None
 
-    def pull(self, f: Field, f_hat: Spectrum, u_hat: Spectrum) -> Spectrum:
+    def pull(self, f: Data, f_hat: Spectrum, u_hat: Spectrum) -> Spectrum:
         """The spectrum of `K'(f - K u)`."""
         return self.adjoint(f - self.forward(u_hat))
 
-    def precondition(self, r_hat: Spectrum, lam: ArrayLike, diagonal: Symbol) -> Spectrum:
+    def precondition(self, r_hat: Spectrum, lam: Number, diagonal: Symbol) -> Spectrum:
         """Roughly `(λ K'K + diagonal)⁻¹ r`."""
-        return r_hat * (1 / (lam * self.typical + diagonal))
+        return spectral.times(1 / (lam * self.typical + diagonal), r_hat)
 
     def resolve(
-        self, r_hat: Spectrum, lam: ArrayLike, diagonal: Symbol, weight: Any, effort: int = 1
+        self, r_hat: Spectrum, lam: Number, diagonal: Symbol, weight: Data | float, effort: int = 1
     ) -> Spectrum:
         """`(λ K' weight K + diagonal)⁻¹ r`, by a fixed number of conjugate gradients."""
 
-        def dot(a: Spectrum, b: Spectrum) -> Scalar:
+        def dot(a: Array, b: Array) -> Scalar:
             return spectral.mean(a.real * b.real + a.imag * b.imag, self.shape)
 
         direction = self.precondition(r_hat, lam, diagonal)
         energy = dot(r_hat, direction)
         # Once only rounding is left, the steps fade instead of dividing by it.
-        tiny = lax.stop_gradient(jnp.abs(energy)) * jnp.finfo(energy.dtype).eps ** 1.5 + 1e-15
+        tiny = lax.stop_gradient(jnp.abs(energy)) * float(jnp.finfo(energy.dtype).eps) ** 1.5 + 1e-15
 
-        def iterate(carry: tuple[Spectrum, Spectrum, Spectrum, Scalar], _: None) -> tuple[Any, None]:
-            x, r, direction, energy = carry
-            response = lam * self.adjoint(weight * self.forward(direction)) + diagonal * direction
-            length = energy / (dot(direction, response) + tiny)
-            r -= length * response
-            following = self.precondition(r, lam, diagonal)
-            left = dot(r, following)
-            return (
-                x + length * direction,
-                r,
-                following + left / (jnp.abs(energy) + tiny) * direction,
-                left,
+        def iterate(now: _Iterate, _: None) -> tuple[_Iterate, None]:
+            response = self.adjoint(self.forward(now.direction) * lam * weight)
+            response += spectral.times(diagonal, now.direction)
+            length = now.energy / (dot(now.direction, response) + tiny)
+            residual = now.residual - spectral.times(length, response)
+            following = self.precondition(residual, lam, diagonal)
+            left = dot(residual, following)
+            direction = following + spectral.times(left / (jnp.abs(now.energy) + tiny), now.direction)
+            return _Iterate(
+                now.solution + spectral.times(length, now.direction), residual, direction, left
             ), None
 
-        start = jnp.zeros_like(r_hat), r_hat, direction, energy
-        return lax.scan(iterate, start, length=effort * self.iterations)[0][0]
+        start = _Iterate(jnp.zeros_like(r_hat), r_hat, direction, energy)
+        return lax.scan(iterate, start, length=effort * self.iterations)[0].solution
 
-    def wiener(self, f: Field, f_hat: Spectrum, weight: ArrayLike, observed: Any = 1.0) -> Spectrum:
+    def wiener(self, f: Data, f_hat: Array, weight: Number, observed: Data | float = 1.0) -> Spectrum:
         """The spectrum of a linear restoration, with this weight on the gradient. Gaps hold a guess."""
         diagonal = spectral.laplacian(jnp.zeros(self.shape, f.dtype)) * weight
-        guess = self.precondition(self.adjoint(f), 1.0, diagonal) * (self.data_power is not None)
-        left = self.adjoint(observed * (f - self.forward(guess))) - diagonal * guess
+        guess = self.precondition(self.adjoint(f), 1.0, diagonal) * float(self.is_local)
+        left = self.adjoint(observed * (f - self.forward(guess))) - spectral.times(diagonal, guess)
         return guess + self.resolve(left, 1.0, diagonal, observed, effort=2)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Convolution(Operator):
-    """Periodic convolution, which needs no FFT to pull on a whole observation, and no iteration to invert."""
-
-    otf: Spectrum
-    shape: Shape = dataclasses.field(metadata={"static": True})
-
-    def forward(self, u_hat: Spectrum) -> Field:
-        return spectral.ifft(self.otf * u_hat, self.shape)
-
-    def adjoint(self, y: Field) -> Spectrum:
-        return jnp.conj(self.otf) * spectral.fft(y)
-
-    @property
-    def power(self) -> Symbol:
-        return spectral.abs2(self.otf)
-
-    def pull(self, f: Field, f_hat: Spectrum, u_hat: Spectrum) -> Spectrum:
-        return jnp.conj(self.otf) * (f_hat - self.otf * u_hat)
-
-    def wiener(self, f: Field, f_hat: Spectrum, weight: ArrayLike, observed: Any = 1.0) -> Spectrum:
-        return jnp.conj(self.otf) * f_hat * (1 / wiener.normal(self.power, weight, f))

@@ -1,15 +1,17 @@
 """A kernel for each channel."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+from jax.typing import ArrayLike
 
-from nlrd_jax._numerics.shapes import Psf, Shape
-from nlrd_jax.physics._imaging import Imaging, checked_kernel, stacked
+from nlrd_jax._numerics.shapes import AnyArray, Shape
+from nlrd_jax.physics._blurs import checked_kernel, stacked
+from nlrd_jax.physics._convolution import Convolution
+from nlrd_jax.physics._operator import Operator
 
 
-class PerChannel(Imaging):
+class PerChannel(Operator):
     """A kernel for each channel or band. Each is restored on its own.
 
     Where there is no `channel_axis`, as in `solve`, the channels are the last axis, or the first if only
@@ -25,9 +27,10 @@ class PerChannel(Imaging):
         (32, 32, 3)
     """
 
-    _leaves = ("kernels",)
+    leaves = ("kernels",)
+    mixes_channels = False
 
-    def __init__(self, kernels: Sequence[Any]) -> None:
+    def __init__(self, kernels: Iterable[ArrayLike | None]) -> None:
         if isinstance(kernels, str) or not hasattr(kernels, "__iter__"):
             raise ValueError(f"the kernels are {kernels!r}; give a list of arrays, one for each channel")
         given = [None if k is None else checked_kernel(k, "a channel's kernel") for k in kernels]
@@ -35,20 +38,31 @@ class PerChannel(Imaging):
         self.kernels = stacked([np.ones((1,) * ndim) if kernel is None else kernel for kernel in given])
 
     @property
-    def _extent(self) -> Shape:
+    def extent(self) -> Shape:
         return self.kernels.shape[1:]
 
     @property
-    def _blurs(self) -> Sequence[Psf]:
-        return self.kernels
+    def blurs(self) -> Sequence[AnyArray]:
+        return list(self.kernels)
 
-    def _axis(self, shape: Shape, stated: int | None = None) -> int:
-        """The axis of the channels in an image of this shape."""
+    @property
+    def arguments(self) -> dict[str, AnyArray | int]:
+        return {"kernels": self.kernels}
+
+    def channel_axis(self, shape: Shape, stated: int | None = None) -> int:
         if len(shape) == self.kernels.ndim:
             for axis in (-1, 0) if stated is None else (stated,):
                 if -len(shape) <= axis < len(shape) and shape[axis] == len(self.kernels):
                     return axis % len(shape)
         raise ValueError(
-            f"there are {len(self.kernels)} kernels of {len(self._extent)} axes, and the image has shape "
+            f"there are {len(self.kernels)} kernels of {len(self.extent)} axes, and the image has shape "
             f"{shape}; give one kernel for each channel, and check the channel axis"
         )
+
+    def channels(self, count: int) -> Sequence[Operator]:
+        if count != len(self.kernels):
+            raise ValueError(
+                f"there are {len(self.kernels)} kernels and {count} channels; give one kernel for each "
+                "channel, and check the channel axis"
+            )
+        return [Convolution(kernel) for kernel in self.kernels]

@@ -1,18 +1,18 @@
 """A blur that changes across the field."""
 
-import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Complex, Float
 
 from nlrd_jax._numerics import spectral
 from nlrd_jax._numerics.compiling import is_concrete
-from nlrd_jax._numerics.shapes import Field, Plane, Psf, Shape, Spectrum, Symbol
-from nlrd_jax.physics._imaging import Imaging, blur, checked_kernel, stacked
+from nlrd_jax._numerics.shapes import AnyArray, Data, Shape, Spectrum, Symbol
+from nlrd_jax._support.pytrees import unchecked_copy
+from nlrd_jax.physics._blurs import blur, checked_kernel, stacked
 from nlrd_jax.physics._operator import Operator
 
 # The error in any kernel, as a share of its norm, that fewer convolutions may cost.
@@ -25,26 +25,41 @@ def shares_along(count: int, length: int, places: np.ndarray) -> Float[np.ndarra
     return np.maximum(1 - np.abs(position - np.arange(count)[:, None]), 0)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Blending(Operator):
-    """`Σ share_i · (k_i ∗ u)`."""
+class Blend(Operator):
+    """`Σ share_i · (k_i ∗ u)`, which is what `Varying` becomes once its place in the scene is known.
 
-    otfs: Complex[jax.Array, "terms rows columns"]
-    shares: Float[jax.Array, "terms height width"]
-    mean_square: Symbol
+    Args:
+        kernels: `(terms, height, width)`.
+        shares: `(terms, rows, columns)`.
+        nodes: The true kernels, of which `kernels` may be only components.
+    """
 
-    iterations = 10
+    leaves = ("kernels", "shares", "nodes", "otfs", "mean_square")
+    otfs: Complex[jax.Array, "terms rows columns"] = None  # type: ignore[assignment]
+    mean_square: Symbol = None  # type: ignore[assignment]
+
+    def __init__(self, kernels: AnyArray, shares: AnyArray, nodes: AnyArray) -> None:
+        self.kernels, self.shares, self.nodes = kernels, shares, nodes
 
     @property
-    def shape(self) -> Shape:  # type: ignore[override]
-        return self.shares.shape[1:]
+    def extent(self) -> Shape:
+        return self.kernels.shape[1:]
 
-    def forward(self, u_hat: Spectrum) -> Field:
-        return jnp.sum(self.shares * jnp.fft.irfft2(self.otfs * u_hat, self.shape), 0)
+    @property
+    def blurs(self) -> Sequence[AnyArray]:
+        return list(self.nodes)
 
-    def adjoint(self, y: Field) -> Spectrum:
-        return jnp.sum(jnp.conj(self.otfs) * jnp.fft.rfft2(self.shares * y), 0)
+    def on_grid(self, like: Data) -> Operator:
+        transfer = jax.vmap(lambda kernel: spectral.transfer_function(kernel, like.shape))
+        kernels, shares, nodes = (jnp.asarray(x, like.dtype) for x in (self.kernels, self.shares, self.nodes))
+        otfs, mean_square = transfer(kernels), spectral.abs2(transfer(nodes)).mean(0)
+        return unchecked_copy(self, shares=shares, otfs=otfs, mean_square=mean_square, shape=like.shape)
+
+    def forward(self, u_hat: Spectrum) -> Data:
+        return jnp.sum(self.shares * jnp.fft.irfft2(self.otfs * u_hat[None], self.shape), 0)
+
+    def adjoint(self, y: Data) -> Spectrum:
+        return jnp.sum(jnp.conj(self.otfs) * jnp.fft.rfft2(self.shares * y[None]), 0)
 
     @property
     def power(self) -> Symbol:
@@ -56,25 +71,7 @@ class Blending(Operator):
         return self.mean_square
 
 
-class Blend(Imaging):
-    """`Varying` on one grid: some kernels, each one's share at each pixel, and the nodes behind them."""
-
-    _leaves = ("kernels", "shares", "nodes")
-
-    def __init__(self, kernels: Any, shares: Any, nodes: Any) -> None:
-        self.kernels, self.shares, self.nodes = kernels, shares, nodes
-
-    @property
-    def _extent(self) -> Shape:
-        return self.kernels.shape[1:]
-
-    def _operator(self, like: jax.Array) -> Operator:
-        transfer = jax.vmap(lambda kernel: spectral.transfer_function(kernel, like.shape))
-        kernels, shares, nodes = (jnp.asarray(x, like.dtype) for x in (self.kernels, self.shares, self.nodes))
-        return Blending(transfer(kernels), shares, spectral.abs2(transfer(nodes)).mean(0))
-
-
-class Varying(Imaging):
+class Varying(Operator):
     """A blur that changes across the picture, as that of a wide lens or a telescope does.
 
     Each pixel is blurred by a bilinear blend of the kernels around it.
@@ -90,9 +87,9 @@ class Varying(Imaging):
         (1, 2, 17, 17)
     """
 
-    _leaves = ("kernels",)
+    leaves = ("kernels",)
 
-    def __init__(self, kernels: Any) -> None:
+    def __init__(self, kernels: AnyArray | Sequence[Sequence[ArrayLike]]) -> None:
         try:
             counts, flat = {len(row) for row in kernels}, [kernel for row in kernels for kernel in row]
         except TypeError:
@@ -103,16 +100,20 @@ class Varying(Imaging):
         self.kernels = together.reshape(len(kernels), -1, *together.shape[1:])
 
     @property
-    def _extent(self) -> Shape:
+    def extent(self) -> Shape:
         return self.kernels.shape[2:]
 
     @property
-    def _blurs(self) -> Sequence[Psf]:
-        return self.kernels.reshape(-1, *self._extent)
+    def blurs(self) -> Sequence[AnyArray]:
+        return list(self.kernels.reshape(-1, *self.extent))
 
-    def _placed(self, places: Sequence[np.ndarray], shape: Shape) -> Blend:
-        down, across = map(shares_along, self.kernels.shape[:2], shape, places)
-        nodes: Any = self._blurs
+    @property
+    def arguments(self) -> dict[str, AnyArray | int]:
+        return {"kernels": self.kernels}
+
+    def placed(self, places: Sequence[np.ndarray], scene: Shape) -> Blend:
+        down, across = map(shares_along, self.kernels.shape[:2], scene, places)
+        nodes = self.kernels.reshape(-1, *self.extent)
         if not is_concrete(nodes):
             return Blend(
                 nodes, np.einsum("ay,bx->abyx", down, across).reshape(len(nodes), *map(len, places)), nodes
@@ -123,14 +124,14 @@ class Varying(Imaging):
         errors = np.sqrt(np.cumsum(((left * sizes) ** 2)[:, ::-1], 1))
         count = np.count_nonzero((errors > _TOLERANCE * np.linalg.norm(flat, axis=1)[:, None]).any(0))
         weights = np.c_[np.ones(len(nodes)), (left * sizes)[:, :count]].T.reshape(-1, len(down), len(across))
-        terms = np.concatenate([mean[None], right[:count].reshape(-1, *self._extent)])
+        terms = np.concatenate([mean[None], right[:count].reshape(-1, *self.extent)])
         return Blend(terms, (down.T @ weights @ across).astype(np.float32), nodes)
 
-    def _operator(self, like: jax.Array) -> Operator:
-        return self._placed([np.arange(n) for n in like.shape], like.shape)._operator(like)
+    def on_grid(self, like: Data) -> Operator:
+        return self.placed([np.arange(n) for n in like.shape], like.shape).on_grid(like)
 
-    def _applied(self, image: Plane, boundary: str) -> Plane:
-        self._image_shape(image.shape)
+    def simulate(self, image: np.ndarray, boundary: str) -> np.ndarray:
+        self.image_shape(image.shape)
         down, across = map(shares_along, self.kernels.shape[:2], image.shape, map(np.arange, image.shape))
         result = np.zeros(image.shape)
         for row, column in np.ndindex(self.kernels.shape[:2]):

@@ -1,32 +1,36 @@
 """Other libraries' arrays. None of those libraries is imported here."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 
-from nlrd_jax._numerics.shapes import Bands, Shape
-from nlrd_jax._observation.survey import Window, bands_first, with_gaps
+from nlrd_jax._estimation.survey import with_gaps
+from nlrd_jax._numerics.arrays import bands_first
+from nlrd_jax._numerics.shapes import Bands, Shape, Window
+
+# An array or an image of any library. None of them need be installed, so no type can name them all.
+ImageLike: TypeAlias = Any
 
 
 class Unwrapped(NamedTuple):
     """A NumPy, masked or Dask array, its channel axis if it says, and how to dress a result as it was."""
 
-    array: Any
+    array: ImageLike
     channel_axis: int | None = None
-    dress: Callable[[Any], Any] = lambda result: result
+    dress: Callable[[ImageLike], ImageLike] = lambda result: result
 
 
-def is_dask(array: Any) -> bool:
+def is_dask(array: ImageLike) -> bool:
     return hasattr(array, "__dask_graph__") and hasattr(array, "map_blocks")
 
 
-def _is_from(value: Any, library: str) -> bool:
+def _is_from(value: ImageLike, library: str) -> bool:
     return any(kind.__module__.partition(".")[0] == library for kind in type(value).__mro__)
 
 
-def _regridded(image: Any, shape: Shape) -> Any:
+def _regridded(image: ImageLike, shape: Shape) -> ImageLike:
     """A `DataArray` on a finer grid whose first pixel is where it was."""
     for name, old, new in zip(image.dims, image.shape, shape, strict=True):
         if new != old:
@@ -44,8 +48,8 @@ def _regridded(image: Any, shape: Shape) -> Any:
     return image
 
 
-def _data_array(image: Any) -> Unwrapped:
-    def dress(result: Any) -> Any:
+def _data_array(image: ImageLike) -> Unwrapped:
+    def dress(result: ImageLike) -> ImageLike:
         dressed = _regridded(image, result.shape).copy(deep=False, data=result)
         # Packing the result into the source's integers again could wrap it around.
         packing = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value")
@@ -58,7 +62,7 @@ def _data_array(image: Any) -> Unwrapped:
     return Unwrapped(unwrap(values.data).array, None, dress)
 
 
-def _picture(image: Any) -> Unwrapped:
+def _picture(image: ImageLike) -> Unwrapped:
     if image.mode in ("P", "PA"):
         image = image.convert("RGBA" if image.has_transparency_data else "RGB")
     pixels = np.asarray(image)
@@ -67,14 +71,14 @@ def _picture(image: Any) -> Unwrapped:
     colours, alpha = pixels[..., :-1], pixels[..., -1:]
     hidden = np.broadcast_to(alpha == 0, colours.shape)
 
-    def dress(result: Any) -> Any:
+    def dress(result: ImageLike) -> ImageLike:
         scale = len(result) // len(alpha)
         return np.concatenate([result, alpha.repeat(scale, 0).repeat(scale, 1)], -1)
 
     return Unwrapped(np.ma.array(colours, mask=hidden), -1, dress)
 
 
-def unwrap(image: Any) -> Unwrapped:
+def unwrap(image: ImageLike) -> Unwrapped:
     """The numbers in anything that holds an image."""
     if _is_from(image, "xarray"):
         if not hasattr(image, "dtype"):
@@ -94,7 +98,7 @@ def unwrap(image: Any) -> Unwrapped:
     return Unwrapped(array.astype(np.float32) if is_short else array)
 
 
-def aligned(mask: Any, image: Any) -> Any:
+def aligned(mask: ImageLike, image: ImageLike) -> ImageLike:
     """A mask's flags, in the image's order of axes if both name theirs."""
     if _is_from(mask, "xarray") and _is_from(image, "xarray"):
         mask = mask.transpose(*(name for name in image.dims if name in mask.dims), ...)
@@ -104,13 +108,13 @@ def aligned(mask: Any, image: Any) -> Any:
 class Scene(NamedTuple):
     """A user's image as `(bands, *space)`, in NumPy or in Dask, and where it is observed."""
 
-    bands: Any
-    mask: Any
+    bands: ImageLike
+    mask: ImageLike
     channel_axis: int | None
-    dress: Callable[[Any], Any]
+    dress: Callable[[ImageLike], ImageLike]
 
     @classmethod
-    def of(cls, image: Any, channel_axis: int | None, mask: Any) -> "Scene":
+    def of(cls, image: ImageLike, channel_axis: int | None, mask: ImageLike) -> "Scene":
         mask = None if mask is None else aligned(mask, image)
         image, own_axis, dress = unwrap(image)
         channel_axis = own_axis if channel_axis is None else channel_axis
@@ -139,6 +143,6 @@ class Scene(NamedTuple):
         mask = None if self.mask is None else np.asarray(self.mask[:, *window])
         return with_gaps(part.compute() if is_dask(part) else part, mask)
 
-    def result(self, bands: Any) -> Any:
+    def result(self, bands: ImageLike) -> ImageLike:
         """Restored bands, laid out and dressed as the image was."""
         return self.dress(bands[0] if self.channel_axis is None else np.moveaxis(bands, 0, self.channel_axis))

@@ -1,73 +1,91 @@
-"""A job as a Dask graph."""
+"""The executor that builds a Dask graph."""
 
+import dataclasses
 import functools
 import math
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 
-from nlrd_jax._observation.calibration import Calibration
-from nlrd_jax._observation.survey import Survey, Window, merge, survey_sides, windows, with_gaps
+from nlrd_jax._estimation.survey import Survey, merge, with_gaps
+from nlrd_jax._numerics.shapes import Bands
 from nlrd_jax._support.threads import alone
-from nlrd_jax.restoration._job import Job
+from nlrd_jax.restoration._driver import Result, Task, drive
+from nlrd_jax.restoration._job import Job, Settled
 from nlrd_jax.restoration._tiling import Tile
 
 _FAN_IN = 4
 
 
-def task(function: Callable[..., Any], *bound: Any) -> Any:
+def delayed(function: Callable[..., object], *bound: object) -> Delayed:
     """A delayed function, with leading arguments that Dask does not search for other tasks."""
     return dask.delayed(functools.partial(function, *bound), name=function.__name__, pure=False)
 
 
-def merged(surveys: list[Any]) -> Any:
+def merged(surveys: Sequence[Delayed]) -> Delayed:
     """Merge delayed surveys in a tree, so that few are held at once."""
     while len(surveys) > 1:
         surveys = [dask.delayed(merge)(*surveys[i : i + _FAN_IN]) for i in range(0, len(surveys), _FAN_IN)]
     return surveys[0]
 
 
-def _survey(job: Job, window: Window, part: np.ndarray) -> Survey:
-    return job.survey(window, with_gaps(part))
-
-
 @alone()
-def _restore(
-    job: Job, tile: Tile, dtype: np.dtype, calibration: Calibration, *parts: np.ndarray
-) -> np.ndarray:
-    return job.restore_tile(tile, calibration, [with_gaps(part) for part in parts]).astype(dtype)
+def _call(task: Task[Result], parts: Sequence[np.ndarray], *first: Settled) -> Result:
+    return task.function(*first, [with_gaps(part) for part in parts])
 
 
-def _fetch_and_call(function: Callable[..., Any], parts: Sequence[Any], *arguments: Any) -> Any:
-    return function(*arguments, *dask.compute(*parts, scheduler="synchronous"))
+def _fetch_and_call(task: Task[Result], parts: Sequence[da.Array], *first: Settled) -> Result:
+    return _call(task, dask.compute(*parts, scheduler="synchronous"), *first)
 
 
-def restore_lazily(job: Job, bands: Any, mask: Any, dtype: np.dtype) -> Any:
+@dataclasses.dataclass(frozen=True)
+class Graph:
+    """Promises the work on a Dask array of `(bands, *space)`, and reads nothing."""
+
+    bands: da.Array
+
+    def _promised(self, tasks: Sequence[Task[Result]], *first: Delayed) -> list[Delayed]:
+        windows = [[self.bands[:, *window] for window in task.windows] for task in tasks]
+        if "distributed" in sys.modules and sys.modules["distributed"].futures_of(self.bands):
+            return [delayed(_call, task)(parts, *first) for task, parts in zip(tasks, windows, strict=True)]
+        # Each task fetches its own windows. As shared dependencies, every chunk of the source would
+        # stay in memory from the survey until its tile's turn.
+        return [
+            delayed(_fetch_and_call, task, [dask.optimize(part)[0] for part in parts])(*first)
+            for task, parts in zip(tasks, windows, strict=True)
+        ]
+
+    def settled(self, surveys: Sequence[Task[Survey]], settle: Callable[[Survey], Settled]) -> Delayed:
+        return delayed(settle)(merged(self._promised(surveys)))
+
+    def each(self, tasks: Sequence[Task[Result]], settled: Delayed) -> list[Delayed]:
+        return self._promised(tasks, settled)
+
+
+def _converted(dtype: np.dtype, tile: Tile, values: Bands) -> np.ndarray:
+    return values.astype(dtype)
+
+
+def restore_lazily(
+    job: Job, bands: da.Array, mask: np.ndarray | da.Array | None, dtype: np.dtype
+) -> da.Array:
     """The restored `(bands, *space)` array. Nothing is read until it is computed."""
     if mask is not None:
         mask = da.broadcast_to(da.asarray(mask), bands.shape).rechunk(bands.chunks)
         bands = da.map_blocks(with_gaps, bands, mask, dtype=float)
-    persisted = "distributed" in sys.modules and sys.modules["distributed"].futures_of(bands)
-
-    def on(places: Sequence[Window], function: functools.partial[Any], *arguments: Any) -> Any:
-        parts = [bands[:, *window] for window in places]
-        if persisted:
-            return task(function.func, *function.args)(*arguments, *parts)
-        # Each task fetches its own windows. As shared dependencies, every chunk of the source would
-        # stay in memory from the survey until its tile's turn.
-        return task(_fetch_and_call, function, [dask.optimize(part)[0] for part in parts])(*arguments)
-
-    shape = job.tiling.shape
-    surveys = [on([w], functools.partial(_survey, job, w)) for w in windows(shape, survey_sides(len(shape)))]
-    calibration = task(Job.calibrate, job)(merged(surveys))
-    counts = (math.ceil(n / side) for n, side in zip(shape, job.tiling.sides, strict=True))
+    _, promises = drive(job, Graph(bands), functools.partial(_converted, dtype))  # type: ignore[arg-type]
+    arrays = [
+        da.from_delayed(values, (len(bands), *(span.stop - span.start for span in job.place(tile))), dtype)
+        for values, tile in zip(promises, job.tiling, strict=True)
+    ]
+    if len(arrays) == 1:
+        return arrays[0]
+    counts = (math.ceil(n / side) for n, side in zip(job.tiling.shape, job.tiling.sides, strict=True))
     blocks = np.empty([1, *counts], object)
-    for place, tile in zip(np.ndindex(blocks.shape), job.tiling, strict=True):
-        values = on(tile.sources, functools.partial(_restore, job, tile, dtype), calibration)
-        extent = (len(bands), *(span.stop - span.start for span in job.place(tile)))
-        blocks[place] = da.from_delayed(values, extent, dtype)
+    for place, array in zip(np.ndindex(blocks.shape), arrays, strict=True):
+        blocks[place] = array
     return da.block(blocks.tolist())

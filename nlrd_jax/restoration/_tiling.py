@@ -13,16 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import irfftn, rfftn
 
+from nlrd_jax._numerics.arrays import windows
 from nlrd_jax._numerics.blocks import CELL
-from nlrd_jax._numerics.spectral import Shape, frequencies
-from nlrd_jax._observation.survey import Window, windows
-from nlrd_jax.core.model import Footprint
-from nlrd_jax.physics._borders import GAP, fast_side, open_grid, places
+from nlrd_jax._numerics.shapes import Shape, Window
+from nlrd_jax._numerics.spectral import frequencies
+from nlrd_jax.core.model import Traits
+from nlrd_jax.physics._borders import GAP, fast_side, open_grid, places, standard_grid
 
-# Few sizes, so that a folder of mixed images compiles few shapes. None is a power of two, whose strides
-# collide in the cache, and each leaves room for a kernel beyond a popular image size.
-_LADDER = (144, 288, 400, 540, 720, 1080)
-_SQUARE_UP_TO = 400
 _UNTILED_PIXELS = {1: 2**22, 2: 1200**2, 3: 12_000_000}
 # Two tiles of this size fit in 2 GB with any preset, and so does one of the next with `balanced`.
 PAIRED_PIXELS, _LONE_PIXELS = 780_000, 2_600_000
@@ -36,21 +33,6 @@ _WIDEST_PSF = 63
 # About the weakest regularisation that the shipped models apply, and the tail that moves no pixel visibly.
 _WIENER_WEIGHT = 0.003
 _FADED = {1: 0.015, 2: 0.08, 3: 0.015}
-
-
-def enlarged(window: Window, scale: int) -> Window:
-    """Where a window of the data lies in the result."""
-    return tuple(slice(scale * span.start, scale * span.stop) for span in window)
-
-
-def standard_grid(shape: Shape, kernel_shape: Shape) -> Shape:
-    """The periodic domain for a scene with open borders, rounded up to one of few sizes."""
-    if len(shape) != 2:
-        return open_grid(shape, kernel_shape)
-    needed = [n + k + GAP for n, k in zip(shape, kernel_shape, strict=True)]
-    if max(needed) <= _SQUARE_UP_TO:
-        needed = [max(needed)] * 2
-    return tuple(next((side for side in _LADDER if side >= n), fast_side(n)) for n in needed)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +70,11 @@ class Tiling:
     sides: Shape
     halo: Shape
     grid: Shape
+
+    @classmethod
+    def whole(cls, shape: Shape, domain: Shape) -> "Tiling":
+        """One tile."""
+        return cls(shape, domain, shape, (0,) * len(shape), domain)
 
     @property
     def count(self) -> int:
@@ -181,20 +168,20 @@ def plan_tiles(
     boundary: str,
     tile: int | None,
     scale: int = 1,
-    footprint: Footprint | None = None,
+    traits: Traits | None = None,
 ) -> Tiling:
     """Cut a scene into tiles of about `tile` pixels a side or, by default, only if it is large.
 
     Tiles and halos are whole cells of the learned models, whose result depends on where the cells lie.
     `scale` is how much the result is enlarged, which counts against its size, as the model's `bulk` does.
     """
-    ndim, (cell, model_reach, bulk) = len(shape), footprint or Footprint()
+    ndim, traits = len(shape), traits if traits and len(shape) == 2 else Traits()
     most = _UNTILED_PIXELS[ndim] / scale**ndim
     domain = shape if boundary == "periodic" else standard_grid(shape, kernel.shape)
     if tile is None and math.prod(domain) <= most:
-        return Tiling(shape, domain, shape, (0,) * ndim, domain)
-    cell = max(cell // math.gcd(cell, scale), CELL)
-    halos = _halos(kernel, scale, cell, model_reach or _MODEL_REACH[ndim])
+        return Tiling.whole(shape, domain)
+    cell = max(traits.cell // math.gcd(traits.cell, scale), CELL)
+    halos = _halos(kernel, scale, cell, traits.reach or _MODEL_REACH[ndim])
     margins = [2 * halo + k + GAP for halo, k in zip(halos, kernel.shape, strict=True)]
 
     def cut(axis: int, grid: int, side: int | None = None) -> _Cut:
@@ -208,7 +195,7 @@ def plan_tiles(
         choices = [
             [cut(axis, n) for n in grids[axis] if n >= margins[axis] + max(cell, 16)] for axis in (0, 1)
         ]
-        cheapest = _cheapest(shape, choices, scale, _LONE_PIXELS / bulk)
+        cheapest = _cheapest(shape, choices, scale, _LONE_PIXELS / traits.bulk)
         cuts = [_evened(one, n, cell) for one, n in zip(cheapest, shape, strict=True)]
     else:
         for side in [max(tile // cell, 1) * cell] if tile else [n // scale for n in _TILE_SIDES[ndim]]:

@@ -1,56 +1,70 @@
-"""`restore`: an image in, an image out."""
+"""`restore`, and `estimate_capture`, which is its first half."""
 
-import warnings
-from typing import Any
+import dataclasses
 
 import numpy as np
 
-from nlrd_jax._support import kernel_checks
+from nlrd_jax._apply.api import channel_axis_of
+from nlrd_jax._capture.record import Capture
+from nlrd_jax._estimation.request import Options, Request
+from nlrd_jax._numerics.shapes import Bands
 from nlrd_jax._support.atomic import PathLike
 from nlrd_jax.core.model import Model
-from nlrd_jax.errors import KernelWarning
-from nlrd_jax.physics import Linear, PerChannel
-from nlrd_jax.physics._imaging import Imaging
-from nlrd_jax.restoration._arrays import Scene, is_dask, unwrap
-from nlrd_jax.restoration._indirect import restore_indirectly
-from nlrd_jax.restoration._job import plan_job
-from nlrd_jax.restoration.kernel_finding import find, options_for
+from nlrd_jax.model_files import resolve
+from nlrd_jax.physics._convolution import Blur
+from nlrd_jax.physics._noise import NoiseLike
+from nlrd_jax.restoration._arrays import ImageLike, Scene, is_dask, unwrap
+from nlrd_jax.restoration._driver import Threads, drive, settle
+from nlrd_jax.restoration._job import Job, plan_job
+from nlrd_jax.restoration._requests import overridden, request_for
+from nlrd_jax.restoration._tiling import Tile
 
 
-def _warn_of_mistakes(kernel: Any) -> None:
-    """The checks of `read_kernel`, for a kernel that came as an array."""
-    values, problem = np.asarray(1.0 if kernel is None else kernel, np.float64), None
-    if kernel_checks.is_centred_on_corner(values):
-        problem = "seems centred on its corner, which shifts the image; move it with numpy.fft.fftshift"
-    elif values.ndim and (level := kernel_checks.background(values)) is not None:
-        share = level * values.size / values.sum()
-        problem = f"sits on a background of {level:g}, {share:.0%} of its sum; subtract that"
-    if problem:
-        warnings.warn(f"the kernel {problem}, or pass trust_kernel=True", KernelWarning, stacklevel=3)
+def _planned(
+    image: ImageLike,
+    kernel: Blur | str | Capture,
+    options: Options,
+    *,
+    model: Model | PathLike,
+    channel_axis: int | None,
+    mask: ImageLike | None,
+    tile: int | None,
+) -> tuple[Scene, Job]:
+    known: Capture | Request
+    model = resolve(model)
+    if isinstance(kernel, Capture):
+        unwrapped = unwrap(image)
+        stated = unwrapped.channel_axis if channel_axis is None else channel_axis
+        scene = Scene.of(image, channel_axis_of(kernel, unwrapped.array.shape, stated), mask)
+        known = overridden(kernel, options)
+    else:
+        scene, known = request_for(image, kernel, channel_axis, mask, options)
+    return scene, plan_job(scene.shape, len(scene.bands), known, model, tile)
 
 
 def restore(
-    image: Any,
-    kernel: Any,
+    image: ImageLike,
+    kernel: Blur | str | Capture,
     *,
     model: Model | PathLike = "balanced",
-    noise: Any = None,
+    noise: NoiseLike | None = None,
     boundary: str = "open",
     channel_axis: int | None = None,
-    mask: Any = None,
+    mask: ImageLike | None = None,
     data_range: float | None = None,
     tile: int | None = None,
     nonnegative: bool | None = None,
     find_defects: bool = True,
     trust_kernel: bool = False,
-) -> Any:
+) -> ImageLike:
     """Recover a sharp image from a blurred and noisy one.
 
     Args:
         image: An array of any real type and units. A Dask array gives a lazy Dask array, and an xarray
             `DataArray` another. Pillow images, astropy's arrays and torch tensors give NumPy arrays.
         kernel: The blur, with its centre at `size // 2`; it is scaled to sum to 1. None only denoises.
-            "auto" finds it as `estimate_kernel` does. An operator from `physics` may go here too.
+            "auto" finds it as `estimate_kernel` does. An operator from `physics` may go here too,
+            or a `Capture`, and then nothing is estimated. Options that are given override it.
         model: A preset's name, a model file or a model.
         noise: The noise's standard deviation in the image's units, a camera's `Noise`, or one for
             each channel. None estimates it, with its rise in the light and its grain.
@@ -82,35 +96,59 @@ def restore(
         >>> bool(nlrd.psnr(sharp, clean) > nlrd.psnr(blurred, clean) + 3)
         True
     """
-    if isinstance(kernel, PerChannel) and channel_axis is None:
-        channel_axis = kernel._axis(unwrap(image).array.shape)
-    scene = Scene.of(image, channel_axis, mask)
-    options = {"model": model, "noise": noise, "data_range": data_range, "nonnegative": nonnegative}
-    dtype = np.result_type(scene.bands.dtype, np.float32)
-    if isinstance(kernel, Linear):
-        data = scene.read((slice(None),) * len(scene.shape))
-        restored = restore_indirectly(data, kernel, **options).astype(dtype)
-        return scene._replace(dress=lambda result: result).result(restored)
-    options |= {
-        "boundary": boundary,
-        "tile": tile,
-        "find_defects": find_defects,
-        "trust_kernel": trust_kernel,
-    }
-    if isinstance(kernel, str) and kernel == "auto":
-        kernel = find(scene.read, scene.shape).kernel
-        options = options_for(kernel, options)
-    elif not (kernel is None or isinstance(kernel, str | Imaging)):
-        kernel = unwrap(kernel).array
-    job = plan_job(scene.shape, len(scene.bands), kernel, **options)
-    if not options["trust_kernel"]:
-        for blur in kernel._blurs if isinstance(kernel, Imaging) else [kernel]:
-            _warn_of_mistakes(blur)
+    options = Options(noise=noise, boundary=boundary, data_range=data_range, nonnegative=nonnegative)
+    options |= Options(find_defects=find_defects, trust_kernel=trust_kernel)
+    scene, job = _planned(
+        image, kernel, options, model=model, channel_axis=channel_axis, mask=mask, tile=tile
+    )
+    dtype, operator = np.result_type(scene.bands.dtype, np.float32), job.request.operator
+    # What labelled the data's axes says nothing of an image on another grid.
+    scene = scene if operator.is_local else scene._replace(dress=lambda result: result)
     if is_dask(scene.bands):
         from nlrd_jax.restoration._lazy import restore_lazily
 
         return scene.result(restore_lazily(job, scene.bands, scene.mask, dtype))
-    result = np.empty((len(scene.bands), *(job.request.scale * n for n in scene.shape)), dtype)
-    for window, values in job.restore_all(job.calibrate(job.survey_all(scene.read)), scene.read):
-        result[:, *window] = values
+    result = np.empty((len(scene.bands), *operator.image_shape(scene.shape)), dtype)
+
+    def keep(tile: Tile, values: Bands) -> None:
+        result[:, *job.place(tile)] = values
+
+    list(drive(job, Threads(scene.read, job.workers), keep)[1])
     return scene.result(result)
+
+
+def estimate_capture(
+    image: ImageLike,
+    kernel: Blur | str | Capture = "auto",
+    *,
+    model: Model | PathLike = "balanced",
+    noise: NoiseLike | None = None,
+    boundary: str = "open",
+    channel_axis: int | None = None,
+    mask: ImageLike | None = None,
+    data_range: float | None = None,
+    tile: int | None = None,
+    nonnegative: bool | None = None,
+    find_defects: bool = True,
+    trust_kernel: bool = False,
+) -> Capture:
+    """Work out how an image was recorded, as `restore` does before it solves.
+
+    `restore(image, capture)` then gives what `restore(image, kernel)` would, and treats any other frame
+    of a series alike. The arguments are those of `restore`. The result is the same for any `model` and
+    `tile`, which are only checked, and it does not hold the `mask`.
+
+    Example:
+        >>> import nlrd_jax as nlrd
+        >>> clean, kernel = nlrd.samples.load("coins")[:128, :128], nlrd.kernels.disk(3)
+        >>> blurred = nlrd.degrade(clean, kernel, noise=2, boundary="open")
+        >>> capture = nlrd.estimate_capture(blurred, kernel)
+        >>> np.array_equal(nlrd.restore(blurred, capture), nlrd.restore(blurred, kernel))
+        True
+    """
+    options = Options(noise=noise, boundary=boundary, data_range=data_range, nonnegative=nonnegative)
+    options |= Options(find_defects=find_defects, trust_kernel=trust_kernel)
+    scene, job = _planned(
+        image, kernel, options, model=model, channel_axis=channel_axis, mask=mask, tile=tile
+    )
+    return dataclasses.replace(settle(job, Threads(scene.read, 2)).capture, channel_axis=scene.channel_axis)

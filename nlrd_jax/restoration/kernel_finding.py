@@ -2,22 +2,21 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from nlrd_jax import kernels
 from nlrd_jax._blind import points
 from nlrd_jax._blind.search import LARGEST, Finding, search
-from nlrd_jax._numerics.shapes import Bands, Plane, Shape
-from nlrd_jax._observation.survey import Window
+from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
 from nlrd_jax.core.model import check_count
 from nlrd_jax.errors import KernelWarning
 from nlrd_jax.physics._varying import Varying, shares_along
-from nlrd_jax.restoration._arrays import Scene
+from nlrd_jax.restoration._arrays import ImageLike, Scene
 
 
-def checked_region(region: Any, shape: Shape) -> Window:
+def checked_region(region: Sequence[slice] | None, shape: Shape) -> Window:
     """A region as slices with both ends."""
     if region is None:
         return tuple(slice(0, n) for n in shape)
@@ -37,8 +36,8 @@ def find(
     read: Callable[[Window], Bands],
     shape: Shape,
     size: int | None = None,
-    start: Any = None,
-    region: Any = None,
+    start: ArrayLike | None = None,
+    region: Sequence[slice] | None = None,
 ) -> Finding:
     """Check the request, search, and pass on any doubt."""
     if len(shape) != 2:
@@ -64,21 +63,14 @@ def find(
     return finding
 
 
-def options_for(kernel: np.ndarray, options: dict[str, Any]) -> dict[str, Any]:
-    """The options of `restore` for a kernel that was found. Without a blur, grain may be detail."""
-    if kernel.size == 1 and options.get("noise") is None:
-        return options | {"noise": 0.0, "trust_kernel": True}
-    return options | {"estimated": True, "trust_kernel": True}
-
-
 def estimate_kernel(
-    image: Any,
+    image: ImageLike,
     size: int | None = None,
     channel_axis: int | None = None,
     *,
-    start: Any = None,
+    start: ArrayLike | None = None,
     region: tuple[slice, slice] | None = None,
-    mask: Any = None,
+    mask: ImageLike | None = None,
 ) -> np.ndarray:
     """Find the blur of a picture from the picture alone.
 
@@ -108,14 +100,16 @@ def estimate_kernel(
     return kernel if size is None else kernels.normalised(kernels.embedded(kernel, (size, size)))
 
 
-def measured(image: Plane, size: Any, grid: Sequence[int] | None) -> tuple[Any, int]:
+def measured(
+    image: Plane, size: int | Sequence[int], grid: Sequence[int] | None
+) -> tuple[np.ndarray | Varying, int]:
     """`kernel_from_points` for an array with NaN in its gaps, and how many points it used."""
     if image.ndim not in (2, 3) or np.shape(size) not in ((), (image.ndim,)):
         raise ValueError(
             f"the image has the spatial shape {image.shape} and size is {size}; pass a frame or a stack, "
             "with one size, or one for each axis"
         )
-    sizes = tuple(size) if np.ndim(size) else (size,) * image.ndim
+    sizes = tuple(np.broadcast_to(np.array(size, object), image.ndim))
     for side in sizes:
         check_count("size", side, 3)
     if any(side // 2 * 2 + 1 > n for side, n in zip(sizes, image.shape, strict=True)):
@@ -148,13 +142,13 @@ def measured(image: Plane, size: Any, grid: Sequence[int] | None) -> tuple[Any, 
 
 
 def kernel_from_points(
-    image: Any,
+    image: ImageLike,
     size: int | Sequence[int] = 15,
     *,
     grid: tuple[int, int] | None = None,
     channel_axis: int | None = None,
-    mask: Any = None,
-) -> Any:
+    mask: ImageLike | None = None,
+) -> np.ndarray | Varying:
     """Measure the point spread function from the stars or beads of a frame or a stack.
 
     The points are freed of their background, aligned to a fraction of a pixel and averaged. Those that are

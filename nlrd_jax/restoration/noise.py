@@ -1,13 +1,12 @@
 """`estimate_noise`."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from nlrd_jax._observation.white_noise import noise_of_blocks
+from nlrd_jax._estimation.white_noise import noise_of_blocks
 
 
-def estimate_noise(image: Any, *, mask: Any = None) -> float:
+def estimate_noise(image: ArrayLike, *, mask: ArrayLike | None = None) -> float:
     """Estimate the noise's standard deviation in one gray image, signal or volume, in its own units.
 
     NaN, pixels where `mask` is False and constant areas are left out. Rounding and JPEG compression

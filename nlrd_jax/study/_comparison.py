@@ -36,7 +36,10 @@ def comparison(images: Mapping[str, np.ndarray], methods: Sequence[str]) -> Find
                 ]
                 # Off centre, where the hybrid's texture meets its smooth ground.
                 side = min(clean.shape)
-                crops = [(caption, samples.centre(u[:, : side // 2], side // 3)) for caption, u in whole]
+                crops = [
+                    (caption, samples.centre(np.asarray(u)[:, : side // 2], side // 3))
+                    for caption, u in whole
+                ]
                 figures.append(
                     pictures.panels([crops[i : i + _COLUMNS] for i in range(0, len(crops), _COLUMNS)], 2.0)
                 )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from nlrd_jax._numerics.shapes import AnyArray
 from nlrd_jax._support import pictures
 from nlrd_jax.core.solution import Status
 from nlrd_jax.core.solver import solve
@@ -29,12 +30,12 @@ class Finding:
     figures: list[Figure]
 
 
-def quality(image: Any, clean: np.ndarray) -> dict[str, float]:
+def quality(image: AnyArray, clean: np.ndarray) -> dict[str, float]:
     """PSNR and SSIM, rounded for a table."""
     return {"psnr": round(float(psnr(image, clean)), 2), "ssim": round(float(ssim(image, clean)), 3)}
 
 
-def captioned(name: str, image: Any, clean: np.ndarray) -> pictures.Panel:
+def captioned(name: str, image: AnyArray, clean: np.ndarray) -> pictures.Panel:
     """An image under its name and scores."""
     return [name, "{psnr:.2f} dB, SSIM {ssim:.3f}".format(**quality(image, clean))], np.asarray(image)
 

@@ -7,8 +7,8 @@ from benchmarks.blind import aligned_psnr
 from benchmarks.captures import jpeg, night
 from nlrd_jax import kernels
 from nlrd_jax._blind import scales, streaks
-from nlrd_jax._blind.free_form import Pyramid, Trail
-from nlrd_jax._observation.glare import find_glare
+from nlrd_jax._blind.free_form import Estimate, Pyramid
+from nlrd_jax._screening.glare import find_glare
 from nlrd_jax.restoration.kernel_finding import find
 
 SHAKE = kernels.shake(15, seed=4)
@@ -118,7 +118,7 @@ def test_patience_spreads_a_long_kernel_that_is_stuck_in_a_spot():
     long = kernels.shake(35, seed=2)
     stuck = 0.5 * long + 0.5 * (long == long.max())
     pyramid = Pyramid([blurred(nlrd.samples.load("camera"), long)[:380, 60:440].astype(np.float32)], 1.5)
-    found = Trail(stuck, 0, 101).patiently(pyramid).kernel
+    found = Estimate(stuck, 0, 101).l0_polished(pyramid).kernel
     assert scales.likeness(found, long) > scales.likeness(stuck, long) + 0.25
 
 

@@ -8,7 +8,7 @@ from nlrd_jax.restoration import _job
 def restore(run, monkeypatch):
     """`nlrd restore`, with a stand-in for the solver whose effect shows where each axis and gap went."""
 
-    def shifted(job, tile, calibration, parts):
+    def shifted(job, tile, settled, parts):
         raw = tile.assemble(parts)[:, *tile.inner]
         return np.nan_to_num(raw) + np.arange(raw.shape[-1]) % 3
 

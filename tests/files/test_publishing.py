@@ -9,8 +9,8 @@ import rasterio
 import zarr
 
 from nlrd_jax import io
+from nlrd_jax._scenes import staging
 from nlrd_jax.restoration import _job
-from nlrd_jax.scenes import staging
 from tests.files.pictures import PLACE, geotiff, picture
 
 NOISE = np.random.default_rng(1).integers(0, 255, (300, 320), np.uint8)

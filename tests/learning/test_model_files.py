@@ -7,6 +7,7 @@ import pytest
 
 import nlrd_jax as nlrd
 from nlrd_jax._support import archive
+from nlrd_jax.core.model import DEFINED
 from nlrd_jax.presets import NAMES
 from tests.learning.test_checkpoints import sample_run
 
@@ -45,7 +46,7 @@ def test_a_class_may_gain_fields_and_move(tmp_path):
     nlrd.save(defined("Growing", "__main__", k=nlrd.parameter(1.0))(k=7), tmp_path / "a.npz")
     later = defined("Growing", "__main__", k=nlrd.parameter(1.0), more=nlrd.parameter(0.5), flag=2)
     assert nlrd.load(tmp_path / "a.npz") == later(k=7, more=0.5, flag=2)
-    del nlrd.Model._by_full_name["__main__", "Growing"]
+    del DEFINED["__main__", "Growing"]
     moved = defined("Growing", k=nlrd.parameter(1.0))
     assert nlrd.load(tmp_path / "a.npz") == moved(k=7)
     defined("Growing")
@@ -58,7 +59,7 @@ def test_a_namesake_and_a_built_in_stay_apart(tmp_path):
     for cls in (namesake, nlrd.models.Tikhonov):
         nlrd.save(cls(), tmp_path / f"{cls is namesake}.npz")
         assert type(nlrd.load(tmp_path / f"{cls is namesake}.npz")) is cls
-    del nlrd.Model._by_full_name["mine", "Tikhonov"]
+    del DEFINED["mine", "Tikhonov"]
     with pytest.raises(ValueError, match="define or import"):
         nlrd.load(tmp_path / "True.npz")
 

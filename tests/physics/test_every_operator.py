@@ -71,7 +71,7 @@ def test_it_does_what_scipy_does_and_has_its_adjoint_and_bound(
     problem, _ = nlrd.init(nlrd.models.Tikhonov(), f, operator)
     if len(shape) == 3:
         problem, x, f = (
-            jax.tree.map(lambda leaf: leaf[1], problem._replace(general=None)),
+            jax.tree.map(lambda leaf: leaf[1], problem),
             x[..., 1],
             f[..., 1],
         )

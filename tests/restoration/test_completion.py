@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 import nlrd_jax as nlrd
-from nlrd_jax._observation import completion
+from nlrd_jax._apply import completion
 
 KERNEL = nlrd.kernels.disk(3)
 CLEAN = nlrd.samples.load("camera")

@@ -4,7 +4,7 @@ from scipy import ndimage
 
 import nlrd_jax as nlrd
 from nlrd_jax import kernels
-from nlrd_jax._observation.defects import find_defects
+from nlrd_jax._screening.defects import find_defects
 from training.pictures import page
 
 BLURS = [kernels.disk(2), kernels.gaussian(0.9), kernels.shake(13, seed=1), kernels.motion(9, 0)]

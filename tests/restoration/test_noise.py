@@ -4,7 +4,7 @@ import pytest
 from scipy import ndimage
 
 import nlrd_jax as nlrd
-from nlrd_jax._observation.white_noise import blocking_variance
+from nlrd_jax._estimation.white_noise import blocking_variance
 
 KERNEL = nlrd.kernels.disk(3)
 CLEAN = nlrd.samples.load("camera")[:256, 128:384]

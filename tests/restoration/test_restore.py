@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 import nlrd_jax as nlrd
-from nlrd_jax._observation.solving import solve_planes
-from nlrd_jax.restoration import _job
+from nlrd_jax._apply import solving
+from nlrd_jax._capture import record
+from nlrd_jax.core._running import run
 
 KERNEL = nlrd.kernels.disk(3)
 
@@ -200,9 +201,9 @@ def test_a_narrow_blur_takes_half_the_iterations_at_borders_and_loses_little(ker
     clean, used = nlrd.samples.load("camera")[100:228, 180:308], []
     f = nlrd.degrade(clean, kernel, noise=2, boundary="open")
     monkeypatch.setattr(
-        _job, "solve_planes", lambda crew, *x: used.append(crew.lead) or solve_planes(crew, *x)
+        solving, "run", lambda model, *x, **more: used.append(model) or run(model, *x, **more)
     )
     usual = nlrd.restore(f, kernel)
-    monkeypatch.setattr(_job, "_NARROW", 1)
+    monkeypatch.setattr(record, "_NARROW", 1)
     assert nlrd.psnr(usual, clean) > nlrd.psnr(nlrd.restore(f, kernel), clean) - 0.1
     assert [(model.fills, model.refills) for model in used] == [counts, (10, 2)]

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nlrd_jax._observation.survey import survey
+from nlrd_jax._estimation.survey import survey
 
 
 @given(st.integers(1, 90), st.integers(1, 300), st.sampled_from([0, 0.5, 0.999, 1]), st.integers(0, 99))

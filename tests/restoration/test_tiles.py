@@ -5,13 +5,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nlrd_jax as nlrd
-from nlrd_jax._observation.solving import solve_planes
+from nlrd_jax._apply.solving import solve_planes
+from nlrd_jax._estimation.request import make_request
 from nlrd_jax.restoration import _job
 from nlrd_jax.restoration._tiling import plan_tiles
 
 CLEAN = nlrd.samples.load("camera")[:400]
 KERNEL = nlrd.kernels.motion(9, 30)
 F = nlrd.degrade(CLEAN, KERNEL, boundary="open")
+
+
+def planned(shape, kernel, model="balanced"):
+    return _job.plan_job(shape, 1, make_request(shape, 1, kernel, {}), nlrd.load(model))
 
 
 @given(st.integers(1, 900), st.integers(1, 900), st.integers(40, 300), st.sampled_from(["open", "periodic"]))
@@ -45,14 +50,14 @@ def test_no_seam_shows(model, boundary):
 @pytest.mark.parametrize(("kernel", "most"), [(KERNEL, 1.7), (nlrd.kernels.motion(20, 60), 3.5)])
 @pytest.mark.parametrize("shape", [(3000, 4000), (8192, 8192), (300, 30000)])
 def test_halos_cost_little_and_tiles_are_bounded(shape, kernel, most):
-    tiling = _job.plan_job(shape, 1, kernel).tiling
+    tiling = planned(shape, kernel).tiling
     assert tiling.count * np.prod(tiling.grid) < most * np.prod(shape) and np.prod(tiling.grid) < 2.7e6
 
 
 @pytest.mark.parametrize("model", ["balanced", "best"])
 @pytest.mark.parametrize("shape", [(3000, 4000), (1301, 1777), (5000, 257), (2049, 2049)])
 def test_chosen_tiles_keep_to_the_cells_and_fit_their_grid(shape, model):
-    tiling, cell = _job.plan_job(shape, 1, KERNEL, model=model).tiling, nlrd.load(model)._footprint.cell
+    tiling, cell = planned(shape, KERNEL, model=model).tiling, nlrd.load(model).traits.cell
     assert tiling.count > 1
     for tile in tiling:
         assert all(
@@ -66,9 +71,9 @@ def test_chosen_tiles_keep_to_the_cells_and_fit_their_grid(shape, model):
 def test_a_psf_as_large_as_its_stack_has_bounded_tiles(shape):
     lines = np.ix_(*(1 / (4 + (np.arange(n) - n // 2) ** 2) ** 0.7 for n in shape))
     with pytest.warns(nlrd.KernelWarning, match="haze"):
-        job = _job.plan_job(shape, 1, lines[0] * lines[1] * lines[2])
+        job = planned(shape, lines[0] * lines[1] * lines[2])
     assert np.prod(job.tiling.grid) < 14e6
-    assert np.unravel_index(job.request.kernel.argmax(), job.request.kernel.shape)[1:] == (31, 31)
+    assert np.unravel_index(job.request.operator.kernel.argmax(), job.request.operator.extent)[1:] == (31, 31)
 
 
 def test_tiles_without_data_are_skipped(monkeypatch):

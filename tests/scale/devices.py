@@ -20,19 +20,19 @@ def learned():
 
 
 def compiled_programs():
+    from nlrd_jax._apply.policy import PlaneModels
     from nlrd_jax._numerics.devices import mesh_of
-    from nlrd_jax._observation.solving import Crew
     from nlrd_jax.learning import _batches, _examples, _losses
-    from nlrd_jax.sharding import sharded_solve
+    from nlrd_jax.sharding import Batch, sharded_solve
 
-    gradient = jax.grad(lambda model, example: _losses.example_loss("mse", Crew(model), example))
+    gradient = jax.grad(lambda model, example: _losses.example_loss("mse", PlaneModels(model), example))
     mean = _batches.BatchMean(gradient, mesh_of(jax.devices()))
     batch = _examples.Source(nlrd.NLRD(), [np.eye(32)], nlrd.Degradation(KERNEL), None, "periodic").batch(
         2, [0]
     )
     stacks = [_batches.stacked(items, mean.mesh) for items in (batch, [np.float32(0.5)] * 2)]
     images = stacks[0].observation.leading[0].f
-    inference = sharded_solve.lower(nlrd.NLRD(), (images, None, stacks[1]), KERNEL, None, mean.mesh, 3)
+    inference = sharded_solve.lower(nlrd.NLRD(), Batch(images, None, stacks[1]), KERNEL, None, mean.mesh, 3)
     return [
         program.compile().as_text()
         for program in (mean.weighted_sum.lower(nlrd.NLRD(steps=3), *stacks), inference)

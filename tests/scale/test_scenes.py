@@ -12,9 +12,9 @@ import tifffile
 import zarr
 
 import nlrd_jax as nlrd
+from nlrd_jax._scenes.staging import Staging
 from nlrd_jax.cli import terminal
 from nlrd_jax.io._formats import tiff
-from nlrd_jax.scenes.staging import Staging
 
 KERNEL = nlrd.kernels.disk(2)
 SCENE = np.round(

@@ -6,11 +6,15 @@ import numpy as np
 from PIL import ExifTags
 from PIL import Image as Pillow
 
-from nlrd_jax.io.image import Image, upright
+from nlrd_jax.io.image import Image, Metadata, upright
 
 
 def described(
-    pixels: np.ndarray, exif_block: bytes | None, info: dict[Any, Any], details: dict[str, Any], **fields: Any
+    pixels: np.ndarray,
+    exif_block: bytes | None,
+    info: dict[Any, Any],
+    details: Metadata,
+    **fields: Any,
 ) -> Image:
     """An image turned upright, with Pillow's `info`, and EXIF that no longer asks for the turn."""
     dpi = tuple(map(float, info["dpi"])) if "dpi" in info else None

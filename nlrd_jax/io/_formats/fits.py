@@ -5,13 +5,17 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nlrd_jax.errors import require
-from nlrd_jax.io.image import Image, ReadOptions, Refusal
+from nlrd_jax.io.image import Image, Metadata, ReadOptions, Refusal, as_stored
 from nlrd_jax.io.values import is_nodata, quantised
+
+if TYPE_CHECKING:
+    from astropy.io.fits import HDUList, Header, ImageHDU
+
 
 _SCIENCE = ("SCI", "DATA")
 # In a file with neither, extensions that begin so describe the science pixels, and are copied too.
@@ -23,7 +27,7 @@ _SCALING = ("BSCALE", "BZERO", "BLANK")
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path) -> Iterator["HDUList"]:
     fits = require("astropy.io.fits", "fits", "FITS")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -32,7 +36,7 @@ def _opened(path: Path) -> Iterator[Any]:
             yield units
 
 
-def _physical(stored: np.ndarray, header: Any) -> tuple[np.ndarray, float | None]:
+def _physical(stored: np.ndarray, header: "Header") -> tuple[np.ndarray, float | None]:
     """The pixels in their units, and their no-data value."""
     scale, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
     blank = header.get("BLANK") if stored.dtype.kind != "f" else None
@@ -44,7 +48,7 @@ def _physical(stored: np.ndarray, header: Any) -> tuple[np.ndarray, float | None
     return np.where(stored == blank, np.nan, stored * np.float64(scale) + zero), None
 
 
-def _check_complete(units: Any, options: ReadOptions) -> None:
+def _check_complete(units: "HDUList", options: ReadOptions) -> None:
     if any("Error validating header" in text for text in units.complaints):
         raise ValueError("the file ends within a header")
     # Many programs leave out the last block's padding, so only the data itself can tell.
@@ -84,7 +88,7 @@ def read(path: Path, options: ReadOptions) -> list[Image]:
     return images
 
 
-def _stored(image: Image, pixels: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+def _stored(image: Image, pixels: np.ndarray) -> tuple[np.ndarray, Metadata]:
     """The pixels as the source stored them, and the cards that say how; or plain floats if asked for."""
     kept = image.details["fits"]
     header, dtype = kept["header"], kept["stored"].newbyteorder("=")
@@ -99,7 +103,7 @@ def _stored(image: Image, pixels: np.ndarray) -> tuple[np.ndarray, dict[str, Any
     return stored, cards
 
 
-def _new_unit(kind: Any, image: Image, pixels: np.ndarray) -> Any:
+def _new_unit(kind: "type[ImageHDU]", image: Image, pixels: np.ndarray) -> "ImageHDU":
     """FITS marks gaps with NaN in floats, and with `BLANK` in integers."""
     if pixels.dtype.kind == "f":
         return kind(np.where(is_nodata(pixels, image.nodata), np.nan, pixels))
@@ -111,7 +115,7 @@ def _new_unit(kind: Any, image: Image, pixels: np.ndarray) -> Any:
 
 def write(path: Path, images: Sequence[Image]) -> None:
     fits = require("astropy.io.fits", "fits", "FITS")
-    images = [image._as_stored() if "fits" in image.details else image for image in images]
+    images = [as_stored(image) if "fits" in image.details else image for image in images]
     if any(image.alpha is not None or image.axes.endswith("S") for image in images):
         raise Refusal("FITS cannot hold interleaved colour or alpha; write a .tif instead")
     arrays = [np.asarray(image.pixels[(slice(None),) * len(image.axes)]) for image in images]

@@ -7,12 +7,17 @@ import math
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nlrd_jax.errors import require
-from nlrd_jax.io.image import Image, Index, ReadOptions, Refusal, Windowed
+from nlrd_jax.io.image import Image, Index, Metadata, ReadOptions, Refusal, Windowed
+
+if TYPE_CHECKING:
+    from numpy.typing import DTypeLike
+    from rasterio.io import DatasetReader, DatasetWriter
+
 
 _BLOCK = 256
 # GDAL makes these up from the file, or they are read in another way.
@@ -21,7 +26,9 @@ _BAND_FIELDS = ("descriptions", "scales", "offsets", "units")
 
 
 @contextlib.contextmanager
-def _opened(path: Path, mode: str = "r", as_stored: bool = False, **profile: Any) -> Iterator[Any]:
+def _opened(
+    path: Path, mode: str = "r", as_stored: bool = False, **profile: object
+) -> Iterator["DatasetReader | DatasetWriter"]:
     rasterio = require("rasterio", "geo", "GeoTIFF")
     settings = {
         "GDAL_CACHEMAX": 2**26,  # the default grows with the scene
@@ -47,13 +54,13 @@ def _window(path: Path, kind: str, white: int | None, index: Index) -> np.ndarra
         return (values if white is None else white - values)[index[0] if len(index) == 3 else 0]
 
 
-def _domains(file: Any, band: int) -> dict[str, dict[str, str]]:
+def _domains(file: "DatasetReader", band: int) -> dict[str, dict[str, str]]:
     return {
         name: file.tags(band, name) for name in file.tag_namespaces(band) if name and name not in _OWN_DOMAINS
     }
 
 
-def _described(file: Any) -> dict[str, Any]:
+def _described(file: "DatasetReader") -> Metadata:
     """Plain values only, so that a Zarr store can carry them as JSON."""
     (gcps, gcp_crs), bands = file.gcps, range(file.count + 1)
     crs = file.crs or gcp_crs
@@ -110,7 +117,9 @@ def read(path: Path, options: ReadOptions, premultiplied: bool) -> list[Image]:
         shape = (file.count, *file.shape) if file.count > 1 else file.shape
         flags = {flag.name for band in file.mask_flag_enums for flag in band}
 
-        def windowed(kind: str, shape: tuple[int, ...], dtype: Any, white: int | None = None) -> Windowed:
+        def windowed(
+            kind: str, shape: tuple[int, ...], dtype: "DTypeLike", white: int | None = None
+        ) -> Windowed:
             return Windowed(shape, np.dtype(dtype), functools.partial(_window, path.absolute(), kind, white))
 
         profile = file.tags(ns="COLOR_PROFILE").get("SOURCE_ICC_PROFILE")

@@ -3,14 +3,13 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from PIL import Image as Pillow
 from PIL import JpegImagePlugin
 
 from nlrd_jax.io._formats.exif import described
-from nlrd_jax.io.image import Image, ReadOptions
+from nlrd_jax.io.image import Image, Metadata, ReadOptions
 
 _MODES = {"gray": "L", "rgb": "RGB", "cmyk": "CMYK"}
 _METADATA = {
@@ -29,7 +28,7 @@ def read(path: Path, options: ReadOptions) -> list[Image]:
         # Without a density in the file, Pillow makes one up.
         stated = file.info.get("jfif_unit") in (1, 2) or 282 in file.getexif()
         info = {key: value for key, value in file.info.items() if key != "dpi" or stated}
-        details: dict[str, Any] = {"jpeg": {key: info[key] for key in ("comment", "xmp") if key in info}}
+        details: Metadata = {"jpeg": {key: info[key] for key in ("comment", "xmp") if key in info}}
         details["holds"] = [name for key, name in _METADATA.items() if key in info]
         return [described(np.array(file), info.get("exif"), info, details, colour=colour, alpha=None)]
 
@@ -37,7 +36,7 @@ def read(path: Path, options: ReadOptions) -> list[Image]:
 def write(path: Path, images: Sequence[Image]) -> None:
     (image,) = images
     pixels = image.picture("JPEG", (np.uint8,), tuple(_MODES), alpha=False)
-    extras: dict[str, Any] = {"icc_profile": image.icc, "dpi": image.dpi, "exif": image.details.get("exif")}
+    extras: Metadata = {"icc_profile": image.icc, "dpi": image.dpi, "exif": image.details.get("exif")}
     extras |= image.details.get("jpeg", {})
     if "xmp" in extras:
         extras["xmp"] = re.sub(

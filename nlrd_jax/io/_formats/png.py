@@ -4,14 +4,13 @@ import struct
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import imagecodecs
 import numpy as np
 
 from nlrd_jax.io._formats.exif import described
 from nlrd_jax.io._formats.logs import errors_raised
-from nlrd_jax.io.image import Image, ReadOptions, Refusal
+from nlrd_jax.io.image import Image, Metadata, ReadOptions, Refusal
 
 _HEADER_END = 33
 _LARGEST_PROFILE = 2**26
@@ -48,14 +47,14 @@ def read(path: Path, options: ReadOptions) -> list[Image]:
     chunks = [(kind, body) for kind, body in _chunks(data) if kind != b"IDAT"]
     if b"acTL" in dict(chunks):
         raise Refusal("is an animated PNG; save its frames as separate files or as a TIFF stack")
-    info: dict[str, Any] = {}
+    info: Metadata = {}
     if (size := dict(chunks).get(b"pHYs", b"")).endswith(b"\1"):
         info["dpi"] = [n * _METRES_PER_INCH for n in struct.unpack(">IIx", size)]
     if profile := dict(chunks).get(b"iCCP"):
         info["icc_profile"] = zlib.decompressobj().decompress(
             profile.partition(b"\0")[2][1:], _LARGEST_PROFILE
         )
-    kept: dict[str, Any] = {"png": [(kind, body) for kind, body in chunks if kind in _KEPT]}
+    kept: Metadata = {"png": [(kind, body) for kind, body in chunks if kind in _KEPT]}
     kept["holds"] = [_KEPT[kind] for kind, _ in kept["png"] if _KEPT[kind]]
     with errors_raised("imagecodecs"):
         pixels = imagecodecs.png_decode(data)

@@ -14,7 +14,7 @@ from tifffile import PHOTOMETRIC
 from nlrd_jax.io import _side_files
 from nlrd_jax.io._formats import geotiff, tiff_writer
 from nlrd_jax.io._formats.logs import errors_raised
-from nlrd_jax.io.image import Image, Index, ReadOptions, Refusal, Windowed, upright
+from nlrd_jax.io.image import Image, Index, ReadOptions, Refusal, Windowed, as_stored, upright
 
 # Pixel scale, tie points, transformation, geo keys, no-data value and rational polynomial coefficients.
 _GEO_TAGS = (33550, 33922, 34264, 34735, 42113, 50844)
@@ -203,6 +203,4 @@ def write(path: Path, images: Sequence[Image]) -> None:
     if len(images) == 1 and geotiff.is_needed(images[0]):
         geotiff.write(path, images[0])
     else:
-        tiff_writer.write(
-            path, [image._as_stored() if "tiff" in image.details else image for image in images]
-        )
+        tiff_writer.write(path, [as_stored(image) if "tiff" in image.details else image for image in images])

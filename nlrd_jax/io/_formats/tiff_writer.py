@@ -4,13 +4,12 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tifffile
 
 from nlrd_jax._support.threads import cores
-from nlrd_jax.io.image import Image, Refusal
+from nlrd_jax.io.image import Image, Metadata, Refusal
 
 # Document name, make, model, page name, date, artist, computer and copyright.
 TEXT_TAGS = (269, 271, 272, 285, 306, 315, 316, 33432)
@@ -70,10 +69,10 @@ def _is_paged(image: Image) -> bool:
     return re.fullmatch("[^S]*(YX|SYX|YXS)", image.axes) is not None
 
 
-def _page_options(image: Image, kept: dict[str, Any]) -> dict[str, Any]:
+def _page_options(image: Image, kept: Metadata) -> Metadata:
     base = {"gray": 1, "cmyk": 4}.get(image.colour, 3)
     alpha_kind = "assocalpha" if image.premultiplied else "unassalpha"
-    options: dict[str, Any] = {
+    options: Metadata = {
         "photometric": _PHOTOMETRIC[image.colour],
         "iccprofile": image.icc,
         "extratags": [
@@ -141,7 +140,7 @@ def write(path: Path, images: Sequence[Image]) -> None:
                 file.write(_tiles(image), buffersize=2**24, **layout, **options)
             elif image.white and kept and image.pixels.dtype == np.uint16:
                 # Packed depths, such as 12 bits, cannot be compressed.
-                packed: dict[str, Any] = {
+                packed: Metadata = {
                     "bitspersample": image.white.bit_length(),
                     "compression": None,
                     "compressionargs": None,

@@ -18,7 +18,7 @@ import numpy as np
 from nlrd_jax.errors import require
 from nlrd_jax.io._checking import strips
 from nlrd_jax.io._regrid import zoomed, zoomed_transform
-from nlrd_jax.io.image import Image, Index, ReadOptions, Refusal, Windowed, named_axes
+from nlrd_jax.io.image import Image, Index, Metadata, ReadOptions, Refusal, Windowed, named_axes
 
 _DESCRIBED = ("axes", "alpha", "premultiplied", "colour", "nodata", "white", "dpi")
 _METADATA_FILES = ("zarr.json", ".zarray", ".zattrs")
@@ -44,7 +44,7 @@ def window(path: Path, index: Index) -> np.ndarray:
     return np.asarray(_open(path)[index])
 
 
-def _multiscales(group: Any) -> list[dict[str, Any]]:
+def _multiscales(group: Any) -> list[Metadata]:
     return group.attrs.get("ome", group.attrs).get("multiscales", [])
 
 
@@ -86,9 +86,9 @@ def _markers(array: Any, is_ome: bool) -> list[float]:
     if fill is not None and (fill != 0 or ("_ARRAY_DIMENSIONS" in array.attrs and not is_ome)):
         stated.append(fill)
 
-    def number(value: Any) -> float:
+    def number(value: float | str) -> float:
         is_packed = isinstance(value, str) and value.endswith("=")
-        return struct.unpack("<d", base64.b64decode(value))[0] if is_packed else float(value)
+        return struct.unpack("<d", base64.b64decode(str(value)))[0] if is_packed else float(value)
 
     return [number(value) for value in stated if value is not None]
 
@@ -107,7 +107,7 @@ def _image(origin: _Origin, names: Sequence[str] | None, options: ReadOptions) -
     attributes, dtype = dict(array.attrs), np.dtype(array.dtype)
     described = attributes.pop("nlrd", {})
     markers = [x for x in _markers(array, names is not None) if not np.isnan(x)]
-    fields: dict[str, Any] = {
+    fields: Metadata = {
         "axes": named_axes(names or _dimensions(array), array.shape),
         "nodata": next(iter(markers), None),
     }
@@ -145,12 +145,12 @@ def read(path: Path, options: ReadOptions) -> list[Image]:
     return images
 
 
-def _fill(array: Any, pixels: Any) -> None:
+def _fill(array: Any, pixels: np.ndarray | Windowed) -> None:
     for index in strips(array.shape, array.shards or array.chunks):
         array[index] = pixels[index]
 
 
-def _shrunk(larger: Any, shape: Sequence[int], nodata: float | None, index: Any) -> np.ndarray:
+def _shrunk(larger: Any, shape: Sequence[int], nodata: float | None, index: tuple[slice, ...]) -> np.ndarray:
     """Part of a pyramid's level: the means of the blocks of the level above."""
     edges = []
     for span, n, m in zip(index, larger.shape, shape, strict=True):

@@ -1,0 +1,1 @@
+"""Restoring one tile as a pure function of a model, the pixels and their capture."""

@@ -1,0 +1,59 @@
+"""Running the models on each plane of an observation."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from nlrd_jax._apply.observation import Observation
+from nlrd_jax._apply.policy import PlaneModels
+from nlrd_jax._numerics.compiling import is_outermost
+from nlrd_jax._numerics.shapes import AnyArray
+from nlrd_jax._support.memory import release_freed
+from nlrd_jax._support.threads import in_order
+from nlrd_jax.core._running import run
+from nlrd_jax.core.solution import Solution, Status
+from nlrd_jax.errors import DivergenceError
+
+# Up to this many pixels times steps, a gradient keeps every step's values rather than recompute them.
+_SMALL_WORK = 100_000
+# Planes of more pixels take turns, to bound memory.
+_PAIRED_PLANES = 1_500_000
+
+
+def stable(solution: Solution) -> Solution:
+    if int(solution.status) == Status.UNSTABLE:
+        raise DivergenceError(f"the solve is {solution.message}")
+    return solution
+
+
+def solve_planes(models: PlaneModels, observation: Observation, steps: Sequence[int] = ()) -> list[Solution]:
+    """A solution for each plane. Pure. `steps` may fix each plane's count, in place of a stopping rule."""
+    planes, is_eager = observation.planes, is_outermost()
+    models = models.for_narrow_blur() if observation.is_narrow else models
+
+    def solved(index: int, guide: AnyArray | None) -> Solution:
+        model, count, plane = models.brightness, steps[index] if steps else None, planes[index]
+        if guide is None:
+            plane = plane._replace(guide=None)
+        else:
+            model, count, plane = models.colour or model, None, plane._replace(guide=plane.guide * guide)  # type: ignore[operator]
+        is_large = not plane.operator.is_convolution or plane.f.size * model.steps > _SMALL_WORK
+        return run(model, plane, steps=count, checkpoint=is_large)
+
+    def each(indices: range, guide: AnyArray | None = None) -> list[Solution]:
+        if not is_eager:
+            return [solved(index, guide) for index in indices]
+        is_large = planes[0].f.size > _PAIRED_PLANES
+
+        def finished(index: int) -> Solution:
+            if is_large:
+                release_freed()
+            return jax.block_until_ready(solved(index, guide))  # type: ignore[no-any-return]
+
+        return list(in_order(finished, indices, 1 if is_large else 2))
+
+    alone = len(planes if models.colour is None else observation.leading)
+    solutions = each(range(alone))
+    brightness = np.asarray(solutions[0].u) if is_eager else solutions[0].u
+    return solutions + each(range(alone, len(planes)), brightness)

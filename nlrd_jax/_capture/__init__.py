@@ -1,0 +1,1 @@
+"""The record of how a scene was captured: its blur, noise, units and planes."""

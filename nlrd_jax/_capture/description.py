@@ -1,0 +1,52 @@
+"""The parts of a capture in plain words."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from nlrd_jax._numerics.shapes import AnyArray
+from nlrd_jax.physics._noise import Noise
+from nlrd_jax.physics._operator import Operator
+
+
+def listed(values: Iterable[float], digits: int = 3) -> str:
+    """One value for each channel, or one for all if they read alike."""
+    words = [f"{float(f'{x:.{digits}g}'):g}" for x in np.ravel(list(values))]
+    return words[0] if len(set(words)) == 1 else ", ".join(words)
+
+
+def width(kernel: AnyArray) -> float:
+    """The full width at half height of the Gaussian that spreads light as far."""
+    weights = np.abs(np.asarray(kernel, float)).ravel()
+    places = np.indices(kernel.shape).reshape(kernel.ndim, -1)
+    spread = np.atleast_2d(np.cov(places, aweights=weights + 1e-300, ddof=0))
+    return 2.355 * float(np.sqrt(np.trace(spread) / kernel.ndim))
+
+
+def blur(operator: Operator, contradicted: Operator | None) -> str:
+    sides = " by ".join(map(str, operator.extent))
+    if not operator.blurs:
+        return f"a function that gives {sides} values"
+    widths = [width(kernel) for kernel in operator.blurs]
+    if operator.is_convolution:
+        text = (
+            "none" if widths[0] < 0.01 else f"a kernel of {sides} pixels, about {widths[0]:.1f} pixels wide"
+        )
+    elif operator.mixes_channels and len(widths) > 1:
+        text = f"{len(widths)} kernels across the picture, from {min(widths):.1f} to {max(widths):.1f} pixels wide"
+    else:
+        text = f"about {listed(widths, 2)} pixels wide" + ", by channel" * (len(widths) > 1)
+    if operator.scale > 1:
+        text += f"; the result has {operator.scale} times the rows and columns"
+    if contradicted is not None:
+        given = listed(map(width, contradicted.blurs), 2)
+        text += f"; the picture is too sharp for the {given} pixels that were given"
+    return text
+
+
+def noise(noises: tuple[Noise, ...], typical: AnyArray, fine: float) -> str:
+    text = listed(np.sqrt(noise.variance(level)) for noise, level in zip(noises, typical, strict=True))
+    if any(noise.gain for noise in noises):
+        parts = (f"{name} {listed(getattr(x, name) for x in noises)}" for name in ("read", "gain", "offset"))
+        text += f" at a typical brightness, and rising with the light ({'; '.join(parts)})"
+    return f"a standard deviation of {text}" + "; coarser than white noise" * (fine < -0.15)

@@ -1,0 +1,101 @@
+"""The map from a scene's own units to the gray planes, on the 0-255 scale, that models work on.
+
+It runs on NumPy's arrays, in float64, and on JAX's.
+"""
+
+import math
+from typing import NamedTuple
+
+from jaxtyping import Float
+
+from nlrd_jax._capture.record import Capture
+from nlrd_jax._numerics.arrays import Values, along_bands, namespace
+from nlrd_jax._numerics.shapes import AnyArray, AnyBands, AnyPerBand, Number
+
+FULL_SCALE = 255.0
+# Data that reaches no more than this share of its full scale is stretched, as if that were unknown.
+_DIM = 1 / 8
+# Noise carries an 8-bit picture some way beyond its range.
+_OVERSHOOT = 1.6
+_USUAL_NOISE = 3.0
+# Without its lights, a scene reaches this many times as far as its ordinary values.
+REACH = 4
+
+
+class Units(NamedTuple):
+    """Bands are shifted and scaled to gray levels, and then rotated to planes.
+
+    Attributes:
+        offset: The value that maps to 0.
+        scale: Gray levels for each unit. The bands are scaled to have equal noise.
+        rotation: The orthogonal matrix from bands to planes.
+        peak: The paper's `M`.
+        noise: The gray levels in the `unit` of the capture's levels.
+    """
+
+    offset: AnyPerBand
+    scale: AnyPerBand
+    rotation: Float[AnyArray, "bands bands"]
+    peak: Number
+    noise: Number
+
+    def to_gray(self, bands: Values) -> Values:
+        return (bands - along_bands(self.offset, bands)) * along_bands(self.scale, bands)  # type: ignore[return-value]
+
+    def from_gray(self, gray: AnyBands) -> AnyBands:
+        bands = gray / along_bands(self.scale, gray)
+        bands += along_bands(self.offset, gray)
+        return bands
+
+    @property
+    def _lift(self) -> AnyPerBand:
+        """What keeps each plane positive, for the models that read its gray level."""
+        return -self.peak * self.rotation.clip(max=0).sum(1)
+
+    def to_planes(self, gray: AnyBands) -> AnyBands:
+        root = math.sqrt(len(gray))
+        return gray if len(gray) == 1 else mixed(self.rotation / root, gray, self._lift / root)
+
+    def from_planes(self, planes: AnyBands) -> AnyBands:
+        if len(planes) == 1:
+            return planes
+        black = -(self.rotation * self._lift[:, None]).sum(0)
+        return mixed(self.rotation.T * math.sqrt(len(planes)), planes, black)
+
+
+def mixed(
+    matrix: Float[AnyArray, "bands bands"], bands: AnyBands, shift: AnyPerBand | None = None
+) -> AnyBands:
+    """A matrix applied to the bands at each pixel, in their precision."""
+    xp = namespace(matrix, bands)
+    # On a GPU a product would be rounded to half precision.
+    exact = {} if xp.__name__ == "numpy" else {"precision": "highest"}
+    result = xp.einsum("pb,b...->p...", matrix.astype(bands.dtype), bands, **exact)
+    return result if shift is None else result + along_bands(shift.astype(bands.dtype), bands)
+
+
+def units_of(capture: Capture, *, keeps_levels: bool = False, without_lights: bool = False) -> Units:
+    """The units of bands that are restored together.
+
+    Args:
+        keeps_levels: Leave values alone that are on the 0-255 scale already.
+        without_lights: Let stars and lamps go beyond that scale, since they will be taken out.
+    """
+    low, _, ordinary, high, unit = capture.levels
+    xp = namespace(capture.levels, capture.data_range)
+    span = xp.where(high > low, high - low, 1)
+    varied = (high > low) | (high <= low).all()
+    largest = xp.maximum(abs(low), abs(high)).max()
+    if capture.data_range is None:
+        full_scale = FULL_SCALE
+        is_known = (largest > _DIM * FULL_SCALE) & (largest < _OVERSHOOT * FULL_SCALE) & keeps_levels
+    else:
+        full_scale, is_known = capture.data_range, largest > _DIM * capture.data_range  # type: ignore[assignment]
+    noise = FULL_SCALE * xp.where(varied, unit / xp.where(is_known, full_scale, span), xp.inf).min()
+    if without_lights:
+        reach = xp.where(varied, xp.minimum(REACH * (ordinary - low) / span, 1), 0).max()
+        noise = xp.maximum(noise, xp.minimum(noise / reach, _USUAL_NOISE))
+    offset, scale = xp.where(is_known, 0, low), noise / unit
+    scale = xp.minimum(scale, xp.where(varied, scale, 0).max())
+    peak = (xp.maximum(abs(high - offset), abs(low - offset)) * scale).max()
+    return Units(offset, scale, capture.planes.rotation, peak, noise)

@@ -1,0 +1,131 @@
+"""From the survey of a scene to its capture, so that its tiles and its training crops agree."""
+
+import dataclasses
+
+import numpy as np
+
+from nlrd_jax._capture.record import Capture, Character, Levels, is_narrow, joined
+from nlrd_jax._capture.units import REACH, units_of
+from nlrd_jax._estimation import noise_estimator
+from nlrd_jax._estimation.indirect import calibrate_indirectly
+from nlrd_jax._estimation.kernel_error import kernel_error
+from nlrd_jax._estimation.planes import separate_planes, with_planes
+from nlrd_jax._estimation.request import Request
+from nlrd_jax._estimation.survey import Survey
+from nlrd_jax._estimation.white_noise import least_noise, sorted_values
+from nlrd_jax._numerics.shapes import Bands, PerBand, Plane
+from nlrd_jax._screening.glare import without_lamps
+from nlrd_jax.physics._blurs import sharpest
+from nlrd_jax.physics._convolution import Convolution
+from nlrd_jax.physics._noise import Noise, rescaled, spectrum_of
+
+# A scene is sparse if half of it lies within this share of its span, or within the noise, of its darkest.
+_SPARSE = 0.12
+# Bands whose estimated noise is within this factor keep their balance, which the estimates would upset.
+_ALIKE = 2.2
+
+
+def _saturation(counts: dict[float, int], data_range: float | None) -> float:
+    """A band clips if it ends at full scale, or if pixels pile up at its greatest value."""
+    if len(counts) < 2:
+        return np.inf
+    below, highest = sorted(counts)
+    return highest if highest == data_range or counts[highest] > 2 * counts[below] else np.inf
+
+
+def _with_floor(noise: Noise, floor: float) -> Noise:
+    # Half a photon keeps the weight of the darkest pixels finite.
+    return dataclasses.replace(noise, read=max(noise.read, floor, noise.gain / 2) or 1e-3)
+
+
+def _by_band(raw: list[Bands], low: PerBand, span: PerBand) -> list[list[Plane]]:
+    """Each band's samples, from 0 to 1, so that squares neither overflow nor vanish."""
+    return [[(sample[band] - low[band]) / span[band] for sample in raw] for band in range(len(low))]
+
+
+def _outline(request: Request, found: Survey, scene: Survey) -> Capture:
+    """What the range of the values shows. It is the whole capture of a scene that has nothing in it."""
+    low, high = (np.where(np.isfinite(scene.low), x, 0) for x in (scene.low, scene.high))
+    count, unit = len(low), np.where(high > low, high - low, 1) / 255
+    is_light = low >= 0 if request.nonnegative is None else np.full(count, request.nonnegative)
+    is_proven = (low == 0) | ((low % 1 == 0) & (high % 1 == 0)) | (request.nonnegative is not None)
+    return Capture(
+        operator=request.operator,
+        kernel_error=0.0,
+        noise=tuple(map(Noise, unit)),
+        data_range=request.data_range and float(request.data_range),
+        floor=np.where(is_light, 0, -np.inf),
+        proven_floor=np.where(is_light & is_proven, 0, -np.inf),
+        saturation=np.array([_saturation(counts, request.data_range) for counts in found.top]),
+        tone_curve=request.tone_curve,
+        levels=Levels(low=low, typical=low, ordinary=low + 255 * unit, high=high, unit=unit),
+        planes=separate_planes(count),
+        characters=(Character(narrow=is_narrow(request.operator)),) * count,
+        boundary=request.boundary,
+        find_defects=request.find_defects,
+    )
+
+
+def _calibrate_together(request: Request, found: Survey, scene: Survey) -> Capture:
+    capture = _outline(request, found, scene)
+    if not request.operator.is_local:
+        return calibrate_indirectly(request, capture, found.samples[0].values)
+    low, high = np.asarray(capture.levels.low), np.asarray(capture.levels.high)
+    varied, span = high > low, np.where(high > low, high - low, 1)
+    if not varied.any() or not found.samples:
+        return capture
+
+    raw, saturation = [sample.values for sample in found.samples], np.asarray(capture.saturation)
+    by_band, given = _by_band(raw, low, span), sharpest(request.operator.blurs)
+    stated = request.noise and [
+        rescaled(n, a, 1 / b) for n, a, b in zip(request.noise, low, span, strict=True)
+    ]
+    middle, ordinary = np.array([np.quantile(np.append(sorted_values(b), 0), [0.5, 0.9]) for b in by_band]).T
+    has_lamps = bool(np.any(np.isfinite(saturation) & (middle < 0.45)))
+    if has_glare := request.is_blind and has_lamps:
+        raw = [without_lamps(sample, saturation) for sample in raw]
+        by_band = _by_band(raw, low, span)
+    is_trusted = request.trust_kernel or not request.operator.is_convolution
+    kernel, narrowing, noises = noise_estimator.examine(
+        by_band, given, stated, trust_kernel=is_trusted, alone=len(low) == 1, has_lamps=has_lamps
+    )
+    if request.operator.scale > 1 and stated is None:
+        noises = list(map(noise_estimator.without_aliasing, noises, by_band))
+    noises = [_with_floor(noise, least_noise(blocks)) for noise, blocks in zip(noises, by_band, strict=True)]
+
+    reads = np.array([noise.read for noise in noises])
+    ordinary = np.maximum(ordinary, 6 * reads)
+    # The stars and lamps of a blurred plane do not decide its typical noise.
+    reach = np.minimum(REACH * ordinary, 1) if given.ndim == 2 and given.size > 1 else np.ones(len(low))
+    typical = np.array(list(map(noise_estimator.typical_brightness, noises, by_band, reach)))
+    unit = span * np.sqrt([noise.variance(level) for noise, level in zip(noises, typical, strict=True)])
+    if stated is None and np.max(unit[varied]) < _ALIKE * np.min(unit[varied]):
+        unit[varied] = np.median(unit[varied])
+
+    operator = Convolution(kernel) if narrowing < 1 else request.operator
+    in_own_units = [rescaled(n, -a / b, b) for n, a, b in zip(noises, low, span, strict=True)]
+    capture = dataclasses.replace(
+        capture,
+        operator=operator,
+        contradicted=request.operator if narrowing < 1 else None,
+        noise=tuple(Noise(x.read, x.gain, x.offset if x.gain else 0) for x in in_own_units),
+        levels=Levels(low, low + span * typical, low + span * ordinary, high, unit),
+    )
+    # The model for sparse light takes a gray level of 0 for darkness.
+    is_dark = (middle < _SPARSE + 4 * reads) & (units_of(capture).offset <= low)
+    character = Character(is_narrow(operator), sparse=bool(is_dark[varied].all()), glare=has_glare)
+    capture = dataclasses.replace(capture, characters=(character,) * len(low))
+    capture = with_planes(capture, raw, list(map(spectrum_of, noises)), estimate=stated is None)
+    return dataclasses.replace(capture, kernel_error=kernel_error(request, capture))
+
+
+def calibrate(request: Request, found: Survey, scene: Survey | None = None) -> Capture:
+    """Measure the noise, the levels and the planes. If `found` is a crop, `scene` gives the range."""
+    scene, count = scene or found, len(found.low)
+    if request.operator.mixes_channels:
+        return _calibrate_together(request, found, scene)
+    each = [
+        _calibrate_together(request.of_band(band, count), found.of_band(band), scene.of_band(band))
+        for band in range(count)
+    ]
+    return joined(each, request.operator)

@@ -1,0 +1,215 @@
+"""Estimating real noise, and noticing a kernel that the data contradicts.
+
+A small network, made by `training/noise_estimator.py`, reads the evidence of `block_spectra`. What has too few
+whole blocks, such as a signal, is taken to have white noise.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from importlib import resources
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from nlrd_jax import kernels
+from nlrd_jax._estimation.block_spectra import Blocks, Evidence, blocks_of, evidence, white_part
+from nlrd_jax._estimation.white_noise import blocking_variance, noise_of_blocks, rounding_step, sorted_values
+from nlrd_jax._numerics.shapes import AnyArray, Plane, Psf
+from nlrd_jax.physics._noise import CorrelatedNoise, Noise, NoiseSpectrum, spectrum_of, typical_level
+
+# The log odds beyond which a kernel is taken to be too wide, and the blocks needed to say so.
+_CONVINCED = 0.0
+_BLOCKS_TO_DOUBT = 80
+# So little of a kernel is more likely none.
+_NO_BLUR = 0.25
+# The fine part of a spectrum above which noise is nearly white, and under which it was surely resampled.
+WHITE, _RESAMPLED = -0.15, -0.45
+# A variance that rises by less than this from dark to bright is taken as constant.
+_LEVEL = 1.4
+
+
+class Prediction(NamedTuple):
+    """The network's outputs. `flat` and `rising` are the logarithms of two parts of the variance."""
+
+    flat: AnyArray
+    rising: AnyArray
+    spectrum: AnyArray
+    too_wide: AnyArray
+    width: AnyArray
+
+
+def predict(layers: Sequence[tuple[AnyArray, AnyArray]], features: AnyArray) -> Prediction:
+    """The network, on NumPy's arrays or on JAX's."""
+    *hidden, (last, offset) = layers
+    x = features
+    for weights, bias in hidden:
+        y = x @ weights + bias
+        y = (y + (y * y + 1) ** 0.5) / 2 - 0.5
+        x = x + y if x.shape == y.shape else y
+    y = x @ last + offset
+    return Prediction(y[..., 0], y[..., 1], y[..., 2:5], y[..., 5], y[..., 6])
+
+
+@functools.cache
+def _layers() -> list[tuple[np.ndarray, np.ndarray]]:
+    with (
+        resources.files(__package__).joinpath("noise_estimator.npz").open("rb") as stream,
+        np.load(stream) as arrays,
+    ):
+        return [(arrays[f"weights{i}"], arrays[f"bias{i}"]) for i in range(len(arrays.files) // 2)]
+
+
+def _noise(blocks: Blocks, found: Evidence) -> CorrelatedNoise:
+    prediction = predict(_layers(), found.features)
+    flat, rising = (found.reference * math.exp(x) for x in (prediction.flat, prediction.rising))
+    dark, gain = flat + rising * found.dark, rising * found.slope
+    spectrum = NoiseSpectrum(*np.clip(prediction.spectrum, [-1.5, -1.5, 0], [1.5, 1.5, 1]).tolist())
+    if gain * np.ptp(blocks.level) < (_LEVEL - 1) * dark:
+        return CorrelatedNoise(
+            math.sqrt(dark + gain * (blocks.level.mean() - found.lowest)), spectrum=spectrum
+        )
+    return CorrelatedNoise(math.sqrt(dark), gain, found.lowest, spectrum)
+
+
+def _in_volume(samples: Sequence[Plane], kernel: Psf) -> Noise:
+    """The network knows only planes, so a volume's noise is taken to be white, as a microscope's is."""
+    blocks = blocks_of([plane for sample in samples for plane in sample[:: len(samples) // 2 + 1]])
+    return _estimate(samples, None, None) if blocks is None else white_part(blocks, kernels.in_focus(kernel))
+
+
+def _estimate(samples: Sequence[Plane], blocks: Blocks | None, found: Evidence | None) -> Noise:
+    if blocks is None or found is None:
+        return Noise(noise_of_blocks(samples, cautious=True))
+    noise = _noise(blocks, found)
+    if noise.spectrum.fine < WHITE and blocking_variance(samples):
+        # The steps between JPEG's blocks are a second witness, which detail does not mislead.
+        level = typical(noise, samples)
+        return CorrelatedNoise(math.sqrt(level * noise_of_blocks(samples)), spectrum=noise.spectrum)
+    if found.floor and not noise.gain and noise.spectrum.fine > 2 * WHITE:
+        # An even texture can pass for noise, but it cannot raise the floor under the kernel's nulls.
+        most = math.sqrt(1.1 * found.floor * found.reference / (1 - min(noise.spectrum.misfit, 0.8)))
+        return dataclasses.replace(noise, read=min(noise.read, most))
+    return noise
+
+
+def _narrowing(blocks: Blocks | None, found: Evidence | None) -> float:
+    if blocks is None or found is None or blocks.fine is None or len(blocks.level) < _BLOCKS_TO_DOUBT:
+        return 1.0
+    prediction = predict(_layers(), found.features)
+    if prediction.too_wide < _CONVINCED:
+        return 1.0
+    return 0.0 if prediction.width < _NO_BLUR else min(float(prediction.width), 0.9)
+
+
+def _is_sharp_between_lamps(samples: Sequence[Plane], kernel: Psf) -> bool:
+    """The clipped edges of lamps, at a level of 1, are sharper than any kernel, and so prove nothing."""
+    blocks = blocks_of([np.where(ndimage.maximum_filter(s >= 1, 7), np.nan, s) for s in samples])
+    return blocks is not None and bool(predict(_layers(), evidence(blocks, kernel).features).too_wide > 1)
+
+
+class Examination(NamedTuple):
+    """The kernel to use, its width as a share of the given one's, and each band's noise."""
+
+    kernel: Psf
+    narrowing: float
+    noises: Sequence[Noise]
+
+
+def examine(
+    by_band: Sequence[Sequence[Plane]],
+    kernel: Psf,
+    stated: Sequence[Noise] | None,
+    *,
+    trust_kernel: bool,
+    alone: bool,
+    has_lamps: bool = False,
+) -> Examination:
+    """Check the kernel against some samples of each band, and estimate the noise.
+
+    A band is `alone` if there is no colour, whose grain would tell a camera's noise from texture.
+    """
+    trust_kernel = trust_kernel or kernel.ndim != 2 or kernel.size == 1
+    if stated is not None and trust_kernel:
+        return Examination(kernel, 1.0, stated)
+    if kernel.ndim == 3:
+        return Examination(kernel, 1.0, [_in_volume(samples, kernel) for samples in by_band])
+    blocks = list(map(blocks_of, by_band))
+    found = [b and evidence(b, kernel) for b in blocks]
+    # The lower median: a band with little detail cannot speak for the kernel.
+    narrowing = 1.0 if trust_kernel else sorted(map(_narrowing, blocks, found))[(len(blocks) - 1) // 2]
+    if narrowing < 1 and has_lamps and not any(_is_sharp_between_lamps(x, kernel) for x in by_band):
+        narrowing = 1.0
+    if narrowing < 1:
+        kernel = kernels.narrowed(kernel, narrowing)
+        found = [b and evidence(b, kernel) for b in blocks]
+    if stated is not None:
+        return Examination(kernel, narrowing, list(map(_with_spectrum, stated, blocks, found)))
+    noises = list(map(_estimate, by_band, blocks, found))
+    if kernel.size == 1 and (alone or narrowing < 1):
+        noises = [
+            n if n.gain and narrowing == 1 else _without_texture(n, b)
+            for n, b in zip(noises, by_band, strict=True)
+        ]
+    return Examination(kernel, narrowing, list(map(_above_rounding, noises, map(rounding_step, by_band))))
+
+
+def _with_spectrum(stated: Noise, blocks: Blocks | None, found: Evidence | None) -> Noise:
+    """A level well above the noise that shows allows for the kernel's errors, which are not white."""
+    if (
+        blocks is None
+        or found is None
+        or stated.gain
+        or not stated.read
+        or isinstance(stated, CorrelatedNoise)
+    ):
+        return stated
+    share = float(_noise(blocks, found).variance(blocks.level.mean())) / stated.read**2
+    if share > 0.5:
+        return stated
+    return CorrelatedNoise(
+        stated.read, spectrum=NoiseSpectrum(0.0, math.log(share + 0.01) / 4, (1 - share) * 2 / 3)
+    )
+
+
+def _without_texture(noise: Noise, samples: Sequence[Plane]) -> Noise:
+    """Unblurred texture can pass for coarse noise, and smoothing it is worse than leaving some noise."""
+    if spectrum_of(noise).fine < _RESAMPLED:
+        return noise
+    return Noise(min(typical(noise, samples), noise_of_blocks(samples)))
+
+
+def without_aliasing(noise: Noise, samples: Sequence[Plane]) -> Noise:
+    """In a downsampled image, detail looks like coarse noise, and stars like a flood of photons."""
+    steps = np.abs(sorted_values([np.diff(sample) for sample in samples]))
+    # Most neighbours differ by at least the noise, and a few stars do not move the median.
+    most = float(np.median(steps)) / 0.954 if steps.size else 0.0
+    if 0 < 3 * most < max(noise.read, noise.gain / 2):
+        return Noise(most)
+    return noise if noise.gain else _without_texture(noise, samples)
+
+
+def _above_rounding(noise: Noise, step: float) -> Noise:
+    """Noise that barely shows through the rounding comes from a real camera, whose blur is never exact."""
+    rounding = step / math.sqrt(12)
+    least = 0.8 * step if noise.read > 1.4 * rounding and not noise.gain else rounding
+    return dataclasses.replace(noise, read=max(noise.read, least))
+
+
+def typical_brightness(noise: Noise, samples: Sequence[Plane], ceiling: float = math.inf) -> float:
+    """The level whose noise stands for an image's, counting none beyond a ceiling."""
+    values = np.minimum(sorted_values(samples), ceiling) if noise.gain else np.zeros(0)
+    return float(typical_level(values)) if values.size else 0.0
+
+
+def typical(noise: Noise, samples: Sequence[Plane]) -> float:
+    """The standard deviation that stands for an image."""
+    return math.sqrt(noise.variance(typical_brightness(noise, samples)))
+
+
+def plane_noise(samples: Sequence[Plane], kernel: Psf) -> tuple[float, NoiseSpectrum]:
+    """The typical level and the spectrum of the noise in a mixture of bands."""
+    (noise,) = examine([samples], kernel, None, trust_kernel=True, alone=False).noises
+    return typical(noise, samples), spectrum_of(noise)

@@ -1,0 +1,144 @@
+"""One pass over a scene that gathers all that calibration needs, in bounded memory.
+
+Surveys of parts merge into the survey of the whole, with the same result however it was cut up.
+"""
+
+import dataclasses
+import math
+import zlib
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nlrd_jax._estimation.request import Request
+from nlrd_jax._numerics.arrays import windows
+from nlrd_jax._numerics.shapes import Bands, Shape, Window
+from nlrd_jax._screening.defects import without_defects
+from nlrd_jax.physics._operator import Operator
+
+BLOCK_SIDE = {1: 2**16, 2: 256, 3: 64}
+_SAMPLES = 16
+
+
+def with_gaps(pixels: np.ndarray, mask: np.ndarray | None = None) -> np.ndarray:
+    """Pixels as float64, with NaN wherever they are unobserved."""
+    values = np.ma.getdata(pixels).astype(np.float64)
+    values[np.isinf(values) | np.ma.getmaskarray(pixels)] = np.nan
+    if mask is not None:
+        values[~np.broadcast_to(mask, values.shape)] = np.nan
+    return values
+
+
+def survey_windows(request: Request, shape: Shape) -> list[Window]:
+    """The parts in which a scene is read: whole blocks, and a few million pixels."""
+    if not request.operator.is_local:
+        return list(windows(shape, shape))
+    return list(windows(shape, [BLOCK_SIDE[len(shape)] * (2 if len(shape) == 3 else 4)] * len(shape)))
+
+
+class Sample(NamedTuple):
+    """A block of the scene. Those of the lowest rank are kept."""
+
+    rank: tuple[int, ...]
+    values: Bands
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    """Statistics of an array of shape `(bands, *space)`.
+
+    Attributes:
+        low: Each band's least value; infinite if it has none.
+        top: For each band, how many pixels hold each of its two greatest values.
+        samples: Some blocks.
+        defects: How many values were left out as defects.
+        spikes: How many of those were too sharp for the kernel.
+    """
+
+    low: np.ndarray
+    top: list[dict[float, int]]
+    samples: list[Sample]
+    defects: int = 0
+    spikes: int = 0
+
+    @property
+    def high(self) -> np.ndarray:
+        return np.array([max(counts, default=-np.inf) for counts in self.top])
+
+    def defects_under(self, operator: Operator) -> int:
+        """The count of defects. What looked too sharp for the given kernel is not too sharp for none."""
+        return self.defects - (self.spikes if math.prod(operator.extent) == 1 else 0)
+
+    def of_band(self, band: int) -> "Survey":
+        """The survey of one band. Defects are not counted by band, so each has them all."""
+        one = slice(band, band + 1)
+        samples = [Sample(rank, block[one]) for rank, block in self.samples if np.isfinite(block[one]).any()]
+        return dataclasses.replace(self, low=self.low[one], top=self.top[one], samples=samples)
+
+
+def _top_levels(band: np.ndarray) -> dict[float, int]:
+    # Any two levels bound the two greatest, and few pixels lie above those of a sparse sample.
+    sample = np.unique(band.flat[:: band.size // 500 | 1])
+    sample = sample[~np.isnan(sample)]
+    values = band[band >= (sample[-2] if len(sample) > 1 else -np.inf)]
+    counts: dict[float, int] = {}
+    while len(counts) < 2 and values.size:
+        at_top = values == values.max()
+        counts[float(values.max())] = int(np.count_nonzero(at_top))
+        values = values[~at_top]
+    return counts
+
+
+def survey(part: np.ndarray, origin: Sequence[int]) -> Survey:
+    """Survey a part of a scene that starts on a block's corner. NaN is unobserved."""
+    ndim = part.ndim - 1
+    ranked = []
+    for window in windows(part.shape[1:], [BLOCK_SIDE[ndim]] * ndim):
+        block = part[:, *window]
+        corner = [int(start + span.start) for start, span in zip(origin, window, strict=True)]
+        share = np.count_nonzero(np.isfinite(block)) / (len(block) * BLOCK_SIDE[ndim] ** ndim)
+        if share:
+            varied = any(np.fmax.reduce(band, None) > np.fmin.reduce(band, None) for band in block)
+            # Prefer full blocks with something in them, and scatter the choice among those.
+            ranked.append(
+                ((-varied, -int(np.log2(share) // 1), zlib.crc32(str(corner).encode()), *corner), block)
+            )
+    samples = [
+        Sample(rank, block.copy()) for rank, block in sorted(ranked, key=lambda item: item[0])[:_SAMPLES]
+    ]
+    low = np.array([np.fmin.reduce(band, None, initial=np.inf) for band in part])
+    return Survey(low, [_top_levels(band) for band in part], samples)
+
+
+def survey_part(request: Request, part: Bands, origin: Sequence[int] | None = None) -> Survey:
+    """Survey a part of a scene as light, leaving out its defects. Data that is no picture is one sample."""
+    part, found = request.tone_curve.decode(part), None
+    if not request.operator.is_local:
+        low = np.array([np.fmin.reduce(band, None, initial=np.inf) for band in part])
+        return Survey(low, [_top_levels(band) for band in part], [Sample((), part)])
+    if request.find_defects:
+        part, found = without_defects(part, request.operator)
+    result = survey(part, origin or [0] * (part.ndim - 1))
+    if found is None:
+        return result
+    spikes = int(np.count_nonzero(found.spikes))
+    return dataclasses.replace(
+        result, defects=sum(int(np.count_nonzero(kind)) for kind in found), spikes=spikes
+    )
+
+
+def merge(*surveys: Survey) -> Survey:
+    """The survey of the union of some parts."""
+    top = []
+    for counts in zip(*(s.top for s in surveys), strict=True):
+        levels = sorted({level for c in counts for level in c})[-2:]
+        top.append({level: sum(c.get(level, 0) for c in counts) for level in levels})
+    samples = sorted((sample for s in surveys for sample in s.samples), key=lambda sample: sample.rank)
+    return Survey(
+        np.min([s.low for s in surveys], axis=0),
+        top,
+        samples[:_SAMPLES],
+        sum(s.defects for s in surveys),
+        sum(s.spikes for s in surveys),
+    )

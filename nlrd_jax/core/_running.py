@@ -1,0 +1,137 @@
+"""What `solve` does once its arguments are checked."""
+
+import functools
+import json
+import warnings
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from nlrd_jax._numerics.arrays import cast_lazily
+from nlrd_jax._numerics.compiling import tuned_jit
+from nlrd_jax._numerics.shapes import Shape
+from nlrd_jax._support.pytrees import unchecked_copy
+from nlrd_jax.core import _loop
+from nlrd_jax.core._problems import Measurement, bordered, by_channel, prepare
+from nlrd_jax.core.model import Model
+from nlrd_jax.core.solution import Record, Solution, Status
+from nlrd_jax.core.state import Problem, State
+from nlrd_jax.errors import StabilityWarning
+from nlrd_jax.physics._borders import cropped
+
+Recorder: TypeAlias = str | Callable[[State], Record]
+Recorders: TypeAlias = Recorder | Sequence[Recorder] | None
+
+_RECORDERS: dict[str, _loop.Observer] = {
+    "residual": lambda problem, progress: jnp.linalg.norm(problem.residual(progress.state.u_hat).ravel()),
+    "change": lambda problem, progress: progress.change,
+}
+# No restoration is this many times brighter than its input.
+_BLOW_UP = 1e3
+
+
+def check_recorders(record: Recorders) -> None:
+    for item in jax.tree.leaves(record):
+        if not callable(item) and item not in _RECORDERS:
+            raise ValueError(f"cannot record {item!r}; choose 'residual', 'change' or a function of a state")
+
+
+def check_schedule(model: Model, steps: int) -> None:
+    """Warn of steps that a learned schedule does not cover, unless the model was trained to take them."""
+    rows = max((np.shape(getattr(model, name))[0] for name in model.traits.per_step), default=steps)
+    if steps > rows and not (model.provenance and json.loads(model.provenance).get("steps") == steps):
+        warnings.warn(
+            f"{steps} steps go beyond this model's schedule of {rows}, and repeating its last step can "
+            "spoil the image; leave out steps, or fit the model with that many",
+            StabilityWarning,
+            stacklevel=3,
+        )
+
+
+def bare(model: Model) -> Model:
+    """A copy without what does not change the computation, and so must not cause a compilation."""
+    return unchecked_copy(model, provenance="", keeps_levels=False)
+
+
+def run(
+    model: Model,
+    measurement: Measurement,
+    *,
+    steps: int | None = None,
+    tol: ArrayLike | None = None,
+    record: Recorders = None,
+    checkpoint: bool = True,
+    boundary: str = "periodic",
+) -> Solution:
+    """`solve` with no checks and no warnings. The caller reads the status."""
+    if steps is None:
+        steps, tol = model.steps, model.tol
+    model = unchecked_copy(bare(model), steps=int(steps))
+    model, measurement, tol = cast_lazily((model, measurement, tol), measurement.f.dtype)
+    return for_each_channel(
+        lambda one: _solve(model, one, tol, record, bool(checkpoint), boundary), measurement
+    )
+
+
+def for_each_channel(solve: Callable[[Measurement], Solution], measurement: Measurement) -> Solution:
+    """The solutions of all channels as one, with the worst status. Records have the channels second."""
+    measurements, axis = by_channel(measurement)
+    if axis is None:
+        return solve(measurement)
+    each = jax.tree.map(lambda *parts: jnp.stack(parts), *map(solve, measurements))
+    return Solution(
+        u=jnp.moveaxis(each.u, 0, axis),
+        v=jnp.moveaxis(each.v, 0, axis),
+        steps=each.steps.max(),
+        status=each.status.max(),
+        tau=each.tau.max(),
+        tau_limit=each.tau_limit.min(),
+        record=jax.tree.map(lambda x: jnp.moveaxis(x, 0, 1), each.record),
+    )
+
+
+def _within(state: State, shape: Shape) -> State:
+    if state.u.shape == shape:
+        return state
+    return state._replace(v=cropped(state.v, shape)).with_u(cropped(state.u, shape))
+
+
+def _observe(record: Recorders, shape: Shape, problem: Problem, progress: _loop.Progress) -> Record:
+    def recorded(item: Recorder) -> Record:
+        return item(_within(progress.state, shape)) if callable(item) else _RECORDERS[item](problem, progress)
+
+    return jax.tree.map(recorded, record)
+
+
+@functools.partial(tuned_jit, static_argnames=("record", "checkpoint", "boundary"))
+def _solve(
+    model: Model,
+    measurement: Measurement,
+    tol: Array | None,
+    record: Recorders,
+    checkpoint: bool,
+    boundary: str,
+) -> Solution:
+    shape, steps = measurement.image_shape, model.steps
+    problem, start = prepare(model, bordered(measurement, boundary))
+    progress = _loop.Progress(start, jnp.asarray(jnp.inf, start.u.dtype))
+    if tol is not None and record is None:
+        progress, records = _loop.until_converged(steps, checkpoint, model, problem, progress, tol), None
+    else:
+        observe = None if record is None else functools.partial(_observe, record, shape)
+        progress, records = _loop.scan_steps(steps, checkpoint, observe, model, problem, progress, tol)
+    state = _within(progress.state, shape)
+
+    model, problem, start = lax.stop_gradient((model, problem, start))
+    tau, limit = jnp.max(model.tau), model.time_step_limit(problem, start)
+    ceiling = _BLOW_UP * (problem.peak + problem.noise)
+    bounded = jnp.all((jnp.abs(state.u) <= ceiling) & (jnp.abs(state.v) <= ceiling))
+    converged = False if tol is None else progress.change <= tol
+    ended = jnp.where(converged, int(Status.CONVERGED), int(Status.OUT_OF_STEPS))
+    status = jnp.where(bounded & (tau <= limit * (1 + 1e-6)), ended, int(Status.UNSTABLE))
+    return Solution(state.u, state.v, state.steps, status, tau, limit, records)

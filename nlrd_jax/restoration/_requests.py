@@ -1,0 +1,65 @@
+"""From the arguments of `restore` to what is known of a scene: a request, or a capture."""
+
+import warnings
+
+import numpy as np
+
+from nlrd_jax._capture.record import Capture
+from nlrd_jax._estimation.request import Options, Request, make_request
+from nlrd_jax._support import kernel_checks
+from nlrd_jax.errors import KernelWarning
+from nlrd_jax.physics._convolution import Blur
+from nlrd_jax.physics._operator import Operator
+from nlrd_jax.restoration._arrays import ImageLike, Scene, unwrap
+from nlrd_jax.restoration.kernel_finding import find
+
+
+def blind_options(kernel: np.ndarray, options: Options) -> Options:
+    """The options for a kernel that was found. Without a blur, grain may be detail."""
+    if kernel.size == 1 and options.get("noise") is None:
+        return options | {"noise": 0.0, "trust_kernel": True}
+    return options | {"is_blind": True, "trust_kernel": True}
+
+
+def overridden(capture: Capture, options: Options) -> Capture:
+    """A capture with those of the options that are not at their defaults."""
+    changes = {name: x for name in ("noise", "data_range") if (x := options.get(name)) is not None}
+    if (nonnegative := options.get("nonnegative")) is not None:
+        changes["floor"] = 0 if nonnegative else -np.inf
+    if options.get("boundary", "open") != "open":
+        changes["boundary"] = options["boundary"]
+    if not options.get("find_defects", True):
+        changes["find_defects"] = False
+    return capture.replace(**changes)
+
+
+def _warn_of_mistakes(kernel: np.ndarray) -> None:
+    """The checks of `read_kernel`, for a kernel that came as an array."""
+    problem = None
+    if kernel_checks.is_centred_on_corner(kernel):
+        problem = "seems centred on its corner, which shifts the image; move it with numpy.fft.fftshift"
+    elif kernel.ndim and (level := kernel_checks.background(kernel)) is not None:
+        share = level * kernel.size / kernel.sum()
+        problem = f"sits on a background of {level:g}, {share:.0%} of its sum; subtract that"
+    if problem:
+        warnings.warn(f"the kernel {problem}, or pass trust_kernel=True", KernelWarning, stacklevel=4)
+
+
+def request_for(
+    image: ImageLike, kernel: Blur | str, channel_axis: int | None, mask: ImageLike | None, options: Options
+) -> tuple[Scene, Request]:
+    """The scene and its checked request. The blur is searched for if it is "auto"."""
+    if isinstance(kernel, Operator):
+        channel_axis = kernel.channel_axis(unwrap(image).array.shape, channel_axis)
+    scene, blurs = Scene.of(image, channel_axis, mask), []
+    if isinstance(kernel, Operator):
+        blurs = list(kernel.blurs)
+    elif isinstance(kernel, str) and kernel == "auto":
+        kernel = find(scene.read, scene.shape).kernel
+        options = blind_options(kernel, options)
+    elif not (kernel is None or isinstance(kernel, str)):
+        blurs = [kernel := unwrap(kernel).array]
+    request = make_request(scene.shape, len(scene.bands), kernel, options)
+    for blur in [] if request.trust_kernel else blurs:
+        _warn_of_mistakes(np.asarray(blur, np.float64))
+    return scene, request

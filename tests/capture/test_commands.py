@@ -1,0 +1,79 @@
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import tifffile
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
+
+import nlrd_jax as nlrd
+from tests.capture.test_record import CLEAN, GRAY, KERNEL, shot
+
+QUICK = ("-m", "tikhonov")
+
+
+def photograph(name, clean=CLEAN):
+    Path(name).parent.mkdir(exist_ok=True)
+    Image.fromarray(shot(clean, KERNEL).round().clip(0, 255).astype("u1")).save(name)
+    return np.asarray(Image.open(name))
+
+
+@pytest.mark.parametrize("flags", [(), ("--linear",), pytest.param(("--scale", 2), marks=pytest.mark.slow)])
+def test_a_saved_capture_repeats_the_run(flags, run):
+    pixels = photograph("a.png")
+    assert run("restore", "a.png", "-k", "disk:2", "-o", "plain.png", *flags, *QUICK)[0] == 0
+    code, output, _ = run("restore", "a.png", "-k", "disk:2", "--save-capture", "a.npz", *flags, *QUICK)
+    assert code == 0 and "Noise:" in output
+    assert run("restore", "a.png", "--capture", "a.npz", "-o", "again.png", *QUICK)[0] == 0
+    for name in ("a.restored.png", "again.png"):
+        assert_array_equal(Image.open(name), Image.open("plain.png"))
+    in_python = nlrd.restore(pixels, nlrd.load("a.npz"), model="tikhonov")
+    assert_allclose(in_python.clip(0, 255), Image.open("plain.png"), atol=0.51)
+
+
+def test_a_series_gets_the_treatment_of_its_first_frame(run):
+    frames = [photograph(f"frames/{index}.png", gain * GRAY) for index, gain in enumerate((1, 0.4))]
+    assert run("restore", "frames", "-o", "out", "-k", "disk:2", "--save-capture", "a.npz", *QUICK)[0] == 0
+    expected = nlrd.restore(frames[1], nlrd.estimate_capture(frames[0], KERNEL), model="tikhonov")
+    assert_allclose(Image.open("out/1.png"), expected, atol=0.51)
+
+
+def test_each_channel_of_a_stack_has_its_own_part_of_the_capture(run):
+    stack = np.array(
+        [[shot(t * GRAY, KERNEL, 2), shot(t * 9 * GRAY, KERNEL, 40)] for t in (0.5, 1, 1.5)], "f4"
+    )
+    tifffile.imwrite("a.tif", stack, imagej=True, metadata={"axes": "TCYX"})
+    assert run("restore", "a.tif", "-k", "disk:2", "--save-capture", "a.npz", *QUICK)[0] == 0
+    assert nlrd.load("a.npz").noise == tuple(nlrd.estimate_capture(x, KERNEL).noise[0] for x in stack[1])
+    expected = nlrd.restore(stack[2, 1], nlrd.estimate_capture(stack[1, 1], KERNEL), model="tikhonov")
+    assert_allclose(tifffile.imread("a.restored.tif")[2, 1], expected, atol=0.05)
+
+
+def test_an_exported_file_takes_real_pixels(run):
+    image = 257 * shot(CLEAN[:40, :48], KERNEL).astype("f4")
+    nlrd.save(capture := nlrd.estimate_capture(image, KERNEL, channel_axis=-1), "a.npz")
+    assert run("export", "tv", "--shape", "40,48,3", "--capture", "a.npz", "-o", "a.jax")[0] == 0
+    result = jax.export.deserialize(bytearray(Path("a.jax").read_bytes())).call(image)
+    assert_allclose(result, nlrd.restore(image, capture, model="tv"), atol=0.1 * 257)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("restore a.png --capture a.npz -k disk:2", "leave one of them out"),
+        ("restore gray.png --capture a.npz", "has 1 channels, and the capture is of 3"),
+        ("restore a.png --capture a.png", "not a whole nlrd capture"),
+        ("restore a.png --capture none.npz", "no such file"),
+        ("restore a.png -k none -m a.npz", "nlrd-jax capture"),
+        ("restore a.png -k none --save-capture a.npz", "already exists"),
+        ("restore a.png -k none --save-capture a.png --overwrite", "name of its own"),
+        ("export --shape 40,48 --capture a.npz -o a.jax", "3 channels"),
+        ("export --shape 40,48,3 --capture a.npz --noise 5 -o a.jax", "leave those options out"),
+    ],
+)
+def test_bad_commands(arguments, words, run):
+    nlrd.save(nlrd.estimate_capture(photograph("a.png"), KERNEL, channel_axis=-1), "a.npz")
+    photograph("gray.png", GRAY)
+    code, _, (complaint,) = run(*arguments.split())
+    assert code == 1 and words in complaint
