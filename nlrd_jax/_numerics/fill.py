@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jaxtyping import Float
 
 from nlrd_jax._numerics import spectral, wiener
 from nlrd_jax._numerics.shapes import Field, Scalar, Symbol
@@ -38,7 +39,7 @@ def chebyshev(residual: Callable[[Field], Field], start: Field, iterations: int)
         coefficients.append((following * ratio, 2 * following / radius))
         ratio = following
 
-    def iterate(carry: tuple[Field, Field], weights: Field) -> tuple[tuple[Field, Field], None]:
+    def iterate(carry: tuple[Field, Field], weights: Float[Array, " 2"]) -> tuple[tuple[Field, Field], None]:
         x, move = carry
         move = weights[0] * move + weights[1] * residual(x)
         return (x + move, move), None

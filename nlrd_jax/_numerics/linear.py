@@ -28,7 +28,7 @@ def _apply(*arrays: Array, forward: Map, adjoint: Map) -> list[Array]:
     return list(forward(*arrays))
 
 
-def _shapes(*avals: ShapedArray, forward: Map, adjoint: Map) -> list[ShapedArray]:
+def _shapes(*avals: ShapedArray, forward: Map, adjoint: Map | None) -> list[ShapedArray]:
     results = jax.eval_shape(forward, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals))
     return [avals[0].update(shape=r.shape, dtype=r.dtype, weak_type=False) for r in results]
 
@@ -85,7 +85,7 @@ def _product(left: Array, right: Array, maps: Sequence[Product]) -> Array:
 
 
 def _product_shape(*avals: ShapedArray, maps: Sequence[Product]) -> ShapedArray:
-    return _shapes(*avals, forward=lambda *arrays: [maps[0](*arrays)], adjoint=None)[0]  # type: ignore[arg-type]
+    return _shapes(*avals, forward=lambda *arrays: [maps[0](*arrays)], adjoint=None)[0]
 
 
 def _product_transpose(

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
+from jax import Array
 
 from nlrd_jax._numerics.fill import chebyshev
 from nlrd_jax._numerics.shapes import Data, Scalar, Spectrum
@@ -23,7 +24,7 @@ class LeastSquares:
     """
 
     f: Data
-    f_hat: Spectrum
+    f_hat: Array
     mask: Data | None = None
     floor: Data | None = None
     weights: Data | None = None
