@@ -27,6 +27,7 @@ from nlrd_jax.physics._blurs import lies_within, sharpest, widest
 from nlrd_jax.physics._borders import padded, standard_grid
 from nlrd_jax.physics._convolution import Convolution
 from nlrd_jax.physics._per_channel import PerChannel
+from nlrd_jax.restoration._misfit import warn_of_misfit
 from nlrd_jax.restoration._tiling import PAIRED_PIXELS, Tile, Tiling, affordable, plan_tiles
 
 # A scene whose span differs from its capture's by more than this factor is probably in other units.
@@ -156,6 +157,9 @@ class Job:
         solutions = solve_planes(models, observation, group.steps)
         gray = observation.gray(np.stack([stable(solution).u for solution in solutions]))
         result = np.asarray(in_own_units(gray[:, *inner], capture, observation.units))
+        warn_of_misfit(
+            result, raw[core] if defects is None else np.where(np.any(defects, 0), np.nan, raw)[core], capture
+        )
         if defects is None:
             return result
         kept = defects.margins | defects.fills if self.is_file else defects.margins

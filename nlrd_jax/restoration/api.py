@@ -83,7 +83,8 @@ def restore(
         exactly, and float64 otherwise.
 
     Warns:
-        KernelWarning: If the kernel looks mistaken, or was narrowed because it is too wide for the image.
+        KernelWarning: If the kernel looks mistaken, or was narrowed because it is too wide for the image;
+            or if the result, blurred again, fits the data worse than the input does.
 
     Raises:
         ValueError: For bad input, and (as `DivergenceError`) for an unstable solve.
