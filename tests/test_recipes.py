@@ -9,8 +9,6 @@ import pytest
 
 import nlrd_jax as nlrd
 from nlrd_jax._blind import cross_validation, edges
-from nlrd_jax._outliers import weights
-from nlrd_jax._support import archive
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
@@ -52,15 +50,6 @@ def test_the_model_that_finds_kernels_is_remade(script, tmp_path):
     script("training.edges", "--share", 1e-5, "--output", tmp_path)
     made, shipped = nlrd.load(tmp_path / "edges.npz"), edges.shipped()
     assert all(np.shape(getattr(made, x)) == np.shape(getattr(shipped, x)) for x in shipped.ranges)
-
-
-def test_the_network_that_weighs_pixels_is_remade(script, tmp_path):
-    script("training.outliers", "--share", 1e-5, "--output", tmp_path)
-    header, made = archive.read(tmp_path / "outliers.npz", "network", 1)
-    assert header["provenance"]["parent"]["seed"] == 0
-    assert {name: x.shape for name, x in made.items()} == {
-        name: x.shape for name, x in weights.shipped().items()
-    }
 
 
 def test_the_noise_network_is_remade(script, tmp_path):

@@ -7,7 +7,6 @@ from jax.typing import ArrayLike
 
 from nlrd_jax._apply.observation import expose, in_own_units, observe
 from nlrd_jax._apply.policy import groups_for, models_for, units_for
-from nlrd_jax._apply.screening import Screened, can_screen, screen
 from nlrd_jax._apply.solving import solve_planes, stable
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._numerics.arrays import as_float, bands_first, cast
@@ -49,8 +48,8 @@ def apply(
 ) -> Array:
     """Restore an image in one piece. Pure, and open to `jit`, `vmap`, `grad` and `jvp`.
 
-    It gives what `restore(image, capture, model=model)` gives, except that it does not sharpen stars and
-    lamps apart, nor know a fill value such as -9999 by its number.
+    It gives what `restore(image, capture, model=model)` gives, except that it does not search for defects,
+    nor sharpen stars and lamps apart.
 
     Args:
         model: A model. Outside a transformation, a preset's name or a model file will do.
@@ -106,17 +105,14 @@ def _restored(model: Model, bands: AnyBands, capture: Capture) -> tuple[Array, l
     results, solutions = [], []
     for which, own in groups_for(model, capture):
         units, placed = units_for(model, own), own.operator.placed(_borders.corner(shape, grid), shape)
-        original = _borders.padded(light[which], grid, jnp.nan)
-        is_sought = capture.find_defects and can_screen(own.operator, shape)
-        screened = screen(original, own.operator) if is_sought else Screened(original)
-        observation = observe(expose(original, screened, own, units), own, units, placed)
+        observation = observe(
+            expose(_borders.padded(light[which], grid, jnp.nan), own, units), own, units, placed
+        )
         found = solve_planes(
             models_for(model, len(image_shape), len(own.noise), own.characters[0].sparse), observation
         )
         gray = observation.gray(jnp.stack([solution.u for solution in found]))
-        values = _borders.padded(bands[which], grid)
-        restored = screened.put_back(in_own_units(gray, own, units), values, operator.scale)
-        results.append(_borders.cropped(restored, image_shape))
+        results.append(in_own_units(_borders.cropped(gray, image_shape), own, units))
         solutions += found
     is_sound = seen.any() & jnp.stack([x.status != int(Status.UNSTABLE) for x in solutions]).all()
     # A product, unlike a choice, makes the gradient NaN too.

@@ -12,7 +12,6 @@ import jax
 import numpy as np
 
 from nlrd_jax._apply.completion import completed
-from nlrd_jax._apply.screening import Screened
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._capture.units import Units, mixed
 from nlrd_jax._numerics.arrays import along_bands, namespace
@@ -110,15 +109,11 @@ def plane_variance(units: Units, variance: AnyBands) -> AnyBands:
     return mixed(units.rotation**2 / len(variance), variance)
 
 
-def expose(original: AnyBands, screened: Screened, capture: Capture, units: Units) -> Exposure:
+def expose(light: AnyBands, capture: Capture, units: Units) -> Exposure:
     """Bring bands with NaN in their gaps to gray levels. NumPy's go on in float32, as the solver will."""
-    xp, light = namespace(original), screened.light
+    xp = namespace(light)
     seen = xp.isfinite(light)
-    clipped = seen & (original >= along_bands(capture.saturation, light))
-    if screened.weights is not None:
-        # A clipped pixel is either a lower bound as it stands, or an outlier.
-        clipped &= screened.weights > 0.5
-        light = xp.where(clipped, original, light)
+    clipped = seen & (light >= along_bands(capture.saturation, light))
     gray = units.to_gray(xp.where(seen, light, along_bands(units.offset, light)))
     gray = gray.astype(np.float32) if xp is np else gray
     variance = None

@@ -4,25 +4,21 @@ Surveys of parts merge into the survey of the whole, with the same result howeve
 """
 
 import dataclasses
+import math
 import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from nlrd_jax._apply.screening import can_screen, screen
 from nlrd_jax._estimation.request import Request
 from nlrd_jax._numerics.arrays import windows
 from nlrd_jax._numerics.shapes import Bands, Shape, Window
-from nlrd_jax._screening.fills import without_fills
-from nlrd_jax._screening.tiles import Defects
-from nlrd_jax.physics._borders import cropped, padded, standard_grid
+from nlrd_jax._screening.defects import without_defects
 from nlrd_jax.physics._operator import Operator
 
 BLOCK_SIDE = {1: 2**16, 2: 256, 3: 64}
 _SAMPLES = 16
-# If more of a picture than this seems sharp, it is the kernel that is in doubt.
-_MOSTLY_SHARP = 1 / 3
 
 
 def with_gaps(pixels: np.ndarray, mask: np.ndarray | None = None) -> np.ndarray:
@@ -56,20 +52,23 @@ class Survey:
         low: Each band's least value; infinite if it has none.
         top: For each band, how many pixels hold each of its two greatest values.
         samples: Some blocks.
+        defects: How many values were left out as defects.
+        spikes: How many of those were too sharp for the kernel.
     """
 
     low: np.ndarray
     top: list[dict[float, int]]
     samples: list[Sample]
-    defects: Defects = Defects()
+    defects: int = 0
+    spikes: int = 0
 
     @property
     def high(self) -> np.ndarray:
         return np.array([max(counts, default=-np.inf) for counts in self.top])
 
-    def defects_under(self, operator: Operator, shape: Shape) -> Defects:
-        """The defects. What looked too sharp for the given kernel is not too sharp for none."""
-        return self.defects if can_screen(operator, shape) else self.defects._replace(outliers=0)
+    def defects_under(self, operator: Operator) -> int:
+        """The count of defects. What looked too sharp for the given kernel is not too sharp for none."""
+        return self.defects - (self.spikes if math.prod(operator.extent) == 1 else 0)
 
     def of_band(self, band: int) -> "Survey":
         """The survey of one band. Defects are not counted by band, so each has them all."""
@@ -112,48 +111,21 @@ def survey(part: np.ndarray, origin: Sequence[int]) -> Survey:
     return Survey(low, [_top_levels(band) for band in part], samples)
 
 
-def without_outliers(part: Bands, operator: Operator) -> tuple[Bands, int]:
-    """The part as the blur would have left it, and the count of its outliers.
-
-    A defect is filled in, since the noise is measured on whole blocks. What is kept becomes a gap.
-    """
-    shape = part.shape[1:]
-    grid = (*shape[:-2], *standard_grid(shape[-2:], operator.extent[-2:]))
-    screened = screen(padded(part, grid, np.nan), operator)
-    if screened.weights is None or screened.kept is None:
-        return part, 0
-    weights, kept = (np.asarray(cropped(x, shape)) for x in (screened.weights, screened.kept))
-    is_kept, varies = kept > 0.5, np.isfinite(part) & (part != np.roll(part, 1, -1))
-    is_defect = (weights < 0.5) & ~is_kept
-    mended = part.copy()
-    if np.count_nonzero(is_kept & varies) < _MOSTLY_SHARP * np.count_nonzero(varies):
-        mended[is_kept] = np.nan
-    if is_defect.any():
-        places = np.nonzero(is_defect)
-        trusted = np.pad(
-            np.where(is_defect, np.nan, mended), [(0, 0)] * (part.ndim - 2) + [(1, 1)] * 2, "reflect"
-        )
-        *lead, rows, columns = places
-        around = np.array(
-            [trusted[*lead, rows + i, columns + j] for i, j in ((0, 1), (2, 1), (1, 0), (1, 2))]
-        )
-        with np.errstate(invalid="ignore"):
-            mended[places] = np.nansum(around, 0) / np.isfinite(around).sum(0)
-    return mended, int(np.count_nonzero(weights < 1))
-
-
 def survey_part(request: Request, part: Bands, origin: Sequence[int] | None = None) -> Survey:
     """Survey a part of a scene as light, leaving out its defects. Data that is no picture is one sample."""
-    part, fills, outliers = request.tone_curve.decode(part), None, 0
+    part, found = request.tone_curve.decode(part), None
     if not request.operator.is_local:
         low = np.array([np.fmin.reduce(band, None, initial=np.inf) for band in part])
         return Survey(low, [_top_levels(band) for band in part], [Sample((), part)])
     if request.find_defects:
-        part, fills = without_fills(part)
-    if request.find_defects and can_screen(request.operator, part.shape[1:]) and np.isfinite(part).any():
-        part, outliers = without_outliers(part, request.operator)
-    defects = Defects(0 if fills is None else int(np.count_nonzero(fills)), outliers)
-    return dataclasses.replace(survey(part, origin or [0] * (part.ndim - 1)), defects=defects)
+        part, found = without_defects(part, request.operator)
+    result = survey(part, origin or [0] * (part.ndim - 1))
+    if found is None:
+        return result
+    spikes = int(np.count_nonzero(found.spikes))
+    return dataclasses.replace(
+        result, defects=sum(int(np.count_nonzero(kind)) for kind in found), spikes=spikes
+    )
 
 
 def merge(*surveys: Survey) -> Survey:
@@ -167,5 +139,6 @@ def merge(*surveys: Survey) -> Survey:
         np.min([s.low for s in surveys], axis=0),
         top,
         samples[:_SAMPLES],
-        Defects(*np.sum([s.defects for s in surveys], 0).tolist()),
+        sum(s.defects for s in surveys),
+        sum(s.spikes for s in surveys),
     )

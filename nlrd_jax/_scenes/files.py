@@ -57,7 +57,7 @@ def _restore_in_memory(
         settled, counts = drive(
             part.job, executor, functools.partial(_keep, pixels, part._replace(target=target))
         )
-        tally = tally.plus(defects=sum(settled.defects))
+        tally = tally.plus(defects=settled.defects)
         for clipped in counts:
             tally = tally.plus(clipped)
             advance()

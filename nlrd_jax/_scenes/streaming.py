@@ -91,7 +91,7 @@ def stream(
                 settled, counts = drive(
                     part.job, executor, functools.partial(_stage, staging, image, number, part), waiting
                 )
-                tally = tally.plus(defects=sum(settled.defects))
+                tally = tally.plus(defects=settled.defects)
                 for count in counts:
                     tally = tally.plus(count)
                     advance()

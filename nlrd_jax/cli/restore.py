@@ -85,7 +85,7 @@ def _restore_one(
         )
     if defects:
         terminal.say(
-            f"{source}: left out {defects:,} values that the blur does not explain, and filled them in or kept them; "
+            f"{source}: left out {defects:,} values as bad pixels, fill or empty margin; "
             "--keep-defects uses them"
         )
     batch.report_written(target, clipped)
@@ -155,7 +155,7 @@ def restore(
         Path | None, Option(help="An image that is 0 at the pixels to ignore and fill in.")
     ] = None,
     keep_defects: Annotated[
-        bool, Option("--keep-defects", help="Trust every pixel, even bad ones, captions and empty margins.")
+        bool, Option("--keep-defects", help="Do not search for bad pixels, cosmic rays and empty margins.")
     ] = False,
     nonnegative: Annotated[
         bool | None,

@@ -18,7 +18,7 @@ from nlrd_jax._estimation.request import Request
 from nlrd_jax._estimation.survey import Survey, survey_part, survey_windows
 from nlrd_jax._numerics.arrays import along_bands, repeated
 from nlrd_jax._numerics.shapes import Bands, Shape, Window
-from nlrd_jax._screening.tiles import Defects, observe_tile
+from nlrd_jax._screening.tiles import screened
 from nlrd_jax._support.threads import in_order
 from nlrd_jax.core._running import check_schedule, run
 from nlrd_jax.core.model import Model, check_count
@@ -49,11 +49,11 @@ class Group(NamedTuple):
 
 
 class Settled(NamedTuple):
-    """A scene's capture, its groups of bands, and its defects."""
+    """A scene's capture, its groups of bands, and how many of its values are defects."""
 
     capture: Capture
     groups: list[Group]
-    defects: Defects
+    defects: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +99,7 @@ class Job:
             _warn_of_other_units(self.capture, found)
         capture = self.capture or calibrate(self.request, found)
         settled = [self._group(bands, own, found) for bands, own in groups_for(self.model, capture)]
-        return Settled(capture, settled, found.defects_under(capture.operator, self.tiling.shape))
+        return Settled(capture, settled, found.defects_under(capture.operator))
 
     def _group(self, bands: slice, capture: Capture, found: Survey) -> Group:
         operator, low = capture.contradicted or capture.operator, found.low[bands]
@@ -135,12 +135,12 @@ class Job:
 
         def restore(group: Group) -> Bands:
             raw = tile.assemble([part[group.bands] for part in parts])
-            return self._restore_group(tile, group, raw, settled.defects)
+            return self._restore_group(tile, group, raw, settled.defects > 0)
 
         results = list(in_order(restore, settled.groups, self.workers))
         return results[0] if len(results) == 1 else np.concatenate(results)
 
-    def _restore_group(self, tile: Tile, group: Group, raw: Bands, defects: Defects) -> Bands:
+    def _restore_group(self, tile: Tile, group: Group, raw: Bands, has_defects: bool) -> Bands:
         capture, operator = group.capture, group.capture.operator
         core, inner = (slice(None), *tile.inner), operator.image_window(tile.inner)
         if group.constant is not None or np.isnan(raw[core]).all():
@@ -150,21 +150,20 @@ class Job:
                 along_bands(level, raw), (len(raw), *(s.stop - s.start for s in inner))
             ).copy()
         placed = operator.placed(self.tiling.places(tile), self.tiling.shape)
-        observation, screened, fills = observe_tile(
-            self.model, capture.tone_curve.decode(raw), capture, placed, defects
+        observation, defects = screened(
+            self.model, capture.tone_curve.decode(raw), capture, placed, has_defects
         )
         models = models_for(self.model, len(inner), len(raw), capture.characters[0].sparse)
         solutions = solve_planes(models, observation, group.steps)
         gray = observation.gray(np.stack([stable(solution).u for solution in solutions]))
         result = np.asarray(in_own_units(gray[:, *inner], capture, observation.units))
-        warn_of_misfit(result, screened.light[core], capture)
-        if screened.kept is not None:
-            result = np.asarray(
-                screened._replace(kept=screened.kept[core]).put_back(result, raw[core], operator.scale)
-            )
-        if fills is None or not self.is_file:
+        warn_of_misfit(
+            result, raw[core] if defects is None else np.where(np.any(defects, 0), np.nan, raw)[core], capture
+        )
+        if defects is None:
             return result
-        where, values = (repeated(x[core], operator.scale, len(inner)) for x in (fills, raw))
+        kept = defects.margins | defects.fills if self.is_file else defects.margins
+        where, values = (repeated(x[core], operator.scale, len(inner)) for x in (kept, raw))
         return np.where(where, values, result)
 
 
@@ -183,8 +182,7 @@ def _stopping_steps(model: Model, capture: Capture, blocks: Sequence[Bands]) -> 
     grid = standard_grid(tuple(np.max([b.shape[1:] for b in blocks], 0).tolist()), capture.operator.extent)
     placed = capture.operator.placed(list(map(np.arange, grid)), grid)
     observations = [
-        observe_tile(model, padded(block, grid, np.nan), capture, placed, Defects()).observation
-        for block in blocks
+        screened(model, padded(block, grid, np.nan), capture, placed, False)[0] for block in blocks
     ]
     counts = []
     for planes in zip(*(observation.planes for observation in observations), strict=True):

@@ -74,8 +74,7 @@ def restore(
         data_range: Full scale, with black at 0. None takes the span from the least to the greatest value.
         tile: Work in tiles of this many pixels a side. None tiles only images over about a megapixel.
         nonnegative: Whether the image is light, which cannot be under 0. None says so if no value is.
-        find_defects: Leave out what the blur does not explain. Bad pixels and lines, cosmic rays and fill
-            values are filled in; captions, margins and what is already sharp come back as they were.
+        find_defects: Leave hot and dead pixels, cosmic rays, fill values and empty margins unobserved.
         trust_kernel: Use the kernel as it is, and in silence, even if the data contradicts it.
 
     Returns:
