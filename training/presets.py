@@ -1,7 +1,7 @@
 """Remake a preset: `python -m training.presets balanced`.
 
 Run it again after an interruption, and it resumes to the same result. All three presets share their
-first stage, and `colour` is guided by the shipped `fast`. `validator`, which tries kernels, is `fast` half made.
+first stage, and `colour` is guided by the shipped `fast`. `validator` is `fast` half made.
 """
 
 import argparse

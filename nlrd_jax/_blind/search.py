@@ -22,7 +22,7 @@ _L0_SUPPORT = 61
 _LONG = 24
 _PIXELS_A_WINDOW = 160_000
 _SMALLEST_PICTURE = 32
-# In the units of `cross_validation.errors`: how far a kernel must beat no blur to be believed, and to be certain.
+# In cross-validated errors: how far a kernel must beat no blur to be believed, and to be certain.
 _BELIEVED, _CERTAIN = 5.0, 11.0
 _NEARLY_AS_GOOD = 2.0
 # Sharp photographs are nearly this soft, in pixels, so a blur as slight must be proven well.
@@ -99,7 +99,7 @@ def _free_forms(pyramid: Pyramid, support: int, start: Psf | None, windows: int)
 
 
 def _plausible(candidates: list[Candidate], parts: Sequence[Plane]) -> list[Candidate]:
-    """The free forms, and those of the rest that the spectrum does not rule out. Cross-validation costs far more."""
+    """The free forms, and those of the rest that the spectrum does not rule out. Solving costs more."""
     if (power := fine_spectrum.periodogram(parts)) is None:
         return candidates
     misfits = fine_spectrum.misfits(power, [candidate.kernel for candidate in candidates])

@@ -33,7 +33,7 @@ def blur(operator: Operator, contradicted: Operator | None) -> str:
             "none" if widths[0] < 0.01 else f"a kernel of {sides} pixels, about {widths[0]:.1f} pixels wide"
         )
     elif operator.mixes_channels and len(widths) > 1:
-        text = f"{len(widths)} kernels across the picture, from {min(widths):.1f} to {max(widths):.1f} pixels wide"
+        text = f"{len(widths)} kernels by place, from {min(widths):.1f} to {max(widths):.1f} pixels wide"
     else:
         text = f"about {listed(widths, 2)} pixels wide" + ", by channel" * (len(widths) > 1)
     if operator.scale > 1:

@@ -164,7 +164,7 @@ class Capture:
         return _in_words(self) if is_plain else repr(self)
 
     def replace(self, **changes: object) -> "Capture":
-        """A copy with another `kernel`, or with other attributes. One `noise` or level serves all channels."""
+        """A copy with another `kernel`, or with other attributes. One `noise` may serve all channels."""
         if unknown := set(changes) - set(_CHANGEABLE):
             raise ValueError(
                 f"cannot change a capture's {unknown.pop()}; choose from {', '.join(_CHANGEABLE)}"

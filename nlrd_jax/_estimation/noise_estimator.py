@@ -1,7 +1,7 @@
 """Estimating real noise, and noticing a kernel that the data contradicts.
 
-A small network, made by `training/noise_estimator.py`, reads the evidence of `block_spectra`. What has too few
-whole blocks, such as a signal, is taken to have white noise.
+A small network, made by `training/noise_estimator.py`, reads the evidence of `block_spectra`. What has
+too few whole blocks, such as a signal, is taken to have white noise.
 """
 
 import dataclasses

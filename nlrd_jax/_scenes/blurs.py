@@ -89,8 +89,8 @@ def _by_channel(each: Sequence[Item], slabs: list[Slab], name: str) -> list[Item
     places = [_channel(slab, len(each)) for slab in slabs]
     if None in places:
         raise ValueError(
-            f"there are {name} for {len(each)} channels, and the image has axes {slabs[0].image.axes} of shape "
-            f"{slabs[0].image.pixels.shape}; give one, or one for each channel"
+            f"there are {name} for {len(each)} channels, and the image has axes {slabs[0].image.axes} "
+            f"of shape {slabs[0].image.pixels.shape}; give one, or one for each channel"
         )
     return [each[place or 0] for place in places]
 
@@ -116,7 +116,7 @@ def captures_of(capture: Capture, slabs: list[Slab]) -> list[Capture]:
         return [capture] * len(slabs)
     if len(slabs[0].bands) > 1 or not np.array_equal(capture.planes.rotation, np.eye(count)):
         raise ValueError(
-            f"has {len(slabs[0].bands)} channels, and the capture is of {count}; save one from a file like this"
+            f"has {len(slabs[0].bands)} channels, and the capture is of {count}; save one from such a file"
         )
     return _by_channel([of_band(capture, band) for band in range(count)], slabs, "captures")
 

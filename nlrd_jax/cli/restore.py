@@ -36,7 +36,7 @@ def _sampling(path: Path | None) -> "Sampling":
 
 
 def _companion(path: Path | None, targets: dict[Path, Path], flag: str, serves_all: bool = False) -> None:
-    """Refuse a file for the kernel, the capture or the preview that would be written twice, or over an image."""
+    """Refuse a further output that would be written twice, or over an image."""
     if path is not None and len(targets) > 1 and not serves_all:
         raise ValueError(f"{flag} names one file, and there are {len(targets)} inputs; give one input")
     if path is not None and path.resolve() in {x.resolve() for pair in targets.items() for x in pair}:

@@ -73,7 +73,7 @@ def _restore(
 def drive(
     job: Job, executor: Executor, sink: Callable[[Tile, Bands], Result], tiles: Iterable[Tile] | None = None
 ) -> tuple[Settled, Iterable[Result]]:
-    """Restore some tiles, or all. `sink` gets each one's values where they were made, and returns its result."""
+    """Restore some tiles, or all. `sink` gets each one's values where they were made."""
     settled = settle(job, executor)
     chosen = job.tiling if tiles is None else tiles
     tasks = [Task(functools.partial(_restore, job, tile, sink), tile.sources) for tile in chosen]

@@ -33,7 +33,7 @@ def test_every_format_resumes(version, tmp_path):
 
 
 def camera_run(**options):
-    """The run whose first half is in `checkpoint-v2-camera.npz`: a learned model, an operator and a camera."""
+    """The run whose first half is in `checkpoint-v2-camera.npz`."""
     degradation = nlrd.Degradation(nlrd.physics.Downsample(KERNEL, 2), noise=nlrd.Noise(2, 0.1, 5))
     start = nlrd.load(SAMPLES / "steered-v2.npz")
     return sample_run(

@@ -1,6 +1,6 @@
 """What a release promises, in a form that can be kept and compared.
 
-`python -m tests.released.record COMMIT` writes today's names and flags to `tests/samples/surface-COMMIT.json`.
+`python -m tests.released.record COMMIT` writes today's interface to `tests/samples/surface-COMMIT.json`.
 """
 
 import dataclasses
