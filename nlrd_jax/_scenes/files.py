@@ -24,6 +24,7 @@ from nlrd_jax.restoration._tiling import Tile
 # Called with the tiles done and the tiles in all.
 Progress = Callable[[int, int], None]
 
+_EVERYDAY = {"jpeg", "png", "webp", "avif", "heic", "bmp"}
 _FEW_VALUES = 80_000_000
 
 
@@ -86,7 +87,7 @@ def restore_file(source: Path, target: Path, settings: Settings, progress: Progr
 
     can_stream = importlib.util.find_spec("zarr") is not None
     # A photograph is in memory anyway, and is done too soon for resuming to repay its cost.
-    is_photograph = written_as in ("jpeg", "png") and sniff(source) in ("jpeg", "png") and size < _FEW_VALUES
+    is_photograph = {written_as, sniff(source)} <= _EVERYDAY and size < _FEW_VALUES
     if settings.scheduler or (can_stream and max(counts) > 1 and not is_photograph):
         for module in ("zarr", "dask", "distributed") if settings.scheduler else ("zarr",):
             require(module, "scale", "Streaming a scene")

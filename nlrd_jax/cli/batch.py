@@ -8,13 +8,17 @@ import typer
 from nlrd_jax.cli import terminal
 from nlrd_jax.errors import FileError
 
+_NAMED = 10
+
 
 def _beside(path: Path) -> Path:
     """`photo.restored.jpg` for `photo.jpg`, and `folder.restored` for a folder."""
-    from nlrd_jax.io.files import ending, is_zarr
+    from nlrd_jax.io.files import ending, is_zarr, written_name
 
     path = path if path.name not in ("", "..") else path.resolve()
-    end = 0 if path.is_dir() and not is_zarr(path) else len(ending(path))
+    is_folder = path.is_dir() and not is_zarr(path)
+    path = path if is_folder else path.with_name(written_name(path.name))
+    end = 0 if is_folder else len(ending(path))
     end += 4 * path.name[: len(path.name) - end].lower().endswith(".ome")
     cut = len(path.name) - end
     return path.with_name(f"{path.name[:cut]}.restored{path.name[cut:]}")
@@ -22,11 +26,15 @@ def _beside(path: Path) -> Path:
 
 def destinations(inputs: Sequence[Path], output: Path | None) -> dict[Path, Path]:
     """Each source file with the file to write. Several sources keep their names, in the folder `output`."""
-    from nlrd_jax.io.files import SUFFIXES, ending, image_paths, is_zarr
+    from nlrd_jax.io.files import SUFFIXES, ending, image_paths, is_zarr, passed_over, written_name
 
+    for folder in (path for path in inputs if path.is_dir() and not is_zarr(path)):
+        if names := [path.name + "/" * path.is_dir() for path in passed_over(folder)]:
+            more = f", and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+            terminal.say(f"{folder}: passed over what is no image: {', '.join(names[:_NAMED])}{more}")
     if output is None:
         return {
-            source: _beside(path) if source == path else _beside(path) / source.name
+            source: _beside(path) if source == path else _beside(path) / written_name(source.name)
             for path in inputs
             for source in image_paths([path])
         }
@@ -36,13 +44,13 @@ def destinations(inputs: Sequence[Path], output: Path | None) -> dict[Path, Path
         return {sources[0]: output}
     if not is_folder and (output.exists() or ending(output) in SUFFIXES):
         raise FileError(f"{output}: is not a folder, which this input needs; give -o a folder's name")
-    names: dict[str, Path] = {}
+    taken: dict[str, Path] = {}
     for source in sources:
-        if names.setdefault(source.name, source) != source:
+        if taken.setdefault(source.name, source) != source:
             raise FileError(
-                f"{source}: has the same name as {names[source.name]}; run them into separate folders"
+                f"{source}: has the same name as {taken[source.name]}; run them into separate folders"
             )
-    return {source: output / source.name for source in sources}
+    return {source: output / written_name(source.name) for source in sources}
 
 
 def attempt(work: Callable[[Path], None], source: Path) -> bool:

@@ -9,7 +9,20 @@ from nlrd_jax.errors import FileError
 _AFTER_NAME = (".aux.xml", ".aux", ".msk", ".ovr", ".msk.ovr", ".msk.aux.xml", ".ovr.aux.xml")
 # Endings that replace the suffix. Programs look for them only beside these formats.
 _AFTER_STEM = (".wld", ".rpb", "_rpc.txt")
-_GEOREFERENCED = (".tif", ".tiff", ".btf", ".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".pnm")
+_GEOREFERENCED = (
+    ".tif",
+    ".tiff",
+    ".btf",
+    ".png",
+    ".jpg",
+    ".jpeg",
+    ".jfif",
+    ".bmp",
+    ".webp",
+    ".pgm",
+    ".ppm",
+    ".pnm",
+)
 # Other programs use these endings too, so such a file must start as MapInfo's or ERDAS's does.
 _SIGNATURES = {".tab": b"!table", ".aux": b"ehfa_header_tag", ".rrd": b"ehfa_header_tag"}
 # These only repeat the pixels.

@@ -3,6 +3,7 @@
 import contextlib
 import gzip
 import importlib
+import re
 import sys
 import tempfile
 import warnings
@@ -17,20 +18,28 @@ from nlrd_jax.errors import FileError, MissingExtraError
 from nlrd_jax.io import _checking, _side_files
 from nlrd_jax.io.image import MAX_PIXELS, Image, ReadOptions, Refusal, Windowed, as_stored
 
-# Each format's module, with the endings of its names and the beginnings of its contents.
+# Each format, with the endings of its names and a pattern for the start of its contents.
 _FORMATS = {
-    "png": ((".png",), (b"\x89PNG\r\n\x1a\n",)),
-    "jpeg": ((".jpg", ".jpeg"), (b"\xff\xd8\xff",)),
-    "tiff": ((".tif", ".tiff", ".btf"), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")),
-    "pnm": ((".pgm", ".ppm", ".pnm"), (b"P2", b"P3", b"P5", b"P6")),
-    "npy": ((".npy",), (b"\x93NUMPY",)),
-    "fits": ((".fits", ".fit", ".fts", ".fz", ".fits.gz", ".fit.gz"), (b"SIMPLE  =",)),
-    "zarr_store": ((".zarr",), ()),
+    "png": ((".png",), rb"\x89PNG\r\n\x1a\n"),
+    "jpeg": ((".jpg", ".jpeg", ".jfif", ".jpe"), rb"\xff\xd8\xff"),
+    "tiff": ((".tif", ".tiff", ".btf"), rb"II[*+]\0|MM\0[*+]"),
+    "webp": ((".webp",), rb"RIFF....WEBP"),
+    "avif": ((".avif",), rb"....ftypavi[fs]"),
+    "heic": ((".heic", ".heif"), rb"....ftyp(hei[cxms]|hev[cx]|m[is]f1)"),
+    "bmp": ((".bmp",), rb"BM....\0\0\0\0"),
+    "pnm": ((".pgm", ".ppm", ".pnm"), rb"P[2356][\s#]"),
+    "npy": ((".npy",), rb"\x93NUMPY"),
+    "fits": ((".fits", ".fit", ".fts", ".fz", ".fits.gz", ".fit.gz"), rb"SIMPLE  ="),
+    "zarr_store": ((".zarr",), None),
+    # Most of these start as a TIFF does, so they are known by their names.
+    "raw": ((".dng", ".cr2", ".cr3", ".nef", ".nrw", ".arw", ".raf", ".orf", ".rw2", ".pef", ".srw"), None),
 }
+# These share a module.
+_PILLOW = ("webp", "avif", "heic", "bmp")
 # GDAL would read the side files of these, which are carried along as they are.
-_PICTURES = ("png", "jpeg", "pnm")
+_PICTURES = ("png", "jpeg", "pnm", *_PILLOW)
 # These may round the pixels as they store them.
-_INEXACT = ("jpeg", "fits")
+_INEXACT = ("jpeg", "fits", "webp", "avif", "heic")
 SUFFIXES = {suffix: name for name, (suffixes, _) in _FORMATS.items() for suffix in suffixes}
 
 
@@ -58,7 +67,7 @@ def naming(
 
 
 def _module(name: str) -> ModuleType:
-    return importlib.import_module(f"nlrd_jax.io._formats.{name}")
+    return importlib.import_module(f"nlrd_jax.io._formats.{'pictures' if name in _PILLOW else name}")
 
 
 def ending(path: PathLike) -> str:
@@ -83,10 +92,11 @@ def sniff(path: Path) -> str | None:
             start = unpacked.read(16)
     if not start:
         raise Refusal("is empty; get or export it again")
-    found = next((name for name, (_, magic) in _FORMATS.items() if start.startswith(magic)), None)
-    if found == "pnm" and start[2:3] not in b" \t\r\n#":
-        found = None
-    named = SUFFIXES.get(ending(path))
+    if (named := SUFFIXES.get(ending(path))) == "raw":
+        return named
+    found = next(
+        (name for name, (_, magic) in _FORMATS.items() if magic and re.match(magic, start, re.S)), None
+    )
     if named and found is None:
         raise Refusal(f"is named {path.suffix} but does not hold that format; export it again")
     if named and found and found != named:
@@ -101,7 +111,7 @@ def open_images(path: PathLike, options: ReadOptions) -> list[Image]:
     with naming(path):
         name = sniff(Path(path))
         if name is None:
-            raise Refusal("is not in a known image format; use PNG, TIFF, JPEG, PGM, PPM, NPY, FITS or Zarr")
+            raise Refusal("is not in a known image format; convert it to PNG, TIFF, JPEG, NPY or FITS")
         images = _module(name).read(Path(path), options)
         if not images:
             raise Refusal("holds no image; check that it is the right file")
@@ -156,8 +166,9 @@ def read_image(path: PathLike, *, max_pixels: int = MAX_PIXELS) -> Image:
 def output_format(path: PathLike, count: int = 1) -> str:
     """The format that a name asks for, if it can hold this many images."""
     name = SUFFIXES.get(ending(path))
-    if name is None:
-        raise FileError(f"{path}: has no known image ending; use one of {' '.join(SUFFIXES)}")
+    if name is None or name == "raw":
+        endings = " ".join(suffix for suffix, other in SUFFIXES.items() if other != "raw")
+        raise FileError(f"{path}: has no known image ending that can be written; use one of {endings}")
     if count > 1 and name not in ("tiff", "fits", "zarr_store"):
         raise FileError(
             f"{path}: cannot hold the {count} images of the source; write a .tif or .fits instead"
@@ -209,6 +220,7 @@ def write_image(path: PathLike, image: Image | Sequence[Image], *, overwrite: bo
     if not images or not all(isinstance(item, Image) for item in images):
         raise ValueError("write_image takes an io.Image; wrap an array in io.Image.plain(array)")
     name = _checked_format(path, images)
+    images = list(map(_module(name).storable, images)) if name in _PILLOW else images
     names = {Path(path).parent.resolve() / Path(path).name, Path(path).resolve()}
     outdated = [side for old in names for side in _side_files.outdated_by_replacing(old)]
     with atomic(path, overwrite=overwrite, outdated=outdated) as partial, _writing(path):
@@ -224,6 +236,18 @@ def write_image(path: PathLike, image: Image | Sequence[Image], *, overwrite: bo
             f"{path}: does not keep the source's {', '.join(lost)}; keep the source, or write its format",
             stacklevel=2,
         )
+
+
+def written_name(name: str) -> str:
+    """The name under which a result keeps its source's format, or is a TIFF if that cannot be written."""
+    return f"{name}.tif" if SUFFIXES.get(ending(name)) == "raw" else name
+
+
+def passed_over(folder: Path) -> list[Path]:
+    """What a folder holds besides its images, their side files and hidden files."""
+    images = image_paths([folder])
+    taken = {*images, *(side for image in images for side in _side_files.side_files(image))}
+    return [path for path in sorted(folder.iterdir()) if path not in taken and not path.name.startswith(".")]
 
 
 def image_paths(paths: Iterable[PathLike]) -> list[Path]:

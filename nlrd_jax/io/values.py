@@ -140,6 +140,10 @@ def slabs(
 ) -> Iterator[Slab]:
     """Split an image into planes or, for a kernel of `ndim = 3` axes, into volumes."""
     axes, shape = image.axes, image.pixels.shape
+    if image.details.get("is_mosaic"):
+        raise ValueError(
+            "holds a colour sensor's raw Bayer mosaic, whose colours deblurring would mix; demosaic it first"
+        )
     if "?" in axes:
         raise ValueError(
             f"the last axis of shape {shape} looks like colour, but the file does not say; "

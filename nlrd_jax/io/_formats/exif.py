@@ -1,5 +1,6 @@
-"""The metadata that PNG and JPEG share."""
+"""The metadata that the formats of everyday pictures share."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,16 @@ from PIL import ExifTags
 from PIL import Image as Pillow
 
 from nlrd_jax.io.image import Image, Metadata, upright
+
+# What XMP says of a video, a gain map or a depth map that a phone appends to its picture.
+_APPENDED = rb"(?:G?Container|hdrgm|HDRGainMap|GDepth|GImage):\w+|G?Camera:(?:MotionPhoto|MicroVideo)\w*"
+
+
+def plain_xmp(xmp: bytes) -> bytes:
+    """XMP for a picture that is upright, and has nothing appended."""
+    xmp = re.sub(rb"""(tiff:Orientation(?:=["']|>))\d""", rb"\g<1>1", xmp)
+    xmp = re.sub(rb"<(" + _APPENDED + rb")\b(?:[^>]*/>|.*?</\1>)", b"", xmp, flags=re.S)
+    return re.sub(rb"\s(?:" + _APPENDED + rb""")=(?:"[^"]*"|'[^']*')""", b"", xmp)
 
 
 def described(

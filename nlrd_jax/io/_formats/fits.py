@@ -23,6 +23,7 @@ _AUXILIARY = re.compile(
     "ERR|DQ|VAR|IVAR|INVVAR|WHT|WEIGHT|MASK|UNCERT|CTX|SAMP|TIME|FLAG|QUAL|WCSDVARR|D2IMARR"
     "|(CON|AREA|STAT|RMS|BPM|SIGMA|NOISE|EXPMAP|GROUPDQ|PIXELDQ)$"
 )
+_MOSAIC = re.compile(r"\b[RGB]{4,}\b|\b[CMYG]{4}\b|TRANS")
 _SCALING = ("BSCALE", "BZERO", "BLANK")
 
 
@@ -74,7 +75,7 @@ def read(path: Path, options: ReadOptions) -> list[Image]:
         for number, unit in wanted:
             header = unit.header.copy()
             pixels, nodata = _physical(np.array(unit.data), header)
-            details = {
+            details: Metadata = {
                 "fits": {
                     "source": path.absolute(),
                     "unit": number,
@@ -83,6 +84,11 @@ def read(path: Path, options: ReadOptions) -> list[Image]:
                 },
                 "holds": ["FITS header"] + ["other FITS extensions"] * (len(units) > len(wanted) + 1),
             }
+            # A cube of three planes has been demosaiced, whatever its header still says.
+            if pixels.shape[:-2] != (3,) and _MOSAIC.search(
+                f"{header.get('BAYERPAT')} {header.get('COLORTYP')}"
+            ):
+                details["is_mosaic"] = True
             axes = ("Q" * pixels.ndim + "YX")[-pixels.ndim :]
             images.append(Image(pixels, axes, nodata=nodata, details=details, name=str(number)))
     return images
