@@ -1,5 +1,6 @@
 """Parameters that are plain numbers are checked, and traced ones need a `size`."""
 
+import math
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, TypeAlias
@@ -14,6 +15,7 @@ Lengths: TypeAlias = Number | Sequence[Number] | AnyArray
 Traceable: TypeAlias = Any
 
 _LARGEST = 4096
+_MOST_VALUES = 2**26
 
 
 def check_extent(name: str, value: object, *, whole: bool = False) -> None:
@@ -21,6 +23,14 @@ def check_extent(name: str, value: object, *, whole: bool = False) -> None:
     if isinstance(value, bool) or not isinstance(value, kinds) or not 0 < value <= _LARGEST:
         kind = "whole number" if whole else "number"
         raise ValueError(f"the kernel's {name} is {value!r}; give a positive {kind} up to {_LARGEST}")
+
+
+def check_array(shape: Sequence[int]) -> None:
+    """Refuse an array that is too large, before any memory is taken for it."""
+    if math.prod(shape) > _MOST_VALUES:
+        raise ValueError(
+            f"the kernel would take {' × '.join(map(str, shape))} values; check that its width is in pixels"
+        )
 
 
 def namespace(size: int | None, *values: Lengths) -> ModuleType:

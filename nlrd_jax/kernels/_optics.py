@@ -1,4 +1,4 @@
-"""Point spread functions from the optics, sampled at the centres of the pixels."""
+"""Point spread functions from the optics. Each pixel holds the light that falls on it."""
 
 import math
 from collections.abc import Sequence
@@ -7,11 +7,12 @@ from types import ModuleType
 import numpy as np
 
 from nlrd_jax._numerics.shapes import AnyArray, Number
-from nlrd_jax.kernels._checks import Lengths, Traceable, check_extent, for_each_axis, namespace
+from nlrd_jax.kernels._checks import Lengths, Traceable, check_array, check_extent, for_each_axis, namespace
 
 # The first zero of J1, at which the Airy disk ends.
 _FIRST_ZERO = 3.8317059702075125
 _RAYS = 96
+_WIDE = 65
 
 
 def _positive(xp: ModuleType, **values: Lengths) -> None:
@@ -19,11 +20,27 @@ def _positive(xp: ModuleType, **values: Lengths) -> None:
         check_extent(name.replace("_", " "), value)
 
 
-def _radii(shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct distances from the centre of a plane, and which one each pixel has."""
-    down, across = (np.arange(n) - n // 2 for n in shape)
+def _fineness(side: int, cycles: float = 0.0) -> int:
+    """How many samples along a pixel gather its light, which has up to this many cycles in it.
+
+    A wide array holds a wide blur, which is smooth within a pixel.
+    """
+    return min(2 * math.ceil(2 * cycles) + 1, 15) if cycles > 0.75 else 3 if side <= _WIDE else 1
+
+
+def _radii(shape: Sequence[int], fine: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct distances from the centre of a plane, and which one each sample of each pixel has."""
+    check_array([fine * n for n in shape])
+    down, across = (np.arange(fine * n) - fine * (n // 2) - fine // 2 for n in shape)
     squares, which = np.unique(np.add.outer(down**2, across**2), return_inverse=True)
-    return np.sqrt(squares), which.reshape(shape)
+    return np.sqrt(squares) / fine, which.reshape(len(down), -1)
+
+
+def _gathered(light: Traceable, fine: int) -> Traceable:
+    """The share of the light that falls on each pixel, from its samples."""
+    *planes, rows, columns = light.shape
+    light = light.reshape(*planes, rows // fine, fine, columns // fine, fine).sum((-3, -1))
+    return light / light.sum()
 
 
 def _bessel(xp: ModuleType, order: int, x: AnyArray, largest: float) -> Traceable:
@@ -43,29 +60,30 @@ def airy(radius: Number, size: int | None = None) -> Traceable:
 
     That radius is `1.22 · wavelength · f-number / pixel pitch`. By default the array holds six rings.
 
-    >>> bool(airy(2.0)[12, 14] < 1e-12)
-    True
+    >>> airy(2.0).shape
+    (25, 25)
     """
     xp = namespace(size, radius)
     _positive(xp, radius=radius)
     size = size or 2 * math.ceil(6 * radius) + 1
-    radii, which = _radii((size, size))
-    light = _bessel(xp, 1, _FIRST_ZERO / radius * radii, 6 * radii[-1])[which] ** 2
-    return light / light.sum()
+    fine = _fineness(size, _FIRST_ZERO / np.pi / float(radius) if xp is np else 0)
+    radii, which = _radii((size, size), fine)
+    return _gathered(_bessel(xp, 1, _FIRST_ZERO / radius * radii, 6 * radii[-1])[which] ** 2, fine)
 
 
 def moffat(fwhm: Number, beta: Number = 2.5, size: int | None = None) -> Traceable:
     """A star in the atmosphere, `(1 + r² / α²)^-beta`, with this full width at half maximum.
 
-    >>> kernel = moffat(4.0)
-    >>> round(float(kernel[16, 18] / kernel.max()), 6)
+    >>> kernel = moffat(12.0)
+    >>> round(float(kernel[48, 54] / kernel.max()), 2)
     0.5
     """
     xp = namespace(size, fwhm, beta)
     _positive(xp, fwhm=fwhm, beta=beta)
-    radii, which = _radii((size or 2 * math.ceil(4 * fwhm) + 1,) * 2)
+    size = size or 2 * math.ceil(4 * fwhm) + 1
+    radii, which = _radii((size, size), fine := _fineness(size, 1.2 / float(fwhm) if xp is np else 0))
     light = (1 + (2 ** (1 / beta) - 1) * (2 * radii[which] / fwhm) ** 2) ** -beta
-    return light / light.sum()
+    return _gathered(light, fine)
 
 
 def from_mtf(mtf: Lengths, size: int | None = None) -> Traceable:
@@ -101,18 +119,30 @@ def _focus(
     index: Number,
     voxel: Sequence[float],
     shape: Sequence[int],
+    fine: int,
 ) -> Traceable:
     """Debye's scalar integral for an aplanatic lens.
 
     It is `|∫ √cos θ · J0(k r sin θ) · exp(i k z cos θ) · sin θ dθ|²`, over the angles of the aperture.
     """
+    check_array([shape[0], fine * shape[1], fine * shape[2]])
     nodes, weights = np.polynomial.legendre.leggauss(max(_RAYS, *shape))
     angles, wavenumber = xp.arcsin(aperture / index) * (nodes + 1) / 2, 2 * np.pi * index / wavelength
-    (radii, which), depths = _radii(shape[1:]), np.arange(shape[0]) - shape[0] // 2
+    (radii, which), depths = _radii(shape[1:], fine), np.arange(shape[0]) - shape[0] // 2
     rings = _bessel(xp, 0, wavenumber * voxel[1] * xp.outer(xp.sin(angles), radii), 6 * radii[-1])
     rays = rings * (weights * xp.sqrt(xp.cos(angles)) * xp.sin(angles))[:, None]
     phases = wavenumber * voxel[0] * xp.outer(depths, xp.cos(angles))
     return ((xp.cos(phases) @ rays) ** 2 + (xp.sin(phases) @ rays) ** 2)[:, which]
+
+
+def _check_unit(
+    wavelength: Number, name: str, length: Number, most: float, least: float | None = None
+) -> None:
+    """Refuse a length that so many wavelengths would hardly be, as after a slip between nm and µm."""
+    if not (least or 1 / most) < wavelength / length < most:
+        raise ValueError(
+            f"the wavelength is {wavelength} and {name} {length}; give both in one unit, such as µm"
+        )
 
 
 def _microscope(
@@ -146,10 +176,8 @@ def _microscope(
             )
         if voxel[1] != voxel[-1]:
             raise ValueError(f"voxel is {voxel}; give square pixels")
-        if not 0.01 < wavelength / voxel[1] < 100:
-            raise ValueError(
-                f"the wavelength is {wavelength} and a pixel {voxel[1]}; give both in one unit, such as µm"
-            )
+        _check_unit(wavelength, "a pixel", voxel[1], 100)
+        _check_unit(wavelength, "the plane spacing", voxel[0], 100, 1 / 500)
     if not sides:
         deep = wavelength / (index - math.sqrt(index**2 - aperture**2)) / voxel[0]
         wide = 2 * 0.61 * wavelength / aperture / voxel[1]
@@ -177,8 +205,8 @@ def widefield(
     (9, 15, 15)
     """
     xp, shape = _microscope(aperture, wavelength, index, voxel, size, 5)
-    light = _focus(xp, aperture, wavelength, index, voxel, shape)
-    return light / light.sum()
+    fine = _fineness(max(shape[1:]), float(2 * aperture / wavelength * voxel[1]) if xp is np else 0)
+    return _gathered(_focus(xp, aperture, wavelength, index, voxel, shape, fine), fine)
 
 
 def confocal(
@@ -202,15 +230,19 @@ def confocal(
     excitation = wavelength if excitation is None else excitation
     xp, (planes, *sides) = _microscope(aperture, wavelength, index, voxel, size, 2, excitation, pinhole)
     _positive(xp, excitation=excitation, pinhole=pinhole or 1 if xp is np else 1)
+    if xp is np:
+        _check_unit(wavelength, "the laser's", excitation, 10)
+    fine = _fineness(max(sides), float(2 * aperture / excitation * voxel[1]) if xp is np else 0)
     # A margin keeps the pinhole from gathering light around the array's edge.
     wider = [n + 2 * (n // 2) for n in sides]
-    emitted = _focus(xp, aperture, wavelength, index, voxel, (planes, *wider))
-    radius = pinhole * _FIRST_ZERO / (2 * np.pi) * wavelength / aperture / voxel[1]
-    frequencies = np.hypot(np.fft.fftfreq(wider[0])[:, None], np.fft.rfftfreq(wider[1]))
-    passed = _bessel(xp, 1, 2 * np.pi * radius * frequencies, 2 * max(wider))
-    gathered = xp.fft.irfft2(xp.fft.rfft2(emitted) * passed, wider)
-    middle = tuple(slice(w // 2 - n // 2, w // 2 - n // 2 + n) for w, n in zip(wider, sides, strict=True))
-    light = _focus(xp, aperture, excitation, index, voxel, (planes, *sides)) * xp.maximum(
-        gathered[:, *middle], 0
+    emitted = _focus(xp, aperture, wavelength, index, voxel, (planes, *wider), fine)
+    radius, (rows, columns) = (
+        pinhole * _FIRST_ZERO / (2 * np.pi) * wavelength / aperture / voxel[1],
+        emitted.shape[1:],
     )
-    return light / light.sum()
+    frequencies = fine * np.hypot(np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns))
+    passed = _bessel(xp, 1, 2 * np.pi * radius * frequencies, 2 * max(rows, columns))
+    collected = xp.fft.irfft2(xp.fft.rfft2(emitted) * passed, (rows, columns))
+    middle = tuple(slice(fine * (n // 2), fine * (n // 2 + n)) for n in sides)
+    excited = _focus(xp, aperture, excitation, index, voxel, (planes, *sides), fine)
+    return _gathered(excited * xp.maximum(collected[:, *middle], 0), fine)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from nlrd_jax._numerics.shapes import Number
-from nlrd_jax.kernels._checks import Lengths, Traceable, check_extent, for_each_axis, namespace
+from nlrd_jax.kernels._checks import Lengths, Traceable, check_array, check_extent, for_each_axis, namespace
 from nlrd_jax.kernels._editing import trimmed
 
 
@@ -28,6 +28,7 @@ def disk(r: float) -> np.ndarray:
     """
     check_extent("radius", r)
     half = math.ceil(r - 0.5)
+    check_array([2 * half + 1] * 2)
     edges = np.arange(-half - 0.5, half + 1)
     x, y = np.minimum(np.abs(edges), r), np.minimum(np.abs(edges), r)[:, None]
 
@@ -59,6 +60,7 @@ def gaussian(sigma: Lengths, size: int | None = None, *, ndim: int = 2) -> Trace
         squares = (np.arange(side) - (side - 1) / 2) ** 2
         profile = xp.exp(-(squares - squares.min()) / (2 * width**2))
         profiles.append(profile / profile.sum())
+    check_array([len(profile) for profile in profiles])
     return math.prod(xp.meshgrid(*profiles, sparse=True, indexing="ij"))
 
 
