@@ -49,12 +49,12 @@ def supported(options: Options) -> dict[str, str | int]:
     return known
 
 
-def keep_programs(folder: Path) -> None:
+def keep_programs(folder: Path, limit: int) -> None:
     """Have `tuned_jit` keep what it compiles. Only for a process that runs no code but the package's."""
     from nlrd_jax._numerics.programs import Programs
 
     global _programs
-    _programs = Programs(folder)
+    _programs = Programs(folder, limit)
 
 
 def tuned_jit(function: Callable[..., Result], static_argnames: Sequence[str] = ()) -> Callable[..., Result]:

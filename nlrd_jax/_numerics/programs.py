@@ -22,6 +22,8 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
+from nlrd_jax._support.threads import cores
+
 
 def _surroundings() -> str:
     """All that a program depends on, besides its function and arguments."""
@@ -32,17 +34,28 @@ def _surroundings() -> str:
             [(path, (status := path.stat()).st_size, status.st_mtime_ns) for path in sources],
             (jax.__version__, jaxlib.__version__, np.__version__, platform.python_version()),
             (device.device_kind, device.client.platform_version, jax.device_count()),
+            # XLA splits its loops among the cores that it sees.
+            cores(),
             (platform.node(), platform.machine(), np.show_config("dicts").get("SIMD Extensions")),
             sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_"))),
         )
     )
 
 
+def trim(folder: Path, limit: int) -> None:
+    """Remove the files that were least lately used, until the rest fit in this many bytes."""
+    with contextlib.suppress(OSError):  # another process may be trimming too
+        files = [(path.stat(), path) for path in folder.iterdir() if path.is_file()]
+        for status, path in sorted(files, key=lambda item: -max(item[0].st_atime, item[0].st_mtime)):
+            if (limit := limit - status.st_size) < 0:
+                path.unlink(missing_ok=True)
+
+
 class Programs:
     """A folder of them. It holds machine code, so nobody else may be able to write there."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder, self._surroundings = folder, _surroundings()
+    def __init__(self, folder: Path, limit: int) -> None:
+        self._folder, self._limit, self._surroundings = folder, limit, _surroundings()
         self._loaded: dict[str, Compiled] = {}
         self._turns: dict[str, threading.Lock] = defaultdict(threading.Lock)
 
@@ -61,6 +74,7 @@ class Programs:
         try:
             # zlib's checksum tells a damaged file, which is then made again.
             code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
+            os.utime(path)
             return serialize_executable.deserialize_and_load(code, inputs, outputs, None, jax.devices()[:1])
         except (OSError, zlib.error, jax.errors.JaxRuntimeError):
             return None
@@ -75,6 +89,7 @@ class Programs:
                         zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
                     )
                     partial.replace(path)
+                    trim(self._folder, self._limit)
                 finally:
                     partial.unlink(missing_ok=True)
         return program

@@ -80,12 +80,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except (ValueError, OSError) as error:
             terminal.complain(f"error: {error}")
             return 1
-        except MemoryError:
-            terminal.complain("error: out of memory; use a smaller image, --tile or --crop")
-            return 1
         except typer.Abort:
             return 130
         except Exception as error:
+            if _process.is_out_of_memory(error):
+                terminal.complain(f"error: {_process.OUT_OF_MEMORY}")
+                return 1
             # Typer's releases differ in where usage errors are defined, but all have this method.
             if not hasattr(error, "format_message"):
                 raise

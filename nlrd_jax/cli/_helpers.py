@@ -26,7 +26,9 @@ _FEWEST = 4
 def sorted_out(sources: Sequence[Path], processes: int) -> tuple[list[Path], list[Path]]:
     """The files to share among processes, and the others, which have tiles to share among threads."""
     is_small = {path: os.path.isfile(path) and path.stat().st_size < _SMALL for path in sources}  # noqa: PTH113
-    if processes < 2 or not _process.is_ours or sum(is_small.values()) < _FEWEST:
+    # A second process would find the memory of an accelerator taken.
+    can_share = processes > 1 and _process.is_ours and not _process.may_use_accelerator()
+    if not can_share or sum(is_small.values()) < _FEWEST:
         return [], list(sources)
     return [x for x in sources if is_small[x]], [x for x in sources if not is_small[x]]
 

@@ -3,15 +3,20 @@
 import contextlib
 import ctypes
 import gc
+import importlib.util
 import os
 import re
 import sys
 import warnings
 from pathlib import Path
 
+from nlrd_jax._support.threads import cores
 from nlrd_jax.cli import terminal
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+
+_CACHE_BYTES = 2**29
+OUT_OF_MEMORY = "out of memory; use a smaller image, --tile or --crop"
 
 is_ours = False
 
@@ -26,6 +31,19 @@ def take_over() -> None:
         # Otherwise glibc hands each large array back to the kernel, which must clear it again for the next.
         for option, value in ((_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, 2**30), (_M_ARENA_MAX, 1)):
             mallopt(option, value)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """XLA has no exception of its own for this."""
+    is_xla = isinstance(error, RuntimeError) and re.search("RESOURCE_EXHAUSTED|[Oo]ut of memory", str(error))
+    return isinstance(error, MemoryError) or bool(is_xla)
+
+
+def may_use_accelerator() -> bool:
+    """Whether JAX would take a GPU or a TPU. It is told without loading JAX, which would claim its memory."""
+    if platforms := os.environ.get("JAX_PLATFORMS"):
+        return not platforms.startswith("cpu")
+    return any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
 
 
 def _heal_cache(warning: object) -> bool:
@@ -70,15 +88,24 @@ def start_jax(solves_only: bool = False) -> None:
     import platformdirs
 
     from nlrd_jax._numerics.compiling import keep_programs
+    from nlrd_jax._numerics.programs import trim
 
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        return
     named = os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    folder = _private(platformdirs.user_cache_path("nlrd-jax")) if named is None else named
-    if not folder or not jax.config.values["jax_enable_compilation_cache"]:
-        return  # the cache is only a saving
-    if solves_only and is_ours and "://" not in str(folder) and (own := _private(Path(folder, "programs"))):
+    if named is not None and (not named or "://" in named):
+        return  # JAX alone knows what to do with these
+    folder = _private(platformdirs.user_cache_path("nlrd-jax") if named is None else Path(named))
+    own = folder and solves_only and is_ours and _private(folder / "programs")
+    if own or not folder:
         # XLA loses the code of a program that is saved after it was loaded from JAX's cache.
         jax.config.update("jax_enable_compilation_cache", False)
-        keep_programs(own)
-    elif named is None:
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+    stated = jax.config.values["jax_compilation_cache_max_size"]
+    limit = stated if stated >= 0 else _CACHE_BYTES
+    if own:
+        keep_programs(own, limit)
+    elif named is None and folder and (by_cores := _private(folder / f"{cores()}-cores")):
+        # XLA splits its loops among the cores that it sees, which JAX's key leaves out.
+        trim(by_cores, limit)
+        jax.config.update("jax_compilation_cache_dir", str(by_cores))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import typer
 
-from nlrd_jax.cli import terminal
+from nlrd_jax.cli import _process, terminal
 from nlrd_jax.errors import FileError
 
 _NAMED = 10
@@ -59,6 +59,11 @@ def attempt(work: Callable[[Path], None], source: Path) -> bool:
         work(source)
     except (ValueError, OSError) as error:
         terminal.complain(f"error: {error}" if isinstance(error, FileError) else f"error: {source}: {error}")
+        return True
+    except (MemoryError, RuntimeError) as error:
+        if not _process.is_out_of_memory(error):
+            raise
+        terminal.complain(f"error: {source}: {_process.OUT_OF_MEMORY}")
         return True
     return False
 
