@@ -27,12 +27,15 @@ def _read_mask(path: Path, max_pixels: int) -> "np.ndarray":
     return observed if image.channel_axis is None else observed.all(image.channel_axis)
 
 
-def _sampling(path: Path | None) -> "Sampling":
+def _sampling(path: Path | None, select: str | None) -> "Sampling":
+    """What a kernel's file says of the pixels of the image that was chosen from it."""
     from nlrd_jax._scenes.blurs import Sampling
     from nlrd_jax.io.files import read_images, sniff
 
-    is_stated = path is not None and path.is_file() and sniff(path) in ("tiff", "fits")
-    return Sampling.of(read_images(path)[0]) if path and is_stated else Sampling()
+    if path is None or not path.is_file() or sniff(path) not in ("tiff", "fits"):
+        return Sampling()
+    images = read_images(path)
+    return Sampling.of(next((x for x in images if x.name == str(select).partition(":")[0]), images[0]))
 
 
 def _companion(path: Path | None, targets: dict[Path, Path], flag: str, serves_all: bool = False) -> None:
@@ -244,7 +247,7 @@ def restore(
             scheduler=scheduler,
             workers=workers,
             mask=None if mask is None else _read_mask(mask, max_pixels),
-            samplings=tuple(map(_sampling, blur.files)),
+            samplings=tuple(_sampling(path, kernel_select) for path in blur.files),
             scale=known.operator.scale if known else scale,
         )
         if save_capture:

@@ -1,8 +1,8 @@
 """The width of a pixel in the specimen or on the sky, where a file states it."""
 
 import math
-import re
 
+from nlrd_jax.io._formats import ome
 from nlrd_jax.io.image import Image, Metadata
 
 _MICRONS = {
@@ -14,14 +14,41 @@ _MICRONS = {
     "micron": 1.0,
     "microns": 1.0,
     "mm": 1e3,
+    "cm": 1e4,
+    "m": 1e6,
+    "Å": 1e-4,
+    "pm": 1e-6,
+}
+# By the name of the unit, less a final s. A WCS that names none is in degrees.
+_ARCSECONDS = {
+    "": 3600,
+    "deg": 3600,
+    "degree": 3600,
+    "arcmin": 60,
+    "arcsec": 1,
+    "ma": 1e-3,
+    "rad": 648000 / math.pi,
 }
 
 
 def _ome_length(tiff: Metadata, axis: str) -> tuple[float, str] | None:
-    size = re.search(rf'PhysicalSize{axis}="([-+.\deE]+)"', tiff.get("ome") or "")
-    unit = re.search(rf'PhysicalSize{axis}Unit="(.*?)"', tiff.get("ome") or "")
-    factor = _MICRONS.get(unit[1] if unit else "um")
-    return (float(size[1]) * factor, "µm") if size and factor else None
+    described, series = ome.pixels(tiff.get("ome") or ""), tiff.get("series", 0)
+    own = described[series] if series < len(described) else {}
+    size, factor = own.get(f"PhysicalSize{axis}"), _MICRONS.get(own.get(f"PhysicalSize{axis}Unit", "um"))
+    return (float(size) * factor, "µm") if size and factor else None
+
+
+def _on_the_sky(header: Metadata) -> tuple[float, str] | None:
+    """From a WCS, in which `CD` overrides `PC` and `CDELT`, and the last of those is 1 unless stated."""
+    if any(key in header for key in ("CD1_1", "CD2_1")):
+        width = math.hypot(header.get("CD1_1", 0), header.get("CD2_1", 0))
+    elif any(key in header for key in ("CDELT1", "PC1_1", "PC2_1")):
+        steps = [header.get(f"CDELT{axis}", 1) for axis in (1, 2)]
+        width = math.hypot(steps[0] * header.get("PC1_1", 1), steps[1] * header.get("PC2_1", 0))
+    else:
+        return None
+    factor = _ARCSECONDS.get(str(header.get("CUNIT1", "")).strip().lower().removesuffix("s"))
+    return (width * factor, "arcsec") if width and factor else None
 
 
 def plane_spacing(image: Image) -> tuple[float, str] | None:
@@ -43,9 +70,9 @@ def pixel_size(image: Image) -> tuple[float, str] | None:
         return size
     if tiff.get("resolution") and (factor := _MICRONS.get((tiff.get("imagej") or {}).get("unit", ""))):
         return factor / tiff["resolution"][0], "µm"
-    if str(header.get("CTYPE1", "")).startswith(("RA", "GLON")):
-        turned = math.hypot(header.get("PC1_1", 1), header.get("PC2_1", 0)) * abs(header.get("CDELT1", 0))
-        degrees = math.hypot(header.get("CD1_1", 0), header.get("CD2_1", 0)) or turned
-        return (3600 * degrees, "arcsec") if degrees else None
+    if str(header.get("CTYPE1", "")).startswith(("RA", "GLON", "ELON", "HPLN")) and (
+        size := _on_the_sky(header)
+    ):
+        return size
     stated = header.get("PIXELSCL", header.get("PIXSCALE"))
     return (float(stated), "arcsec") if isinstance(stated, int | float) else None

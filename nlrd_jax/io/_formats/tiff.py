@@ -12,7 +12,7 @@ import tifffile
 from tifffile import PHOTOMETRIC
 
 from nlrd_jax.io import _side_files
-from nlrd_jax.io._formats import geotiff, tiff_writer
+from nlrd_jax.io._formats import geotiff, ome, tiff_writer
 from nlrd_jax.io._formats.logs import errors_raised
 from nlrd_jax.io.image import Image, Index, ReadOptions, Refusal, Windowed, as_stored, upright
 
@@ -140,6 +140,7 @@ def _image(
         "compressed": page.compression != 1,
         "description": page.description if series.kind in ("uniform", "generic") else None,
         "ome": file.ome_metadata if series.kind == "ome" else None,
+        "series": number,
         "imagej": file.imagej_metadata if series.kind == "imagej" else None,
         "text": {code: page.tags.valueof(code) for code in tiff_writer.TEXT_TAGS if code in page.tags},
         "xmp": page.tags.valueof(700) if orientation == 1 else None,
@@ -188,6 +189,7 @@ def read(path: Path, options: ReadOptions) -> list[Image]:
     with errors_raised("tifffile"), tifffile.TiffFile(path) as file:
         first = file.pages.first
         options.check_size(first.shape)
+        options.check_size(*ome.claimed_shapes(file.ome_metadata or ""))
         _check_complete(file)
         sides = any(not x.name.lower().endswith(_side_files.OVERVIEWS) for x in _side_files.side_files(path))
         if not _is_for_gdal(file, sides):
