@@ -139,10 +139,11 @@ def _lower_bounds(band: AnyData, seen: AnyFlags, clipped: AnyFlags, noise: Numbe
     return clipped & (nearly < math.ceil(0.3 * 5**band.ndim))
 
 
-def _plane_noise(capture: Capture, units: Units) -> AnyPerBand:
-    """Each plane's typical noise, with the kernel's error."""
-    variance = capture.planes.noise**2 * plane_variance(units, typical_variance(capture, units))
-    return (variance + (capture.kernel_error * capture.planes.contrast * units.noise) ** 2) ** 0.5
+def _plane_noise(capture: Capture, units: Units) -> tuple[AnyPerBand, AnyArray]:
+    """Each plane's typical noise and its spectrum, both with the kernel's error."""
+    xp, planes = namespace(capture, units), capture.planes
+    variance = planes.noise**2 * plane_variance(units, typical_variance(capture, units))
+    return xp.sqrt(variance + (capture.kernel_error * planes.contrast * units.noise) ** 2), planes.spectrum
 
 
 def observe(exposure: Exposure, capture: Capture, units: Units, operator: Operator) -> Observation:
@@ -162,13 +163,11 @@ def observe(exposure: Exposure, capture: Capture, units: Units, operator: Operat
         saturated = clipped[0] if clipped else xp.zeros_like(mask)
         shared = shared._replace(mask=mask, clipped=saturated if operator.is_local else None)  # type: ignore[arg-type]
 
-    levels, spectra = (x.astype(gray.dtype) for x in (_plane_noise(capture, units), capture.planes.spectrum))
+    levels, spectra = (x.astype(gray.dtype) for x in _plane_noise(capture, units))
     relative = None
     if exposure.variance is not None:
         typical = plane_variance(units, typical_variance(capture, units)).astype(gray.dtype)
-        # The kernel's error does not fall in the dark.
-        random = along_bands((capture.planes.noise**2).astype(gray.dtype) / levels**2, gray)
-        relative = 1 + random * (plane_variance(units, exposure.variance) - along_bands(typical, gray))
+        relative = plane_variance(units, exposure.variance) / along_bands(typical, gray)
     if exposure.error is not None:
         extra = xp.broadcast_to((exposure.error / levels[0]) ** 2, gray.shape)
         relative = extra + (1 if relative is None else relative)
