@@ -11,7 +11,7 @@ from nlrd_jax.physics._operator import Operator
 
 def listed(values: Iterable[float], digits: int = 3) -> str:
     """One value for each channel, or one for all if they read alike."""
-    words = [f"{float(f'{x:.{digits}g}'):g}" for x in np.ravel(list(values))]
+    words = [f"{float(f'{x:.{digits}g}'):g}" if np.isfinite(x) else "none" for x in np.ravel(list(values))]
     return words[0] if len(set(words)) == 1 else ", ".join(words)
 
 
