@@ -72,7 +72,8 @@ batching.primitive_batchers[_linear] = _batch
 
 
 _bilinear = Primitive("nlrd_bilinear")
-Product = Callable[[Array, Array], Array]
+Product = Callable[..., Array]
+_Operand = Array | ad.UndefinedPrimal
 
 
 def bilinear(forward: Product, to_left: Product, to_right: Product, left: Array, right: Array) -> Array:
@@ -89,7 +90,7 @@ def _product_shape(*avals: ShapedArray, maps: Sequence[Product]) -> ShapedArray:
 
 
 def _product_transpose(
-    y: Array, left: Array, right: Array, maps: Sequence[Product]
+    y: Array | ad.Zero, left: _Operand, right: _Operand, maps: Sequence[Product]
 ) -> tuple[Array | None, Array | None]:
     y = ad.instantiate_zeros(y)
     return (maps[1](y, right), None) if ad.is_undefined_primal(left) else (None, maps[2](left, y))

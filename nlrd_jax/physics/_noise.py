@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -14,6 +14,11 @@ from nlrd_jax._numerics.shapes import AnyArray, Number
 from nlrd_jax._support import pytrees
 
 Signal = TypeVar("Signal", bound=AnyArray | Number)
+# A level is a float unless it is traced, and the code that measures noise meets only floats.
+if TYPE_CHECKING:
+    Level: TypeAlias = float
+else:
+    Level = Number
 _NUMBERS = ("read", "gain", "offset")
 
 
@@ -32,9 +37,9 @@ class Noise:
     25.0
     """
 
-    read: float = 0.0
-    gain: float = 0.0
-    offset: float = 0.0
+    read: Level = 0.0
+    gain: Level = 0.0
+    offset: Level = 0.0
 
     def __post_init__(self) -> None:
         for name in _NUMBERS:
