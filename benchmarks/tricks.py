@@ -48,7 +48,7 @@ def compiled(work, side, undo=()):
     model = nlrd.NLRD(steps=10) if name == "NLRD" else nlrd.load(name)
     side = side // 4 if work == "gradient of fast" else side
     f = jnp.asarray(nlrd.samples.centre(nlrd.samples.load("camera"), side), jnp.float32)
-    options = supported(tuple(option for option in model._compiler_options if option[0] != undo))
+    options = supported(tuple(option for option in model.traits.compiler_options if option[0] != undo))
 
     def spread(model, f):
         return jnp.var(nlrd.solve(model, f, KERNEL).u)
