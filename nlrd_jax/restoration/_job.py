@@ -157,9 +157,9 @@ class Job:
         solutions = solve_planes(models, observation, group.steps)
         gray = observation.gray(np.stack([stable(solution).u for solution in solutions]))
         result = np.asarray(in_own_units(gray[:, *inner], capture, observation.units))
-        warn_of_misfit(
-            result, raw[core] if defects is None else np.where(np.any(defects, 0), np.nan, raw)[core], capture
-        )
+        if self.request.is_blind or not self.request.trust_kernel:
+            data = raw if defects is None else np.where(np.any(defects, 0), np.nan, raw)
+            warn_of_misfit(result, data[core], capture)
         if defects is None:
             return result
         kept = defects.margins | defects.fills if self.is_file else defects.margins
