@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import imagecodecs
 import numpy as np
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
 import nlrd_jax as nlrd
@@ -95,6 +96,20 @@ def bad_pixels(x, kernel, rng):
     return Case(x, f, kernel, ~bad)
 
 
+def captioned(x, kernel, rng):
+    """Lettering that was drawn afterwards, and a dead row."""
+    sheet = Image.new("L", x.shape[::-1])
+    ImageDraw.Draw(sheet).text((8, len(x) // 2), "Gate 4, north", 255, ImageFont.load_default(16))
+    truth, f = (a + np.asarray(sheet) / 255 * (240 - a) for a in (x, shot(x, kernel, 2.5, rng)))
+    f[len(x) // 4] = 0
+    return Case(truth, in_bytes(f), kernel, np.arange(len(x)) != len(x) // 4)
+
+
+def blurred_as_light(x, kernel, rng):
+    light = shot((x / 255) ** 2.3, kernel, 0, rng).clip(0)
+    return Case(x, in_bytes(rng.normal(255 * light ** (1 / 2.3), 2)), kernel)
+
+
 def too_wide(x, kernel, rng):
     return plain(x, kernels.gaussian(1.2), rng)._replace(kernel=kernels.gaussian(1.9))
 
@@ -116,7 +131,7 @@ def print_on_paper(x, kernel, rng):
 
 CONDITIONS = (
     *(plain, colour, photons, fluorescence, rotated, enlarged, mosaic, jpeg, bad_pixels),
-    *(too_wide, already_sharp, night, print_on_paper),
+    *(captioned, blurred_as_light, too_wide, already_sharp, night, print_on_paper),
 )
 
 

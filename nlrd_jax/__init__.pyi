@@ -37,6 +37,7 @@ from .restoration.api import estimate_capture as estimate_capture
 from .restoration.api import restore as restore
 from .restoration.kernel_finding import estimate_kernel as estimate_kernel
 from .restoration.kernel_finding import kernel_from_points as kernel_from_points
+from .restoration.kernel_finding import measure_psf as measure_psf
 from .restoration.noise import estimate_noise as estimate_noise
 from .sharding import solve_batch as solve_batch
 

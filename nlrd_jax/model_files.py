@@ -95,7 +95,8 @@ def packaged(package: str, name: str) -> Model:
 def _preset(name: str) -> Model:
     if name == "paper":
         return NLRD(steps=500, tol=0.005, reference_noise=3.0)
-    return packaged("nlrd_jax.presets", name)
+    model = packaged("nlrd_jax.presets", name)
+    return model.replace(hands_on_stars=True) if name in ("fast", "balanced", "best") else model
 
 
 def load(path: PathLike) -> Any:

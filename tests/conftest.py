@@ -30,9 +30,10 @@ def xla_knows(flag):
 
 
 def pytest_configure(config):
-    """Workers and subprocesses share one fresh compilation cache, and leave the user's own alone."""
+    """Workers and subprocesses share one fresh compilation cache, or that in NLRD_TEST_CACHE."""
     if "PYTEST_XDIST_WORKER" not in os.environ:
-        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="nlrd-tests-")
+        folder = tempfile.mkdtemp(prefix="nlrd-tests-")
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.get("NLRD_TEST_CACHE", folder)
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
         os.environ.setdefault("XLA_FLAGS", " ".join(filter(xla_knows, QUICK_TO_COMPILE)))

@@ -21,6 +21,7 @@ LAYERS = [
     "_estimation",
     "_screening",
     "_apply",
+    "_outliers",
     "io model_files sharding metrics degradation stability operators",
     "_capture",
     "models presets",

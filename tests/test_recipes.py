@@ -9,6 +9,8 @@ import pytest
 
 import nlrd_jax as nlrd
 from nlrd_jax._blind import cross_validation, edges
+from nlrd_jax._outliers import weights
+from nlrd_jax._support import archive
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
@@ -34,6 +36,7 @@ def script(monkeypatch, capsys):
         ("schedules", "balanced-1"),
         ("baselines", "tv"),
         ("light", "light"),
+        ("steered_light", "sky"),
     ],
 )
 def test_a_recipe_makes_a_model_like_the_shipped_one(recipe, name, script, tmp_path):
@@ -52,13 +55,24 @@ def test_the_model_that_finds_kernels_is_remade(script, tmp_path):
     assert all(np.shape(getattr(made, x)) == np.shape(getattr(shipped, x)) for x in shipped.ranges)
 
 
-def test_the_noise_network_is_remade(script, tmp_path):
-    script("training.noise_estimator", "--captures", 30, "--updates", 3, "--output", tmp_path)
-    made, shipped = (
-        np.load(tmp_path / "noise_estimator.npz"),
-        np.load(ROOT / "nlrd_jax/_estimation/noise_estimator.npz"),
+def test_the_network_that_weighs_pixels_is_remade(script, tmp_path):
+    script("training.outliers", "--share", 1e-5, "--output", tmp_path)
+    header, made = archive.read(tmp_path / "outliers.npz", "network", 1)
+    assert header["provenance"]["seed"] == 0
+    assert {name: x.shape for name, x in made.items()} == {
+        name: x.shape for name, x in weights.shipped().items()
+    }
+
+
+@pytest.mark.parametrize("name", ["noise_estimator", "tone_classifier", "star_classifier"])
+def test_a_network_that_estimates_is_remade(name, script, tmp_path):
+    script(f"training.{name}", "--captures", 30, "--updates", 3, "--output", tmp_path)
+    (header, made), (lineage, shipped) = (
+        archive.read(folder / f"{name}.npz", "network", 1)
+        for folder in (tmp_path, ROOT / "nlrd_jax/_estimation")
     )
     assert {name: x.shape for name, x in made.items()} == {name: x.shape for name, x in shipped.items()}
+    assert header["provenance"].keys() == lineage["provenance"].keys()
 
 
 @pytest.mark.parametrize(
@@ -75,6 +89,8 @@ def test_the_noise_network_is_remade(script, tmp_path):
         "benchmarks.scores --size 96 --methods fast",
         "benchmarks.tiles --side 100 --models fast --kernels disk:3",
         "benchmarks.commands --rounds 1 --only file",
+        "benchmarks.light stars --quick",
+        "benchmarks.caches --only fit --rounds 1",
         "benchmarks.tricks --side 32 --tricks 1",
         "benchmarks.schemes --quick",
         "benchmarks.step --quick",

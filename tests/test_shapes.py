@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-CHECKED = ("core", "physics", "models", "_numerics", "_capture", "_apply")
+CHECKED = ("core", "physics", "models", "_numerics", "_capture", "_apply", "_outliers")
 
 
 @pytest.mark.slow

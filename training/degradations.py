@@ -31,6 +31,12 @@ def random_kernel(rng: np.random.Generator) -> np.ndarray | None:
     )
 
 
+def some_blur(rng: np.random.Generator) -> np.ndarray:
+    while (kernel := random_kernel(rng)) is None:
+        pass
+    return kernel
+
+
 def mismeasured(kernel: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """No real blur is known exactly."""
     actual = kernel * np.exp(rng.normal(0, 0.12, kernel.shape))

@@ -4,7 +4,6 @@ import argparse
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -14,6 +13,7 @@ from nlrd_jax import Noise, degrade, kernels
 from nlrd_jax._estimation.block_spectra import blocks_of, evidence
 from nlrd_jax._estimation.noise_estimator import predict
 from nlrd_jax._estimation.planes import principal_axes
+from training import detectors, perceptrons
 from training.captures import (
     IN_COLOUR,
     KINDS,
@@ -24,8 +24,8 @@ from training.captures import (
     frequencies,
     transfer,
 )
-from training.degradations import log_uniform, random_kernel
-from training.pictures import colour_training_set, page, texture
+from training.degradations import log_uniform, some_blur
+from training.pictures import colour_training_set, page, pattern, texture
 
 WIDTHS = (128, 128, 128)
 JITTER = 0.1
@@ -42,12 +42,6 @@ class Lesson(NamedTuple):
     width: float
 
 
-def some_blur(rng):
-    while (kernel := random_kernel(rng)) is None:
-        pass
-    return kernel
-
-
 def contradicted(rng):
     """A stated kernel, the one that acts, and the share of the first's width that best matches it."""
     stated = some_blur(rng)
@@ -60,6 +54,24 @@ def contradicted(rng):
         np.sum(prior * np.abs(transfer(kernels.narrowed(stated, s), grid) - truth) ** 2) for s in shares
     ]
     return (stated, actual), shares[np.argmin(errors)]
+
+
+def misjudged(rng):
+    """A kernel as a user guesses it: at a wrong angle, which no narrowing mends, or somewhat too wide."""
+    if rng.uniform() < 0.5:
+        stated, width = (
+            some_blur(rng) if rng.uniform() < 0.5 else kernels.gaussian(rng.uniform(1, 3)),
+            rng.uniform(0.5, 1),
+        )
+        return (stated, kernels.narrowed(stated, width)), width
+    length, angle, is_thin = rng.uniform(5, 25), rng.uniform(0, 180), rng.uniform() < 0.4
+
+    def streak(length, angle):
+        # Both are drawn alike, or the drawing would give the answer away.
+        fine = kernels.motion(3 * length, angle)
+        return kernels.resampled(fine, 1 / 3) if is_thin else kernels.motion(length, angle)
+
+    return (streak(length * rng.uniform(0.9, 1.12), angle + rng.uniform(-14, 14)), streak(length, angle)), 1.0
 
 
 def with_lamps(shot, kernel, rng):
@@ -104,22 +116,32 @@ def star_field(picture, rng):
     return Capture(observed, gain * sky[None], kernel, observed - gain * blurred, 0 * blurred, curve, True)
 
 
-def lessons(pictures, rng, special=0.1):
+# The chance of each kind of scene, and for some, that a kernel is stated.
+SUBJECTS = {capture: 0.68, enlarged: 0.045, star_field: 0.035}
+SUBJECTS |= {detectors.instrument: 0.12, detectors.sharp_scene: 0.07, detectors.developed: 0.05}
+BLURRED = {detectors.instrument: 0.3, detectors.sharp_scene: 0.15, detectors.developed: 0.95}
+
+
+def lessons(pictures, rng, subjects=SUBJECTS, misstated=None):
     """What one capture teaches: as gray, or in one band and in each of its planes."""
     picture = pictures[rng.integers(len(pictures))]
     side = max(n for n in (96, 128, 160, 192) if n <= min(picture.shape[:2]))
     top, left = (rng.integers(n - side + 1) for n in picture.shape[:2])
     kind = rng.choice(list(KINDS), p=list(KINDS.values()))
     colour = rng.uniform() < (0.6 if kind in IN_COLOUR else 0.08)
-    blurs, width = contradicted(rng) if rng.uniform() < 0.2 else (None, 1.0)
-    shot = capture(picture[top : top + side, left : left + side], rng, colour=colour, kind=kind, blurs=blurs)
-    if rng.uniform() < 0.06:
-        shot = with_lamps(shot, shot.kernel if blurs is None else blurs[1], rng)
-    if rng.uniform() < special:
-        shot = (enlarged if rng.uniform() < 0.6 else star_field)(
-            picture[top : top + side, left : left + side], rng
-        )
-        colour, width = False, 1.0
+    blurs, width = contradicted(rng) if rng.uniform() < 0.25 else (None, 1.0)
+    blurs, width = misstated(rng) if misstated else (blurs, width)
+    picture, subject = (
+        picture[top : top + side, left : left + side],
+        rng.choice(list(subjects), p=list(subjects.values())),
+    )
+    if subject is capture:
+        shot = capture(picture, rng, colour=colour, kind=kind, blurs=blurs)
+        if rng.uniform() < 0.06:
+            shot = with_lamps(shot, shot.kernel if blurs is None else blurs[1], rng)
+    else:
+        blur = [some_blur(rng)] if rng.uniform() < BLURRED.get(subject, 0) else []
+        shot, colour, width = subject(picture, rng, *blur), False, 1.0
     mixtures = [np.eye(3)[rng.integers(3)], *principal_axes([shot.observed])[0]] if colour else [np.ones(1)]
     for index, mixture in enumerate(mixtures):
         blocks = blocks_of([np.tensordot(mixture, shot.observed, 1) / 255])
@@ -153,29 +175,22 @@ def loss(layers, batch):
 
 
 def train(data, updates, rng):
-    sizes = (data.features.shape[1], *WIDTHS, 7)
-    layers = [
-        (rng.normal(0, a**-0.5 * (0.1 if b == 7 else 1), (a, b)).astype("f4"), np.zeros(b, "f4"))
-        for a, b in zip(sizes, sizes[1:], strict=False)
-    ]
-    optimizer = optax.contrib.muon(optax.linear_schedule(0.008, 0, updates), weight_decay=0.1)
+    layers = perceptrons.untrained((data.features.shape[1], *WIDTHS, 7), rng)
+    return perceptrons.train(layers, loss, data, rng, updates=updates, batch=1024, jitter=JITTER)
 
-    @jax.jit
-    def update(layers, state, batch, key):
-        # Ten photographs are few. Jitter keeps the network from knowing them by their spectra.
-        batch = batch._replace(
-            features=batch.features + JITTER * jax.random.uniform(key, batch.features.shape, minval=-1)
-        )
-        change, state = optimizer.update(jax.grad(loss)(layers, batch), state, layers)
-        return optax.apply_updates(layers, change), state
 
-    state = optimizer.init(layers)
-    key = jax.random.key(rng.integers(2**31))
-    for number in range(updates):
-        chosen = rng.integers(len(data.width), size=1024)
-        batch = Lesson(*(x[chosen] for x in data))
-        layers, state = update(layers, state, batch, jax.random.fold_in(key, number))
-    return layers
+def textures(count, seed):
+    """With no blur, texture and coarse noise are nearly alike, and only their boldness tells them apart."""
+    rng = np.random.default_rng([seed, 1])
+    pictures = [pattern(rng, [texture(rng), page(rng)]) for _ in range(count // 300 + 1)]
+    return [lesson for _ in range(count) for lesson in lessons(pictures, rng, {detectors.even_texture: 1})]
+
+
+def guesses(pictures, count, seed):
+    rng = np.random.default_rng([seed, 2])
+    found = [lesson for _ in range(count) for lesson in lessons(pictures, rng, {capture: 1}, misjudged)]
+    # Narrowing a kernel that is only turned does harm, so those lessons count more.
+    return found + 2 * [lesson for lesson in found if lesson.width == 1]
 
 
 def gather(captures, seed):
@@ -183,26 +198,20 @@ def gather(captures, seed):
     # Print and even textures have no quiet blocks, which makes them the hardest cases.
     pictures += [make(rng) for make in (page, texture) for _ in range(len(pictures) // 10)]
     found = [lesson for _ in range(captures) for lesson in lessons(pictures, rng)]
+    found += textures(captures // 15, seed) + guesses(pictures, captures // 9, seed)
     return Lesson(*(np.array(x, "f4") for x in zip(*found, strict=True)))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("runs"))
-    parser.add_argument("--captures", type=int, default=30_000)
-    parser.add_argument("--updates", type=int, default=2000)
+    parser.add_argument("--captures", type=int, default=45_000)
+    parser.add_argument("--updates", type=int, default=3000)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     data = gather(args.captures, args.seed)
     layers = train(data, args.updates, np.random.default_rng(args.seed))
-    args.output.mkdir(parents=True, exist_ok=True)
-    arrays = {
-        f"{name}{i}": x
-        for i, layer in enumerate(layers)
-        for name, x in zip(("weights", "bias"), layer, strict=True)
-    }
-    np.savez(args.output / "noise_estimator.npz", **arrays)
-    print(f"Wrote {args.output / 'noise_estimator.npz'}; copy it into nlrd_jax/_estimation/ to ship it.")
+    perceptrons.save(layers, "noise_estimator", args)
 
 
 if __name__ == "__main__":

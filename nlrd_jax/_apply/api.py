@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from nlrd_jax._apply.observation import expose, in_own_units, observe
-from nlrd_jax._apply.policy import groups_for, models_for, units_for
+from nlrd_jax._apply.observation import expose, in_own_units, observe, with_white_kept
+from nlrd_jax._apply.policy import chosen, groups_for, models_for, units_for
+from nlrd_jax._apply.screening import Screened, can_screen, screen
 from nlrd_jax._apply.solving import solve_planes, stable
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._numerics.arrays import as_float, bands_first, cast
@@ -48,8 +49,8 @@ def apply(
 ) -> Array:
     """Restore an image in one piece. Pure, and open to `jit`, `vmap`, `grad` and `jvp`.
 
-    It gives what `restore(image, capture, model=model)` gives, except that it does not search for defects,
-    nor sharpen stars and lamps apart.
+    It gives what `restore(image, capture, model=model)` gives, except that it does not sharpen stars and
+    lamps apart, nor know a fill value such as -9999 by its number.
 
     Args:
         model: A model. Outside a transformation, a preset's name or a model file will do.
@@ -77,6 +78,7 @@ def apply(
     if not isinstance(capture, Capture):
         raise ValueError(f"the capture is a {type(capture).__name__}; pass estimate_capture(image, kernel)")
     model, image = resolve(model), as_float("the image", image)
+    model = chosen(model, capture)
     check_schedule(model, model.steps)
     axis = channel_axis_of(capture, image.shape, channel_axis)
     bands = bands_first(image, axis)
@@ -92,11 +94,11 @@ def apply(
     result, solutions = _restored(model, bands, cast(capture, image.dtype))
     if all(is_concrete(solution.status) for solution in solutions):
         list(map(stable, solutions))
-    return result[0] if axis is None else jnp.moveaxis(result, 0, axis)
+    return jnp.asarray(result[0]) if axis is None else jnp.moveaxis(result, 0, axis)
 
 
 @jax.jit
-def _restored(model: Model, bands: AnyBands, capture: Capture) -> tuple[Array, list[Solution]]:
+def _restored(model: Model, bands: AnyBands, capture: Capture) -> tuple[AnyBands, list[Solution]]:
     shape, operator = bands.shape[1:], capture.contradicted or capture.operator
     image_shape, seen = operator.image_shape(shape), jnp.isfinite(bands)
     grid = _borders.standard_grid(shape, operator.extent) if capture.boundary == "open" else shape
@@ -105,15 +107,20 @@ def _restored(model: Model, bands: AnyBands, capture: Capture) -> tuple[Array, l
     results, solutions = [], []
     for which, own in groups_for(model, capture):
         units, placed = units_for(model, own), own.operator.placed(_borders.corner(shape, grid), shape)
-        observation = observe(
-            expose(_borders.padded(light[which], grid, jnp.nan), own, units), own, units, placed
-        )
+        original = _borders.padded(light[which], grid, jnp.nan)
+        is_sought = capture.find_defects and can_screen(own.operator, shape)
+        screened = screen(original, own.operator) if is_sought else Screened(original)
+        observation = observe(expose(original, screened, own, units), own, units, placed)
         found = solve_planes(
             models_for(model, len(image_shape), len(own.noise), own.characters[0].sparse), observation
         )
         gray = observation.gray(jnp.stack([solution.u for solution in found]))
-        results.append(in_own_units(_borders.cropped(gray, image_shape), own, units))
+        values = _borders.padded(bands[which], grid)
+        restored = screened.put_back(in_own_units(gray, own, units), values, operator)
+        results.append(_borders.cropped(restored, image_shape))
         solutions += found
     is_sound = seen.any() & jnp.stack([x.status != int(Status.UNSTABLE) for x in solutions]).all()
     # A product, unlike a choice, makes the gradient NaN too.
-    return jnp.concatenate(results) * jnp.where(is_sound, 1, jnp.nan), solutions
+    return with_white_kept(jnp.concatenate(results), jnp.where(seen, bands, 0), capture) * jnp.where(
+        is_sound, 1, jnp.nan
+    ), solutions

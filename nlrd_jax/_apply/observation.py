@@ -12,16 +12,20 @@ import jax
 import numpy as np
 
 from nlrd_jax._apply.completion import completed
+from nlrd_jax._apply.screening import Screened
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._capture.units import Units, mixed
 from nlrd_jax._numerics.arrays import along_bands, namespace
 from nlrd_jax._numerics.shapes import AnyArray, AnyBandFlags, AnyBands, AnyData, AnyFlags, AnyPerBand, Number
+from nlrd_jax._outliers.network import soft_maximum
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.physics._noise import Noise, rescaled, varies
-from nlrd_jax.physics._operator import Operator
+from nlrd_jax.physics._operator import Operator, regridding
 
 # The least noise that deblurring assumes, in gray levels, so that it stays well posed.
 _LEAST_NOISE = 1e-3
+# Compression and resampling leave clipped pixels down to this share of their limit.
+_WHITE = 0.97
 
 
 class Highlights(NamedTuple):
@@ -44,6 +48,7 @@ class Exposure(NamedTuple):
     Attributes:
         gray: The values, with 0 where unobserved.
         variance: That of the noise at each pixel, or None if it is the same at all.
+        least: The least noise to assume in the mean of the bands, at each pixel.
         error: More noise at some pixels, which the capture does not know of.
     """
 
@@ -51,6 +56,7 @@ class Exposure(NamedTuple):
     seen: AnyBandFlags
     clipped: AnyBandFlags
     variance: AnyBands | None
+    least: AnyData | None = None
     error: AnyData | None = None
     highlights: Highlights = Highlights()
 
@@ -109,11 +115,15 @@ def plane_variance(units: Units, variance: AnyBands) -> AnyBands:
     return mixed(units.rotation**2 / len(variance), variance)
 
 
-def expose(light: AnyBands, capture: Capture, units: Units) -> Exposure:
+def expose(original: AnyBands, screened: Screened, capture: Capture, units: Units) -> Exposure:
     """Bring bands with NaN in their gaps to gray levels. NumPy's go on in float32, as the solver will."""
-    xp = namespace(light)
+    xp, light = namespace(original), screened.light
     seen = xp.isfinite(light)
-    clipped = seen & (light >= along_bands(capture.saturation, light))
+    clipped = seen & (original >= along_bands(capture.saturation, light))
+    if screened.weights is not None:
+        # A clipped pixel is either a lower bound as it stands, or an outlier.
+        clipped &= screened.weights > 0.5
+        light = xp.where(clipped, original, light)
     gray = units.to_gray(xp.where(seen, light, along_bands(units.offset, light)))
     gray = gray.astype(np.float32) if xp is np else gray
     variance = None
@@ -121,7 +131,8 @@ def expose(light: AnyBands, capture: Capture, units: Units) -> Exposure:
         each = [noise.variance(band) for noise, band in zip(gray_noise(capture, units), gray, strict=True)]
         typical = along_bands(typical_variance(capture, units).astype(gray.dtype), gray)
         variance = xp.where(seen, xp.stack(each), typical)
-    return Exposure(gray, seen, clipped, variance)
+    least = None if screened.noise is None else (along_bands(units.scale, gray) * screened.noise).mean(0)
+    return Exposure(gray, seen, clipped, variance, None if least is None else least.astype(gray.dtype))
 
 
 def _lower_bounds(band: AnyData, seen: AnyFlags, clipped: AnyFlags, noise: Number) -> AnyFlags:
@@ -140,7 +151,7 @@ def _lower_bounds(band: AnyData, seen: AnyFlags, clipped: AnyFlags, noise: Numbe
 
 
 def _plane_noise(capture: Capture, units: Units) -> tuple[AnyPerBand, AnyArray]:
-    """Each plane's typical noise and its spectrum, both with the kernel's error."""
+    """Each plane's typical noise, with the kernel's error, and the spectrum of the noise itself."""
     xp, planes = namespace(capture, units), capture.planes
     variance = planes.noise**2 * plane_variance(units, typical_variance(capture, units))
     return xp.sqrt(variance + (capture.kernel_error * planes.contrast * units.noise) ** 2), planes.spectrum
@@ -168,6 +179,9 @@ def observe(exposure: Exposure, capture: Capture, units: Units, operator: Operat
     if exposure.variance is not None:
         typical = plane_variance(units, typical_variance(capture, units)).astype(gray.dtype)
         relative = plane_variance(units, exposure.variance) / along_bands(typical, gray)
+    if exposure.least is not None:
+        stated = xp.ones_like(gray) if relative is None else relative
+        relative = soft_maximum(stated, (exposure.least[None] / levels[0]) ** 2)
     if exposure.error is not None:
         extra = xp.broadcast_to((exposure.error / levels[0]) ** 2, gray.shape)
         relative = extra + (1 if relative is None else relative)
@@ -196,3 +210,21 @@ def in_own_units(gray: AnyBands, capture: Capture, units: Units) -> AnyBands:
     """Restored gray bands as the image's values."""
     light = namespace(gray).maximum(units.from_gray(gray), along_bands(capture.floor, gray))
     return capture.tone_curve.encode(light)
+
+
+def with_white_kept(result: AnyBands, data: AnyBands, capture: Capture) -> AnyBands:
+    """A result whose bands are as bright as one another where all of them clipped, and one is bright still.
+
+    Such pixels hold no colour, so any that they gained would be an error of one band's solve.
+    """
+    xp = namespace(result)
+    if len(result) == 1 or not capture.operator.is_local:
+        return result
+    clips = xp.all(xp.isfinite(capture.saturation) & (capture.saturation > 0))
+    white = along_bands(capture.tone_curve.encode(xp.where(clips, capture.saturation, 1)), result)
+    is_white = regridding(capture.operator).nearest(
+        (data >= _WHITE * white).all(0), tuple(range(data.ndim - 1))
+    )
+    brightest = xp.minimum((result / white).max(0), 1)
+    share = xp.where(is_white & clips, xp.clip(3 * brightest - 1.5, 0, 1), 0)
+    return result + share[None] * xp.maximum(brightest[None] * white - result, 0)

@@ -8,8 +8,10 @@ import numpy as np
 from scipy import ndimage
 
 from nlrd_jax import kernels
+from nlrd_jax._estimation.survey import without_outliers
 from nlrd_jax._numerics.shapes import Bands, Plane, Window
-from nlrd_jax._screening.defects import find_defects
+from nlrd_jax._screening.fills import find_fills
+from nlrd_jax.physics._convolution import Convolution
 
 _SIDE, _PROBED, _KEPT = 768, 20, 3
 _CELL, _RIM = 16, 19
@@ -31,7 +33,9 @@ def _brightness(bands: Bands) -> Plane:
     if not len(bands):
         return np.full(bands.shape[1:], np.nan)
     gray = bands.mean(0)
-    gray[np.any(find_defects(gray, kernels.gaussian(0.8)), 0)] = np.nan
+    gray[find_fills(gray)] = np.nan
+    if min(gray.shape) >= 2 * _CELL and np.isfinite(gray).any():
+        (gray,), _ = without_outliers(gray[None], Convolution(kernels.gaussian(0.8)))
     for band in bands:
         low, high = np.fmin.reduce(band, None), np.fmax.reduce(band, None)
         top = band >= high - (high - low) / 200

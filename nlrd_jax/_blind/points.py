@@ -5,110 +5,47 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy
+from jaxtyping import Float
 from scipy import ndimage
 
+from nlrd_jax._blind.sources import MARGIN, Source, find_sources, spread
 from nlrd_jax._numerics.shapes import Plane, Psf, Shape
 
-_MOST = 300
-# A point stands this many times the noise above the background, once both are smoothed.
-_DETECTED, _USABLE = 5.0, 12.0
-# A neighbour with more than this share of a point's height spoils it.
-_CROWDING = 0.04
-_MARGIN = 3
+# The root mean square by which two points may differ beyond their noise, as a share of their own.
+_ALIKE, _MOST_SCATTER = 0.17, 0.3
 
 
-class Point(NamedTuple):
-    """A box with a margin around a point, without its background, and how far the point is off its centre."""
+class Measured(NamedTuple):
+    """Kernels, the points that made them, and how far those differ from them beyond their noise."""
 
-    place: np.ndarray
-    box: Plane
-    offset: np.ndarray
-
-
-def _around(image: Plane, place: np.ndarray, reach: np.ndarray) -> Plane:
-    return image[tuple(slice(max(p - r, 0), p + r + 1) for p, r in zip(place, reach, strict=True))]
+    kernels: np.ndarray
+    places: Float[np.ndarray, "points axes"]
+    scatter: float
 
 
-def _spread(values: np.ndarray) -> float:
-    """A standard deviation that the points themselves do not inflate."""
-    values = values.ravel()[:: values.size // 200_000 | 1]
-    low, middle = np.quantile(values, [0.1, 0.5])
-    return float(middle - low) / 1.28
+def _aligned(source: Source) -> Plane:
+    moved = ndimage.shift(source.box, -source.offset, order=5, mode="nearest")
+    return moved[(slice(MARGIN, -MARGIN),) * moved.ndim]
 
 
-def _peaks(image: Plane, shape: Shape) -> tuple[np.ndarray, np.ndarray, float]:
-    """The places and heights of all that looks like a point, brightest first, and their noise."""
-    smooth = ndimage.gaussian_filter(image, 1.0)
-    raised = smooth - ndimage.uniform_filter(ndimage.grey_opening(smooth, shape), shape)
-    raised -= np.median(raised.ravel()[:: raised.size // 200_000 | 1])
-    noise = max(_spread(raised), 1e-4 * raised.max())
-    tops, count = ndimage.label((smooth == ndimage.maximum_filter(smooth, 5)) & (raised > _DETECTED * noise))
-    places = np.array([[span.start for span in top] for top in ndimage.find_objects(tops)], int)
-    places = places.reshape(count, image.ndim)
-    order = np.argsort(-raised[tuple(places.T)], kind="stable")
-    return places[order], raised[tuple(places[order].T)], noise
+def _elected(boxes: np.ndarray, clutter: np.ndarray, tolerance: float) -> np.ndarray:
+    """The sources that are points: many, clear of their surroundings, alike, and more compact than the rest.
 
-
-def _isolated(image: Plane, shape: Shape) -> list[Point]:
-    """The points that are whole, alone and not clipped."""
-    known, reach = np.isfinite(image), np.array(shape) // 2
-    filled = np.where(known, image, np.median(image[known])).astype(np.float32)
-    places, heights, noise = _peaks(filled, shape)
-    top = np.max(image[known])
-    clips = np.count_nonzero(image == top) > 1 or math.log2(abs(top) + 1) % 2 == 0
-    points, dropped, tree = (
-        [],
-        {"clipped": 0, "crowded": 0, "cut off": 0},
-        scipy.spatial.KDTree(places / (reach + 2)),
+    Galaxies, pairs and cosmic rays each have a shape of their own, and all but the rays are wider.
+    """
+    # Smoothing keeps noise and coarse pixels from setting like points apart.
+    flat = ndimage.gaussian_filter(boxes, 0.7, axes=range(1, boxes.ndim)).reshape(len(boxes), -1)
+    sizes = np.linalg.norm(flat, axis=1) + 1e-30
+    shapes, doubt = (
+        flat / sizes[:, None],
+        0.4 ** (boxes.ndim / 2) * clutter * math.sqrt(flat.shape[1]) / sizes,
     )
-    for index in np.flatnonzero(heights > _USABLE * noise)[: 5 * _MOST]:
-        place, box = places[index], _around(image, places[index], reach)
-        neighbours = [
-            other for other in tree.query_ball_point(place / (reach + 2), 1, np.inf) if other != index
-        ]
-        if box.shape != tuple(2 * reach + 1) or not np.isfinite(box).all():
-            dropped["cut off"] += 1
-        elif (clips and box.max() == top) or np.count_nonzero(box == box.max()) > 3:
-            dropped["clipped"] += 1
-        elif neighbours and heights[neighbours].max() > _CROWDING * heights[index]:
-            dropped["crowded"] += 1
-        else:
-            box = filled[
-                np.ix_(
-                    *(
-                        (p + np.arange(-r, r + 1)).clip(0, n - 1)
-                        for p, r, n in zip(place, reach + _MARGIN, image.shape, strict=True)
-                    )
-                )
-            ]
-            box = box - _sky(_around(filled, place, 2 * reach + 4))
-            points.append(Point(place, box.astype(float), _centroid(box)))
-    if not points:
-        causes = ", ".join(f"{count} {cause}" for cause, count in dropped.items() if count)
-        raise ValueError(
-            f"found no star or bead to measure ({causes or 'none stands out from the noise'}); use a frame "
-            "with bright, separate points that do not clip, or a smaller size"
-        )
-    return points[:_MOST]
-
-
-def _sky(values: Plane) -> float:
-    """The mean of the outer shell, without its outliers. A median would stick to whole counts."""
-    shell = np.ones(values.shape, bool)
-    shell[(slice(4, -4),) * values.ndim] = False
-    values = values[shell]
-    return float(np.mean(values[np.abs(values - np.median(values)) <= 3.5 * _spread(values) + 1e-12]))
-
-
-def _centroid(box: Plane) -> np.ndarray:
-    core = np.maximum(box - 0.2 * box.max(), 0) if box.max() > 0 else np.ones_like(box)
-    return np.array(ndimage.center_of_mass(core)) - np.array(box.shape) // 2
-
-
-def _aligned(point: Point) -> Plane:
-    moved = ndimage.shift(point.box, -point.offset, order=5, mode="nearest")
-    return moved[(slice(_MARGIN, -_MARGIN),) * moved.ndim]
+    chance = np.minimum(doubt, 0.3) ** 2
+    alike = 2 - 2 * shapes @ shapes.T < tolerance**2 + chance + chance[:, None]
+    # A vote for oneself counts for little.
+    votes = (alike - 0.9 * np.eye(len(alike))) @ (1 / np.hypot(doubt, 0.03))
+    compactness = 1 / np.abs(shapes).sum(1) ** 2
+    return alike[np.argmax(compactness * (votes / np.hypot(doubt, 0.1) ** 2) ** 0.4)]
 
 
 def _blended(boxes: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -122,38 +59,75 @@ def _blended(boxes: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.n
 
 def _tidied(kernel: Psf, noise: float) -> Psf:
     """Smooth the wings where noise outweighs them."""
-    smooth = ndimage.gaussian_filter(kernel, 0.8, mode="nearest")
-    kernel = np.maximum(np.where(smooth > 2 * noise, kernel, np.where(smooth > noise / 4, smooth, 0)), 0)
+    smooth, wide = (ndimage.gaussian_filter(kernel, width, mode="nearest") for width in (0.8, 1.5))
+    shows = wide > 3 * noise / (2 * math.sqrt(math.pi) * 1.5) ** (kernel.ndim / 2)
+    labels = ndimage.label(shows | (smooth > 2 * noise))[0]
+    is_joined = labels == labels.flat[np.argmax(smooth)]
+    kernel = np.maximum(np.where(smooth > 2 * noise, kernel, is_joined * smooth), 0)
     return kernel / kernel.sum()
 
 
-def measure(image: Plane, shape: Shape, blend: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, int]:
-    """Kernels of an odd shape, and how many points made them. `blend` gives their shares at some places."""
-    points = _isolated(image, shape)
-    shares = blend(np.array([point.place for point in points]))
-    noise = max(_spread(np.concatenate([np.diff(p.box).ravel() for p in points])) / 2**0.5, 1e-30)
-    boxes = np.array(list(map(_aligned, points)))
-    axes = tuple(range(1, boxes.ndim))
-    fluxes = np.maximum(boxes.sum(axes), boxes.max(axes))
-    models = np.median(boxes / np.expand_dims(fluxes, axes), 0)[None].repeat(len(boxes), 0)
+def _fitted(box: Plane, model: Psf) -> tuple[float, np.ndarray, float]:
+    """The flux of a point, how far it lies from the model, and the sum of the squares that remain."""
+    basis = np.reshape([model, *np.gradient(model)], (model.ndim + 1, -1)).T
+    flux, *moves = fit = np.linalg.lstsq(basis, box.ravel(), rcond=None)[0]
+    flux = max(flux, 1e-6 * np.abs(box).max(), 1e-30)
+    return flux, np.clip(np.array(moves) / flux, -1, 1), float(np.sum((box.ravel() - basis @ fit) ** 2))
+
+
+def _check(found: Measured, error: float) -> None:
+    mean = found.kernels.mean(0)
+    sides = [np.take(mean, [0, -1], axis).max() for axis in (-2, -1)]
+    if not found.scatter < _MOST_SCATTER:
+        cause = f"the points differ by {found.scatter:.0%}, so they are no one PSF; choose some of them"
+    elif not error < 0.15 * mean.max():
+        cause = "the points are too faint to show the PSF; use a frame with brighter ones"
+    elif max(sides) > 0.4 * mean.max() and min(mean.shape[-2:]) > 5:
+        cause = (
+            f"the sources do not fit within {mean.shape[-1]} pixels; give a larger size if they are points"
+        )
+    else:
+        return
+    raise ValueError(cause)
+
+
+def measure(
+    image: Plane, shape: Shape, blend: Callable[[np.ndarray], np.ndarray], given: np.ndarray | None = None
+) -> Measured:
+    """Kernels of an odd shape. `blend` gives their shares at some places."""
+    sources = find_sources(image, shape, given)
+    shares = blend(np.array([source.place for source in sources]))
+    noise = max(spread(np.concatenate([np.diff(x.box).ravel() for x in sources])) / 2**0.5, 1e-30)
+    boxes, clutter = np.array(list(map(_aligned, sources))), np.maximum([x.clutter for x in sources], noise)
+    axes, varies = tuple(range(1, boxes.ndim)), shares.shape[1] > 1
+    chosen = (
+        np.ones(len(boxes), bool) if given is not None else _elected(boxes, clutter, _ALIKE * (1 + varies))
+    )
+    fluxes = np.maximum(boxes.sum(axes), boxes.max(axes)).clip(1e-30)
+    models = np.average(
+        boxes / np.expand_dims(fluxes, axes), 0, chosen * np.minimum(fluxes / clutter, 1e3) ** 2
+    )
+    models = models[None].repeat(len(boxes), 0)
     for _ in range(4):
-        misfits = np.zeros(len(points))
-        for index, (box, model) in enumerate(zip(boxes, models, strict=True)):
-            basis = np.reshape([model, *np.reshape(np.gradient(model), (-1, *shape))], (len(shape) + 1, -1)).T
-            flux, *moves = fit = np.linalg.lstsq(basis, box.ravel(), rcond=None)[0]
-            fluxes[index] = flux = max(flux, 1e-3 * noise)
-            points[index] = points[index]._replace(
-                offset=points[index].offset - np.clip(np.array(moves) / flux, -1, 1)
-            )
-            # Against what the noise, and a few percent of error in the shape, would leave.
-            expected = box.size * noise**2 + (0.05 * flux) ** 2 * np.sum(model**2)
-            misfits[index] = np.sum((box.ravel() - basis @ fit) ** 2) / expected
-        # Galaxies, pairs and cosmic rays have another shape than most.
-        alike = misfits < max(3 * np.median(misfits), 1.5)
-        weights = alike / (noise**2 / fluxes**2 + (0.002 * models.max()) ** 2)
-        boxes = np.array(list(map(_aligned, points)))
+        fluxes, moves, squares = map(np.array, zip(*map(_fitted, boxes, models), strict=True))
+        sources = [x._replace(offset=x.offset - move) for x, move in zip(sources, moves, strict=True)]
+        boxes = np.array(list(map(_aligned, sources)))
+        energies, chance = fluxes**2 * np.sum(models**2, axes), boxes[0].size * noise**2
+        # Against what the noise, and a few percent of error in the shape, would leave.
+        misfits = squares / (chance + 0.05**2 * energies)
+        alike = (chosen | varies) & (
+            (misfits <= max(3 * np.median(misfits[chosen]), 1.5)) | (given is not None)
+        )
+        weights = alike / (clutter**2 / fluxes**2 + (0.002 * models.max()) ** 2)
         found = _blended(boxes / np.expand_dims(fluxes, axes), weights, shares)
         found /= found.sum(axes, keepdims=True)
         models = np.tensordot(shares, found, 1)
     error = math.sqrt(len(found) / np.sum(alike * fluxes**2)) * noise
-    return np.array([_tidied(kernel, error) for kernel in found]), int(alike.sum())
+    # The kernel was made from these points, and so fits them better than it would fit others.
+    scatter = np.average(
+        np.maximum(squares - chance, 0) / energies, weights=alike / (0.01 + chance / energies)
+    )
+    scatter /= max(1 - np.sum(weights**2) / np.sum(weights) ** 2, 0.2)
+    places = np.array([x.place + x.offset for x in sources])[alike]
+    _check(measured := Measured(found, places, math.sqrt(scatter)), error)
+    return measured._replace(kernels=np.array([_tidied(kernel, error) for kernel in found]))

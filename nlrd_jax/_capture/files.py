@@ -64,7 +64,7 @@ def _built(header: archive.Header, arrays: dict[str, np.ndarray]) -> Capture:
         proven_floor=arrays["proven_floor"],
         saturation=arrays["saturation"],
         tone_curve=ToneCurve(**header["tone_curve"]),
-        levels=Levels(**part("levels")),
+        levels=Levels(**dict.fromkeys(("background", "dark"), arrays["levels.low"]) | part("levels")),
         planes=Planes(**part("planes")),
         characters=tuple(Character(**fields) for fields in header["characters"]),
         **{name: header[name] for name in (*_SETTINGS, "kernel_error", "data_range")},

@@ -40,6 +40,8 @@ class Levels(NamedTuple):
         ordinary: The greatest value that is no star or lamp.
         high: The greatest value.
         unit: The typical noise when the scene was measured. Bands are weighed to make it alike.
+        background: The value of the quiet parts: the sky, or a stack's haze.
+        dark: The value from which the models for light count it.
     """
 
     low: AnyPerBand
@@ -47,6 +49,8 @@ class Levels(NamedTuple):
     ordinary: AnyPerBand
     high: AnyPerBand
     unit: AnyPerBand
+    background: AnyPerBand
+    dark: AnyPerBand
 
 
 class Planes(NamedTuple):
@@ -72,7 +76,7 @@ class Character(NamedTuple):
 
     Attributes:
         narrow: Whether its blur lies within 7 pixels a side.
-        sparse: Whether most of it is dark.
+        sparse: Whether it is light on a dark ground. In a plane, that means a field of stars or beads.
         glare: Whether its clipped lamps are held back, since the kernel is too uncertain to deblur them.
         steered: Whether its plane has so little detail that the first may steer it.
     """
@@ -217,6 +221,7 @@ def _in_words(capture: Capture) -> str:
         if np.isfinite(capture.floor).any()
         else "none",
         "Clipping": f"at {description.listed(capture.saturation, 5)}" if clips.any() else "none",
+        "Scene": "light on a dark ground" * all(x.sparse for x in characters),
         "Lamps": "held back, since the kernel is uncertain" * any(x.glare for x in characters),
         "Tone curve": "none; the values are taken for light"
         if capture.tone_curve.name == "linear"
@@ -238,24 +243,24 @@ def _per_band(name: str, value: object, count: int) -> AnyPerBand:
 
 
 def of_band(capture: Capture, band: int) -> Capture:
-    """The capture of one band, if the operator keeps them apart."""
+    """The capture of one band, as if it had never been mixed with the others."""
     one, count = slice(band, band + 1), len(capture.noise)
     per_band = {name: getattr(capture, name) for name in _BY_BAND}
     per_band = jax.tree.map(lambda x: x[one], per_band)
-    per_band["planes"] = per_band["planes"]._replace(rotation=capture.planes.rotation[one, one])
+    per_band["planes"] = per_band["planes"]._replace(rotation=np.eye(1))
     return dataclasses.replace(
         capture,
         operator=checked_operator(capture.operator.channels(count)[band], 0),
         contradicted=capture.contradicted and checked_operator(capture.contradicted.channels(count)[band], 0),
         noise=capture.noise[one],
-        characters=capture.characters[one],
+        characters=(capture.characters[band]._replace(steered=False),),
         **per_band,
     )
 
 
-def groups(capture: Capture) -> list[tuple[slice, Capture]]:
+def groups(capture: Capture, apart: bool = False) -> list[tuple[slice, Capture]]:
     """The bands that are restored together, each with their capture."""
-    if capture.operator.mixes_channels:
+    if capture.operator.mixes_channels and not (apart and len(capture.noise) > 1):
         return [(slice(None), capture)]
     return [(slice(band, band + 1), of_band(capture, band)) for band in range(len(capture.noise))]
 

@@ -81,7 +81,7 @@ def units_of(capture: Capture, *, keeps_levels: bool = False, without_lights: bo
         keeps_levels: Leave values alone that are on the 0-255 scale already.
         without_lights: Let stars and lamps go beyond that scale, since they will be taken out.
     """
-    low, _, ordinary, high, unit = capture.levels
+    low, _, ordinary, high, unit, *_ = capture.levels
     xp = namespace(capture.levels, capture.data_range)
     span = xp.where(high > low, high - low, 1)
     varied = (high > low) | (high <= low).all()

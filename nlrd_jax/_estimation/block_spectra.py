@@ -26,10 +26,17 @@ _FINER = 4
 
 
 class Blocks(NamedTuple):
-    """`power` is scaled so that white noise shows its variance. `pinned` is the share of clipped pixels."""
+    """Measures of some blocks.
+
+    Attributes:
+        power: Scaled so that white noise shows its variance.
+        tails: How far the finest detail is from Gaussian, and how lopsided.
+        pinned: The share of clipped pixels.
+    """
 
     power: Float[np.ndarray, "blocks frequencies"]
     level: Float[np.ndarray, " blocks"]
+    tails: Float[np.ndarray, "2 blocks"]
     pinned: float
     fine: fine_spectrum.Power | None
 
@@ -46,6 +53,14 @@ class Evidence(NamedTuple):
     slope: float
     lowest: float
     floor: float | None
+
+
+def _tails(x: Float[np.ndarray, "blocks side side"]) -> Float[np.ndarray, "2 blocks"]:
+    bump = 4 * x[:, 1:-1, 1:-1] - x[:, 2:, 1:-1] - x[:, :-2, 1:-1] - x[:, 1:-1, 2:] - x[:, 1:-1, :-2]
+    bump = bump.reshape(len(x), -1)
+    size = np.abs(bump)
+    variance = np.einsum("bp,bp->b", bump, bump) / bump.shape[1] + 1e-18
+    return np.stack([2 / np.pi - size.mean(1) ** 2 / variance, (bump * size).mean(1) / variance])
 
 
 def blocks_of(samples: Sequence[Plane]) -> Blocks | None:
@@ -72,14 +87,18 @@ def blocks_of(samples: Sequence[Plane]) -> Blocks | None:
     return Blocks(
         spectra.real**2 + spectra.imag**2,
         level.astype(float),
+        _tails(blocks.reshape(-1, SIDE, SIDE)),
         float(pinned.mean()),
-        fine_spectrum.periodogram(samples),
+        # The spectrum of fewer windows is so rough that it passes for a kernel's error.
+        fine_spectrum.periodogram(samples, fewest=4),
     )
 
 
 def _bands(expected: np.ndarray) -> np.ndarray:
-    """Weights of each band: the emptiest frequencies, then rings, then the nulls and lobes of each zone."""
-    radius = np.hypot(fft.fftfreq(SIDE)[:, None], fft.rfftfreq(SIDE)).ravel()
+    """Weights of each band: the emptiest frequencies, rings, each zone's nulls and lobes, and each axis."""
+    grid = np.meshgrid(fft.fftfreq(SIDE), fft.rfftfreq(SIDE), indexing="ij")
+    down, across = (np.abs(x).ravel() for x in grid)
+    radius = np.hypot(down, across)
     # Rounding keeps the choice among equals from depending on the last bits.
     rank = np.argsort(np.argsort(np.log(expected + 1e-30).round(2), kind="stable"))
     bands = [rank < 0.4 * len(rank)]
@@ -88,6 +107,8 @@ def _bands(expected: np.ndarray) -> np.ndarray:
         zone = (a < radius) & (radius <= b)
         weak, strong = np.sort(rank[zone])[[zone.sum() // 4, -zone.sum() // 4]]
         bands += [zone & (rank <= weak), zone & (rank >= strong)]
+    # A detector's noise may be smooth along its rows and not its columns.
+    bands += [(a > 0.3) & (b < 0.15) for a, b in ((down, across), (across, down))]
     return np.array([band / band.sum() for band in bands], np.float32)
 
 
@@ -142,5 +163,8 @@ def evidence(blocks: Blocks, kernel: Psf) -> Evidence:
     gains = np.log(bands @ blurred / (bands @ sharp) + 1e-5)
     fine = fine_spectrum.features(blocks.fine, kernel, math.exp(anchor))
     floor = fine_spectrum.white_floor(fine) if kernel.size > 1 else None
-    features = np.concatenate([levels.clip(-14, 14) / 3, gains / 3, *rises, [3 * blocks.pinned], fine])
+    tails = [8 * blocks.tails[:, part].mean(1) for part in np.array_split(order, 3)]
+    features = np.concatenate(
+        [levels.clip(-14, 14) / 3, gains / 3, *rises, [3 * blocks.pinned], fine, *tails]
+    )
     return Evidence(features.astype(np.float32), math.exp(anchor), dark, slope, lowest, floor)

@@ -7,13 +7,15 @@ import numpy as np
 from nlrd_jax._capture.record import Capture, Character, Levels, is_narrow, joined
 from nlrd_jax._capture.units import REACH, units_of
 from nlrd_jax._estimation import noise_estimator
+from nlrd_jax._estimation.darkness import dark_levels, of_quiet_pixels
 from nlrd_jax._estimation.indirect import calibrate_indirectly
-from nlrd_jax._estimation.kernel_error import kernel_error
+from nlrd_jax._estimation.kernel_error import is_irregular, kernel_error
 from nlrd_jax._estimation.planes import separate_planes, with_planes
 from nlrd_jax._estimation.request import Request
+from nlrd_jax._estimation.star_classifier import holds_stars
 from nlrd_jax._estimation.survey import Survey
 from nlrd_jax._estimation.white_noise import least_noise, sorted_values
-from nlrd_jax._numerics.shapes import Bands, PerBand, Plane
+from nlrd_jax._numerics.shapes import Bands, PerBand, Plane, Psf
 from nlrd_jax._screening.glare import without_lamps
 from nlrd_jax.physics._blurs import sharpest
 from nlrd_jax.physics._convolution import Convolution
@@ -31,6 +33,31 @@ def _saturation(counts: dict[float, int], data_range: float | None) -> float:
         return np.inf
     below, highest = sorted(counts)
     return highest if highest == data_range or counts[highest] > 2 * counts[below] else np.inf
+
+
+def _is_round(kernel: Psf) -> bool:
+    """Whether it is like a telescope's or a microscope's PSF, on which the model for stars was trained."""
+    core = np.where(kernel > 0.1 * kernel.max(), kernel, 0)
+    spread = np.cov(np.indices(core.shape).reshape(2, -1), aweights=core.ravel(), ddof=0)
+    narrow, wide = np.linalg.eigvalsh(spread)
+    return bool(wide <= 4 * narrow) and not is_irregular(kernel)
+
+
+def _is_sky(
+    request: Request,
+    kernel: Psf,
+    by_band: list[list[Plane]],
+    noises: list[Noise],
+    background: PerBand,
+    middle: PerBand,
+    has_lamps: bool,
+) -> bool:
+    """Whether a plane is a field of stars or beads. Levels are from 0 to 1."""
+    quiet = np.sqrt(list(map(Noise.variance, noises, background)))
+    if kernel.size == 1 or np.any(middle > _SPARSE + 4 * quiet.max()) or not _is_round(kernel):
+        return False
+    may_be_night = has_lamps and not request.holds_measurements
+    return request.is_measured or all(holds_stars(*x, may_be_night) for x in zip(by_band, quiet, strict=True))
 
 
 def _with_floor(noise: Noise, floor: float) -> Noise:
@@ -58,7 +85,9 @@ def _outline(request: Request, found: Survey, scene: Survey) -> Capture:
         proven_floor=np.where(is_light & is_proven, 0, -np.inf),
         saturation=np.array([_saturation(counts, request.data_range) for counts in found.top]),
         tone_curve=request.tone_curve,
-        levels=Levels(low=low, typical=low, ordinary=low + 255 * unit, high=high, unit=unit),
+        levels=Levels(
+            low=low, typical=low, ordinary=low + 255 * unit, high=high, unit=unit, background=low, dark=low
+        ),
         planes=separate_planes(count),
         characters=(Character(narrow=is_narrow(request.operator)),) * count,
         boundary=request.boundary,
@@ -85,13 +114,23 @@ def _calibrate_together(request: Request, found: Survey, scene: Survey) -> Captu
     if has_glare := request.is_blind and has_lamps:
         raw = [without_lamps(sample, saturation) for sample in raw]
         by_band = _by_band(raw, low, span)
-    is_trusted = request.trust_kernel or not request.operator.is_convolution
+    is_trusted = request.trust_kernel or request.is_measured or not request.operator.is_convolution
     kernel, narrowing, noises = noise_estimator.examine(
         by_band, given, stated, trust_kernel=is_trusted, alone=len(low) == 1, has_lamps=has_lamps
     )
     if request.operator.scale > 1 and stated is None:
         noises = list(map(noise_estimator.without_aliasing, noises, by_band))
     noises = [_with_floor(noise, least_noise(blocks)) for noise, blocks in zip(noises, by_band, strict=True)]
+
+    floors = (np.asarray(capture.floor) - low) / span
+    dark, background = np.array(list(map(dark_levels, by_band, noises, floors))).T
+    is_sky = given.ndim == 2 and _is_sky(
+        request, kernel, by_band, noises, background, middle[varied], has_lamps
+    )
+    if is_sky and stated is None:
+        noises = list(map(of_quiet_pixels, noises, by_band, background))
+    # No part of the scene may lie further under darkness than noise would take it.
+    dark = np.minimum(dark, 5 * np.sqrt(list(map(Noise.variance, noises, background))))
 
     reads = np.array([noise.read for noise in noises])
     ordinary = np.maximum(ordinary, 6 * reads)
@@ -109,13 +148,28 @@ def _calibrate_together(request: Request, found: Survey, scene: Survey) -> Captu
         operator=operator,
         contradicted=request.operator if narrowing < 1 else None,
         noise=tuple(Noise(x.read, x.gain, x.offset if x.gain else 0) for x in in_own_units),
-        levels=Levels(low, low + span * typical, low + span * ordinary, high, unit),
+        levels=Levels(
+            low,
+            low + span * typical,
+            low + span * ordinary,
+            high,
+            unit,
+            low + span * background,
+            low + span * dark,
+        ),
     )
-    # The model for sparse light takes a gray level of 0 for darkness.
+    # The model for sparse volumes and signals takes a gray level of 0 for darkness.
     is_dark = (middle < _SPARSE + 4 * reads) & (units_of(capture).offset <= low)
-    character = Character(is_narrow(operator), sparse=bool(is_dark[varied].all()), glare=has_glare)
+    is_sparse = is_sky if given.ndim == 2 else bool(is_dark[varied].all())
+    character = Character(is_narrow(operator), sparse=is_sparse, glare=has_glare)
     capture = dataclasses.replace(capture, characters=(character,) * len(low))
-    capture = with_planes(capture, raw, list(map(spectrum_of, noises)), estimate=stated is None)
+    capture = with_planes(
+        capture,
+        raw,
+        list(map(spectrum_of, noises)),
+        estimate=stated is None,
+        is_photograph=len(low) == 3 and not request.holds_measurements,
+    )
     return dataclasses.replace(capture, kernel_error=kernel_error(request, capture))
 
 

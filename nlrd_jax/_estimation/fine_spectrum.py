@@ -56,8 +56,8 @@ def _expected(values: bytes, shape: tuple[int, ...], side: int, finer: int) -> n
     return np.abs(fft.rfft2(correlation.reshape(finer, side, finer, side).sum((0, 2))).real)
 
 
-def periodogram(samples: Sequence[Plane]) -> Power | None:
-    """The mean power of overlapping windows, or None if none is nearly whole."""
+def periodogram(samples: Sequence[Plane], fewest: int = 1) -> Power | None:
+    """The mean power of overlapping windows, or None if under `fewest` are nearly whole."""
     samples = [s for s in samples if s.ndim == 2 and min(s.shape) >= SIDE]
     views = [sliding_window_view(s, (SIDE,) * 2)[::29, ::29] for s in samples]
     places = [(view, place) for view in views for place in itertools.product(*map(range, view.shape[:2]))]
@@ -72,7 +72,7 @@ def periodogram(samples: Sequence[Plane]) -> Power | None:
                 np.isnan(chosen[index]), np.roll(chosen[index], shift, (0, 1)), chosen[index]
             )
     chosen = chosen[chosen.max((1, 2)) > chosen.min((1, 2))]  # false for NaN too
-    if not len(chosen):
+    if len(chosen) < fewest:
         return None
     spectra = fft.rfft2((chosen - chosen.mean((1, 2), keepdims=True)) * taper(SIDE))
     return np.mean(spectra.real**2 + spectra.imag**2, 0)[_USED].astype(float)

@@ -41,5 +41,5 @@ def calibrate_indirectly(request: Request, outline: Capture, data: Bands) -> Cap
         floor=floor,
         proven_floor=floor,
         saturation=np.array([np.inf]),
-        levels=Levels(*np.array([[0], [typical], [peak], [peak], [unit]])),
+        levels=Levels(*np.array([[0], [typical], [peak], [peak], [unit], [0], [0]])),
     )

@@ -13,7 +13,7 @@ _FOUND, _MEASURED = 0.014, 0.01
 _UNSEEN = 1.25
 
 
-def _is_irregular(kernel: Psf) -> bool:
+def is_irregular(kernel: Psf) -> bool:
     """Whether a kernel is far from symmetric about any point, and so was measured rather than computed."""
     twice = [2 * k for k in kernel.shape]
     return bool(fft.irfftn(fft.rfftn(kernel, twice) ** 2, twice).max() < 0.85 * np.sum(kernel**2))
@@ -28,7 +28,7 @@ def kernel_error(request: Request, capture: Capture) -> float:
     operator = capture.operator
     is_doubted = operator.is_convolution and len(operator.extent) == 2 and not request.trust_kernel
     # The noise of a plane of colour is measured against the kernel, and so holds the error.
-    if not is_doubted or len(capture.noise) > 1 or not _is_irregular(np.asarray(operator.blurs[0])):
+    if not is_doubted or len(capture.noise) > 1 or not is_irregular(np.asarray(operator.blurs[0])):
         return 0.0
     contrast = float(capture.planes.contrast[0] * capture.levels.unit[0])
     return min(_MEASURED, _UNSEEN * capture.noise[0].read / contrast) if contrast else 0.0

@@ -5,10 +5,8 @@ too few whole blocks, such as a signal, is taken to have white noise.
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
-from importlib import resources
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +14,13 @@ from scipy import ndimage
 
 from nlrd_jax import kernels
 from nlrd_jax._estimation.block_spectra import Blocks, Evidence, blocks_of, evidence, white_part
+from nlrd_jax._estimation.perceptrons import Layers, perceptron, shipped
 from nlrd_jax._estimation.white_noise import blocking_variance, noise_of_blocks, rounding_step, sorted_values
 from nlrd_jax._numerics.shapes import AnyArray, Plane, Psf
 from nlrd_jax.physics._noise import CorrelatedNoise, Noise, NoiseSpectrum, spectrum_of, typical_level
 
 # The log odds beyond which a kernel is taken to be too wide, and the blocks needed to say so.
-_CONVINCED = 0.0
+_CONVINCED = 1.5
 _BLOCKS_TO_DOUBT = 80
 # So little of a kernel is more likely none.
 _NO_BLUR = 0.25
@@ -29,6 +28,8 @@ _NO_BLUR = 0.25
 WHITE, _RESAMPLED = -0.15, -0.45
 # A variance that rises by less than this from dark to bright is taken as constant.
 _LEVEL = 1.4
+# The most by which the level of a detector's noise exceeds its white part.
+_COARSEST = 3.0
 
 
 class Prediction(NamedTuple):
@@ -41,29 +42,18 @@ class Prediction(NamedTuple):
     width: AnyArray
 
 
-def predict(layers: Sequence[tuple[AnyArray, AnyArray]], features: AnyArray) -> Prediction:
+def predict(layers: Layers, features: AnyArray) -> Prediction:
     """The network, on NumPy's arrays or on JAX's."""
-    *hidden, (last, offset) = layers
-    x = features
-    for weights, bias in hidden:
-        y = x @ weights + bias
-        y = (y + (y * y + 1) ** 0.5) / 2 - 0.5
-        x = x + y if x.shape == y.shape else y
-    y = x @ last + offset
+    y = perceptron(layers, features)
     return Prediction(y[..., 0], y[..., 1], y[..., 2:5], y[..., 5], y[..., 6])
 
 
-@functools.cache
-def _layers() -> list[tuple[np.ndarray, np.ndarray]]:
-    with (
-        resources.files(__package__).joinpath("noise_estimator.npz").open("rb") as stream,
-        np.load(stream) as arrays,
-    ):
-        return [(arrays[f"weights{i}"], arrays[f"bias{i}"]) for i in range(len(arrays.files) // 2)]
+def _read(found: Evidence) -> Prediction:
+    return predict(shipped("noise_estimator"), found.features)
 
 
 def _noise(blocks: Blocks, found: Evidence) -> CorrelatedNoise:
-    prediction = predict(_layers(), found.features)
+    prediction = _read(found)
     flat, rising = (found.reference * math.exp(x) for x in (prediction.flat, prediction.rising))
     dark, gain = flat + rising * found.dark, rising * found.slope
     spectrum = NoiseSpectrum(*np.clip(prediction.spectrum, [-1.5, -1.5, 0], [1.5, 1.5, 1]).tolist())
@@ -98,8 +88,9 @@ def _estimate(samples: Sequence[Plane], blocks: Blocks | None, found: Evidence |
 def _narrowing(blocks: Blocks | None, found: Evidence | None) -> float:
     if blocks is None or found is None or blocks.fine is None or len(blocks.level) < _BLOCKS_TO_DOUBT:
         return 1.0
-    prediction = predict(_layers(), found.features)
-    if prediction.too_wide < _CONVINCED:
+    prediction = _read(found)
+    # The sharper the picture would be, the more harm the kernel would do, and the less doubt is enough.
+    if prediction.too_wide < np.interp(prediction.width, [_NO_BLUR, 0.65], [-_CONVINCED, _CONVINCED]):
         return 1.0
     return 0.0 if prediction.width < _NO_BLUR else min(float(prediction.width), 0.9)
 
@@ -107,7 +98,7 @@ def _narrowing(blocks: Blocks | None, found: Evidence | None) -> float:
 def _is_sharp_between_lamps(samples: Sequence[Plane], kernel: Psf) -> bool:
     """The clipped edges of lamps, at a level of 1, are sharper than any kernel, and so prove nothing."""
     blocks = blocks_of([np.where(ndimage.maximum_filter(s >= 1, 7), np.nan, s) for s in samples])
-    return blocks is not None and bool(predict(_layers(), evidence(blocks, kernel).features).too_wide > 1)
+    return blocks is not None and bool(_read(evidence(blocks, kernel)).too_wide > _CONVINCED)
 
 
 class Examination(NamedTuple):
@@ -150,7 +141,7 @@ def examine(
     noises = list(map(_estimate, by_band, blocks, found))
     if kernel.size == 1 and (alone or narrowing < 1):
         noises = [
-            n if n.gain and narrowing == 1 else _without_texture(n, b)
+            _without_texture(n, b) if narrowing < 1 else _plausible(n, b)
             for n, b in zip(noises, by_band, strict=True)
         ]
     return Examination(kernel, narrowing, list(map(_above_rounding, noises, map(rounding_step, by_band))))
@@ -179,6 +170,13 @@ def _without_texture(noise: Noise, samples: Sequence[Plane]) -> Noise:
     if spectrum_of(noise).fine < _RESAMPLED:
         return noise
     return Noise(min(typical(noise, samples), noise_of_blocks(samples)))
+
+
+def _plausible(noise: Noise, samples: Sequence[Plane]) -> Noise:
+    """A detector's noise is never so coarse that next to none of it shows at the finest scale."""
+    if noise.gain:
+        return noise
+    return dataclasses.replace(noise, read=min(noise.read, _COARSEST * noise_of_blocks(samples)))
 
 
 def without_aliasing(noise: Noise, samples: Sequence[Plane]) -> Noise:

@@ -65,7 +65,7 @@ def _measured(capture: Capture, mixed: list[Bands], expected: list[_PlaneNoise])
 
 
 def with_planes(
-    capture: Capture, raw: list[Bands], spectra: Sequence[NoiseSpectrum], estimate: bool
+    capture: Capture, raw: list[Bands], spectra: Sequence[NoiseSpectrum], estimate: bool, is_photograph: bool
 ) -> Capture:
     """The capture with its planes, from samples of the scene and each band's spectrum of noise."""
     units, count, characters = units_of(capture), len(spectra), capture.characters
@@ -78,7 +78,12 @@ def with_planes(
         units = units._replace(rotation=rotation)
         # A plane with no detail at all must not be given any.
         guidance = np.sqrt(np.clip(detail / (_BLANK * detail[0] + 1e-300), 0, 1))
-        leading = max(int(np.count_nonzero(detail - units.noise**2 > _STEERED * detail[0])), 1)
+        # Other bands mean something of their own, however little detail they have.
+        leading = (
+            count
+            if not is_photograph
+            else max(int(np.count_nonzero(detail - units.noise**2 > _STEERED * detail[0])), 1)
+        )
         characters = tuple(x._replace(steered=index >= leading) for index, x in enumerate(characters))
     mixed = [np.asarray(units.to_planes(sample)) for sample in gray]
     noises = [_PlaneNoise(float(units.noise) / math.sqrt(count), spectrum) for spectrum in spectra]

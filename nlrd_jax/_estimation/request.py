@@ -1,6 +1,7 @@
 """What the user says of a scene, checked."""
 
 import dataclasses
+import math
 from typing import TypedDict
 
 from nlrd_jax._capture.record import Capture, check_data_range, checked_operator
@@ -22,7 +23,10 @@ class Options(TypedDict, total=False):
     find_defects: bool
     trust_kernel: bool
     tone_curve: ToneCurve
+    curve_odds: float
     is_blind: bool
+    is_measured: bool
+    holds_measurements: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +36,10 @@ class Request:
     Attributes:
         operator: Its kernels sum to 1.
         noise: One for each band, or None to estimate them.
+        curve_odds: The log odds that the values are sRGB, if the pixels are to settle that.
         is_blind: Whether the kernel was found from the picture, and so is surely somewhat wrong.
+        is_measured: Whether it was measured from the picture's own points.
+        holds_measurements: Whether its file says that it is an instrument's, and so no photograph.
     """
 
     operator: Operator
@@ -43,13 +50,16 @@ class Request:
     find_defects: bool = True
     trust_kernel: bool = False
     tone_curve: ToneCurve = ToneCurve()
+    curve_odds: float = -math.inf
     is_blind: bool = False
+    is_measured: bool = False
+    holds_measurements: bool = False
 
     @classmethod
-    def of(cls, capture: Capture) -> "Request":
+    def of(cls, capture: Capture, trust_kernel: bool = False) -> "Request":
         """What led to this capture, as far as the survey and the tiles depend on it."""
         known = {name: getattr(capture, name) for name in ("boundary", "find_defects", "tone_curve")}
-        return cls(capture.contradicted or capture.operator, **known)
+        return cls(capture.contradicted or capture.operator, trust_kernel=trust_kernel, **known)
 
     def of_band(self, band: int, count: int) -> "Request":
         noise = self.noise and self.noise[band : band + 1]

@@ -4,21 +4,26 @@ Surveys of parts merge into the survey of the whole, with the same result howeve
 """
 
 import dataclasses
-import math
 import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from nlrd_jax._apply.screening import can_screen, screen
+from nlrd_jax._capture.record import Capture
 from nlrd_jax._estimation.request import Request
 from nlrd_jax._numerics.arrays import windows
 from nlrd_jax._numerics.shapes import Bands, Shape, Window
-from nlrd_jax._screening.defects import without_defects
+from nlrd_jax._screening.fills import without_fills
+from nlrd_jax._screening.tiles import Defects
+from nlrd_jax.physics._borders import cropped, padded, standard_grid
 from nlrd_jax.physics._operator import Operator
 
 BLOCK_SIDE = {1: 2**16, 2: 256, 3: 64}
 _SAMPLES = 16
+# If more of a picture than this seems sharp, it is the kernel that is in doubt.
+_MOSTLY_SHARP = 1 / 3
 
 
 def with_gaps(pixels: np.ndarray, mask: np.ndarray | None = None) -> np.ndarray:
@@ -52,23 +57,24 @@ class Survey:
         low: Each band's least value; infinite if it has none.
         top: For each band, how many pixels hold each of its two greatest values.
         samples: Some blocks.
-        defects: How many values were left out as defects.
-        spikes: How many of those were too sharp for the kernel.
     """
 
     low: np.ndarray
     top: list[dict[float, int]]
     samples: list[Sample]
-    defects: int = 0
-    spikes: int = 0
+    defects: Defects = Defects()
 
     @property
     def high(self) -> np.ndarray:
         return np.array([max(counts, default=-np.inf) for counts in self.top])
 
-    def defects_under(self, operator: Operator) -> int:
-        """The count of defects. What looked too sharp for the given kernel is not too sharp for none."""
-        return self.defects - (self.spikes if math.prod(operator.extent) == 1 else 0)
+    def defects_under(self, capture: Capture, shape: Shape) -> Defects:
+        """The defects. What looked too sharp for the given kernel is not too sharp for none."""
+        if not (capture.find_defects and can_screen(capture.operator, shape)):
+            return Defects(self.defects.fills)
+        # The survey knows of no curve that is chosen later, nor of what wraps around. Tiles then look again.
+        is_same = capture.tone_curve.name == "linear" and capture.boundary == "open"
+        return self.defects if is_same else self.defects._replace(suspects=1)
 
     def of_band(self, band: int) -> "Survey":
         """The survey of one band. Defects are not counted by band, so each has them all."""
@@ -111,21 +117,48 @@ def survey(part: np.ndarray, origin: Sequence[int]) -> Survey:
     return Survey(low, [_top_levels(band) for band in part], samples)
 
 
+def without_outliers(part: Bands, operator: Operator) -> tuple[Bands, Defects]:
+    """The part as the blur would have left it, and what was found in it.
+
+    A defect is filled in, since the noise is measured on whole blocks. What is kept becomes a gap.
+    """
+    shape = part.shape[1:]
+    grid = (*shape[:-2], *standard_grid(shape[-2:], operator.extent[-2:]))
+    screened = screen(padded(part, grid, np.nan), operator)
+    if screened.weights is None or screened.kept is None:
+        return part, Defects()
+    weights, kept = (np.asarray(cropped(x, shape)) for x in (screened.weights, screened.kept))
+    is_kept, varies = kept > 0.5, np.isfinite(part) & (part != np.roll(part, 1, -1))
+    is_defect = (weights < 0.5) & ~is_kept
+    mended = part.copy()
+    if np.count_nonzero(is_kept & varies) < _MOSTLY_SHARP * np.count_nonzero(varies):
+        mended[is_kept] = np.nan
+    if is_defect.any():
+        places = np.nonzero(is_defect)
+        trusted = np.pad(
+            np.where(is_defect, np.nan, mended), [(0, 0)] * (part.ndim - 2) + [(1, 1)] * 2, "reflect"
+        )
+        *lead, rows, columns = places
+        around = np.array(
+            [trusted[*lead, rows + i, columns + j] for i, j in ((0, 1), (2, 1), (1, 0), (1, 2))]
+        )
+        with np.errstate(invalid="ignore"):
+            mended[places] = np.nansum(around, 0) / np.isfinite(around).sum(0)
+    return mended, Defects(outliers=int(np.count_nonzero(weights < 0.5)), suspects=1)
+
+
 def survey_part(request: Request, part: Bands, origin: Sequence[int] | None = None) -> Survey:
     """Survey a part of a scene as light, leaving out its defects. Data that is no picture is one sample."""
-    part, found = request.tone_curve.decode(part), None
+    part, fills, defects = request.tone_curve.decode(part), None, Defects()
     if not request.operator.is_local:
         low = np.array([np.fmin.reduce(band, None, initial=np.inf) for band in part])
         return Survey(low, [_top_levels(band) for band in part], [Sample((), part)])
     if request.find_defects:
-        part, found = without_defects(part, request.operator)
-    result = survey(part, origin or [0] * (part.ndim - 1))
-    if found is None:
-        return result
-    spikes = int(np.count_nonzero(found.spikes))
-    return dataclasses.replace(
-        result, defects=sum(int(np.count_nonzero(kind)) for kind in found), spikes=spikes
-    )
+        part, fills = without_fills(part)
+    if request.find_defects and can_screen(request.operator, part.shape[1:]) and np.isfinite(part).any():
+        part, defects = without_outliers(part, request.operator)
+    defects = defects._replace(fills=0 if fills is None else int(np.count_nonzero(fills)))
+    return dataclasses.replace(survey(part, origin or [0] * (part.ndim - 1)), defects=defects)
 
 
 def merge(*surveys: Survey) -> Survey:
@@ -139,6 +172,5 @@ def merge(*surveys: Survey) -> Survey:
         np.min([s.low for s in surveys], axis=0),
         top,
         samples[:_SAMPLES],
-        sum(s.defects for s in surveys),
-        sum(s.spikes for s in surveys),
+        Defects(*np.sum([s.defects for s in surveys], 0).tolist()),
     )

@@ -15,6 +15,7 @@ from nlrd_jax.io._pixel_size import pixel_size, plane_spacing
 from nlrd_jax.io.image import Image
 from nlrd_jax.io.values import Slab
 from nlrd_jax.physics import Downsample, PerChannel
+from nlrd_jax.physics._blurs import half_width
 from nlrd_jax.physics._convolution import Blur, as_operator
 from nlrd_jax.restoration.kernel_finding import checked_region, find, measured
 
@@ -30,6 +31,8 @@ class Search(NamedTuple):
 
     Attributes:
         volume: Whether the points are in a stack.
+        places: The points to use, as indices.
+        keep: What is given the points that were used.
     """
 
     points: bool = False
@@ -38,6 +41,8 @@ class Search(NamedTuple):
     region: Window | None = None
     start: np.ndarray | None = None
     volume: bool = False
+    places: np.ndarray | None = None
+    keep: Callable[[np.ndarray], None] | None = None
 
 
 def axes_of(blur: Blur | Search) -> int | None:
@@ -58,14 +63,27 @@ def _found(search: Search, slab: Slab, tell: Tell) -> Blur:
     region = search.region and (slice(None),) * search.volume + search.region
     if region and search.grid:
         raise ValueError("a grid of kernels spans the whole frame; leave out --region")
-    image = slab.read(checked_region(region, slab.shape)).mean(0)
-    size = search.size or 15
-    blur, count = measured(image, [min(size, (n - 1) // 2 * 2 + 1) for n in image.shape], search.grid)
+    window = checked_region(region, slab.shape)
+    image, corner = slab.read(window).mean(0), [span.start for span in window]
+    sizes = [min(search.size or 15, (n - 1) // 2 * 2 + 1) for n in image.shape]
+    blur, used, scatter = measured(image, sizes, search.grid, search.places)
+    if search.keep:
+        search.keep(used + corner)
     middle = np.mean(as_operator(blur, 0).blurs, 0)
-    middle = middle if middle.ndim == 2 else kernels.in_focus(middle)
-    width = 2 * math.sqrt(np.count_nonzero(kernels.resampled(middle, 5) > middle.max() / 50) / (25 * np.pi))
-    tell(f"measured the PSF from {count} points: about {width:.1f} pixels wide at half its height")
+    width = half_width(middle if middle.ndim == 2 else kernels.in_focus(middle))
+    basis = (
+        f"{len(used)} points, which agree with it to {scatter:.0%}"
+        if len(used) > 1
+        else "1 point, which nothing can check"
+    )
+    tell(f"measured the PSF from {basis}: about {width:.1f} pixels wide at half its height")
     return blur
+
+
+def for_image(blur: Blur | Search, image: Image) -> Blur | Search:
+    """Beads that lie in a single frame are measured as stars are."""
+    is_frame = all(n == 1 or axis in "YXSCT" for n, axis in zip(image.pixels.shape, image.axes, strict=True))
+    return blur._replace(volume=False) if isinstance(blur, Search) and is_frame else blur
 
 
 def _channel(slab: Slab, count: int | None = None) -> int | None:
@@ -154,7 +172,7 @@ def at_sampling(blur: Blur, own: Sequence[Sampling], wanted: Sampling, tell: Tel
     return resampled[0] if len(resampled) == 1 else PerChannel(resampled)
 
 
-def downsampling(blur: Blur, scale: int, found: bool) -> Blur:
+def downsampling(blur: Blur, scale: int, found: bool, holds_edges: bool = False) -> Blur:
     """The operator for `--scale`. A kernel that was found is in the data's pixels, and not the result's."""
     if scale == 1:
         return blur
@@ -165,4 +183,4 @@ def downsampling(blur: Blur, scale: int, found: bool) -> Blur:
     if found:
         # Even a sharp picture's pixels have gathered light over their own width.
         kernel = kernels.gaussian(scale / 2) if spread(kernel)[1] < 0.5 else kernels.resampled(kernel, scale)
-    return Downsample(kernel, scale)
+    return Downsample(kernel, scale, holds_edges=holds_edges)

@@ -29,10 +29,11 @@ _FEW_VALUES = 80_000_000
 
 
 class Outcome(NamedTuple):
-    """The share of values that were clipped, the count of defects, and what was done to each image."""
+    """The share of values that were clipped, the count of defects, what was chosen, and each image's plan."""
 
     clipped: float
     defects: int
+    choices: frozenset[str]
     plans: list[Plan]
 
 
@@ -58,11 +59,11 @@ def _restore_in_memory(
         settled, counts = drive(
             part.job, executor, functools.partial(_keep, pixels, part._replace(target=target))
         )
-        tally = tally.plus(defects=settled.defects)
+        tally = tally.plus(Tally.of(part.job, settled))
         for clipped in counts:
-            tally = tally.plus(clipped)
+            tally = tally.plus(Tally(clipped))
             advance()
-    return with_pixels(result, pixels, settings.floats), tally
+    return with_pixels(tally.noted_in(result), pixels, settings.floats), tally
 
 
 def restore_file(source: Path, target: Path, settings: Settings, progress: Progress, tell: Tell) -> Outcome:
@@ -98,6 +99,5 @@ def restore_file(source: Path, target: Path, settings: Settings, progress: Progr
         results = [_restore_in_memory(source, plan, settings, advance) for plan in plans]
         write_image(target, [image for image, _ in results], overwrite=settings.overwrite)
         tallies = [tally for _, tally in results]
-    return Outcome(
-        sum(tally.clipped for tally in tallies) / size, sum(tally.defects for tally in tallies), plans
-    )
+    total = functools.reduce(Tally.plus, tallies)
+    return Outcome(total.clipped / size, total.defects, total.choices, plans)

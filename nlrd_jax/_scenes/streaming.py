@@ -28,7 +28,9 @@ def _fingerprint(source: Path, plans: Sequence[Plan]) -> str:
     for slab, _, job in (part for plan in plans for part in plan.parts):
         leaves, structure = jax.tree.flatten((job.model, job.request.operator, job.capture))
         request = vars(job.request) | {"operator": job.request.operator.extent}
-        digest.update(ascii((structure, request, job.tiling, slab.image.axes, slab.dtype)).encode())
+        digest.update(
+            ascii((structure, request, job.tiling, job.strength, slab.image.axes, slab.dtype)).encode()
+        )
         for array in (0 if slab.mask is None else slab.mask, *leaves):
             digest.update(np.asarray(array).tobytes())
     return digest.hexdigest()
@@ -82,7 +84,7 @@ def stream(
                 if (count := staging.clipped(_name(number, tile))) is None:
                     waiting.append(tile)
                 else:
-                    tally = tally.plus(count)
+                    tally = tally.plus(Tally(count))
                     advance()
             if not waiting:
                 continue
@@ -91,14 +93,17 @@ def stream(
                 settled, counts = drive(
                     part.job, executor, functools.partial(_stage, staging, image, number, part), waiting
                 )
-                tally = tally.plus(defects=settled.defects)
+                tally = tally.plus(Tally.of(part.job, settled))
                 for count in counts:
-                    tally = tally.plus(count)
+                    tally = tally.plus(Tally(count))
                     advance()
             except ValueError:
                 staging.discard_if_empty()
                 raise
-    results = [with_pixels(plan.result, staging.pixels(i), settings.floats) for i, plan in enumerate(plans)]
+    results = [
+        with_pixels(tally.noted_in(plan.result), staging.pixels(i), settings.floats)
+        for i, plan in enumerate(plans)
+    ]
     write_image(target, results, overwrite=settings.overwrite)
     staging.discard()
     return tally

@@ -1,1 +1,1 @@
-"""Searches of a tile, in NumPy, for what its capture does not explain: defects and very bright lights."""
+"""Searches of a tile, in NumPy, for what its capture does not explain: fill values and very bright lights."""

@@ -79,8 +79,9 @@ def separate(
     # The points are on the result's grid, which may be finer.
     scale = len(light) // len(band)
     excess, reach = light - repeated(background, scale, 2), [k // 2 * 2 + 1 for k in kernel.shape]
-    # Ripples beside a light are not lights.
-    least = np.maximum(spread, 0.03 * ndimage.maximum_filter(excess, [scale * n for n in reach], mode="wrap"))
+    # Ripples beside a light are not lights, nor are its fainter echoes, a kernel's length away.
+    near, far = (ndimage.maximum_filter(excess, [m * scale * n for n in reach], mode="wrap") for m in (1, 3))
+    least = np.maximum(spread, np.maximum(0.03 * near, 0.01 * far))
     cores = (excess > least) & repeated(_grown(seeds, reach), scale, 2)
     points = np.where(_grown(cores, 3), np.maximum(excess, 0), 0)
     # A light too broad to be a point is left unobserved with its halo, and its clipped shape is put back.

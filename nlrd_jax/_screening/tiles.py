@@ -1,28 +1,59 @@
-"""The observation of a tile as `restore` and `fit` make it: that of `apply`, after the searches."""
+"""The observation of a tile as `restore` and `fit` make it: that of `apply`, and the searches besides."""
+
+from typing import NamedTuple
+
+import numpy as np
 
 from nlrd_jax._apply.observation import Observation, expose, observe
-from nlrd_jax._apply.policy import separates_lights, units_for
+from nlrd_jax._apply.policy import counts_light, separates_lights, units_for
+from nlrd_jax._apply.screening import Screened, screen
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._numerics.shapes import Bands
-from nlrd_jax._screening.defects import Defects, without_defects
+from nlrd_jax._screening.fills import without_fills
 from nlrd_jax._screening.highlights import without_highlights
 from nlrd_jax.core.model import Model
 from nlrd_jax.physics._operator import Operator
 
 
-def screened(
-    model: Model, light: Bands, capture: Capture, operator: Operator, has_defects: bool
-) -> tuple[Observation, Defects | None]:
-    """The observation of bands on a periodic grid, and the defects that it leaves out.
+class Defects(NamedTuple):
+    """What a scene has that its tiles must be searched for.
+
+    Attributes:
+        fills: How many values stand for no data.
+        outliers: How many the blur does not explain.
+        suspects: In how many parts some residual is too great for the noise.
+    """
+
+    fills: int = 0
+    outliers: int = 0
+    suspects: int = 0
+
+    @property
+    def total(self) -> int:
+        return self.fills + self.outliers
+
+
+class ObservedTile(NamedTuple):
+    """A tile's observation, what the blur explains of it, and where it has fill values, if anywhere."""
+
+    observation: Observation
+    screened: Screened
+    fills: np.ndarray | None
+
+
+def observe_tile(
+    model: Model, light: Bands, capture: Capture, operator: Operator, defects: Defects
+) -> ObservedTile:
+    """Observe bands on a periodic grid.
 
     Args:
         light: The values, with their tone curve undone and NaN where they are unobserved.
         operator: The capture's, placed on the grid.
-        has_defects: Whether the scene has any. If not, a tile needs no search.
     """
-    light, defects = without_defects(light, capture.operator) if has_defects else (light, None)
+    light, fills = without_fills(light) if defects.fills else (light, None)
+    screened = screen(light, capture.operator) if defects.suspects else Screened(light)
     units = units_for(model, capture)
-    exposure = expose(light, capture, units)
-    if operator.is_local:
+    exposure = expose(light, screened, capture, units)
+    if operator.is_local and not counts_light(model):
         exposure = without_highlights(exposure, capture, units, operator, separates_lights(model, capture))
-    return observe(exposure, capture, units, operator), defects
+    return ObservedTile(observe(exposure, capture, units, operator), screened, fills)

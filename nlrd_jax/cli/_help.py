@@ -5,12 +5,13 @@ from typing import Any
 from typer.core import TyperCommand
 
 _GROUPS = {
-    "Output": "output preview save_kernel save_capture floats overwrite",
-    "The blur": "kernel capture kernel_shape region refine trust_kernel scale",
+    "Output": "output preview save_kernel save_points save_capture floats overwrite",
+    "The blur": "kernel capture kernel_shape region points refine trust_kernel scale",
     "A kernel's file": "kernel_select kernel_background kernel_corner",
-    "The image": "shape noise mask keep_defects nonnegative boundary data_range channel_axis linear",
+    "The image": "shape noise mask keep_defects nonnegative boundary data_range channel_axis",
+    "Light": "tone_curve linear resolution",
     "Examples to learn from": "observed unsupervised validation crop",
-    "The model": "model init learn steps",
+    "The model": "model strength init learn steps",
     "The optimiser": "updates learning_rate loss batch_size",
     "Large images": "tile workers scheduler max_pixels",
 }

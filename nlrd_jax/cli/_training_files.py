@@ -6,11 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from nlrd_jax._numerics.arrays import repeated
+from nlrd_jax._support.archive import Header
+from nlrd_jax._support.pytrees import unchecked_copy
 from nlrd_jax.core.model import Model
 from nlrd_jax.degradation import Degradation, Pair, default_noise
 from nlrd_jax.errors import FileError
 from nlrd_jax.io.folder import ImageFolder
 from nlrd_jax.learning._examples import Clean, Source
+from nlrd_jax.learning._fingerprints import of_data
 from nlrd_jax.physics._borders import cropped
 from nlrd_jax.physics._convolution import Blur, as_operator
 from nlrd_jax.physics._noise import Noise
@@ -25,6 +28,15 @@ class _InWholeNumbers(Degradation):
     def __call__(self, clean: np.ndarray, rng: np.random.Generator) -> Pair:
         pair = super().__call__(clean, rng)
         return dataclasses.replace(pair, observed=np.rint(pair.observed))
+
+
+def _aligned(camera: Blur, small: np.ndarray, large: np.ndarray) -> Blur:
+    """Whichever way of shrinking made this pair: about the edges, or about the first pixel's centre."""
+    ways = [unchecked_copy(as_operator(camera, 0), holds_edges=x) for x in (False, True)]
+    made = [way.simulate(np.nan_to_num(large.mean(0)), "open") for way in ways]
+    if made[0].shape != small.shape[1:]:
+        return camera
+    return ways[int(np.argmin([np.nanstd(x - small.mean(0)) for x in made]))]
 
 
 @dataclasses.dataclass
@@ -51,7 +63,7 @@ class TrainingFiles(Sequence[Pair | Clean]):
             return Clean(image, kind(self.kernel, noise=noise, channel_axis=0, boundary=self.boundary))
         truth = None if self.clean is None else self.clean.bands(index)[0]
         if truth is not None and as_operator(self.kernel, 0).scale > 1:
-            return Pair(image, truth, self.kernel, noise=self.noise, channel_axis=0)
+            return Pair(image, truth, _aligned(self.kernel, image, truth), noise=self.noise, channel_axis=0)
         if truth is not None and truth.shape != image.shape:
             raise FileError(
                 f"{leading.paths[index]}: has shape {image.shape} but its clean twin {truth.shape}; "
@@ -59,6 +71,13 @@ class TrainingFiles(Sequence[Pair | Clean]):
             )
         mask = None if truth is None or np.isfinite(truth).all() else np.isfinite(truth)
         return Pair(image, truth, self.kernel, noise=self.noise, mask=mask, channel_axis=0)
+
+    def differs_in_kernel(self, model: Model, recipe: Header) -> bool:
+        """Whether a saved run had another kernel."""
+        return (
+            "kernel" in recipe
+            and recipe["kernel"] != of_data(Source(model, self, None, None, "open"))["kernel"]
+        )
 
     def gain(self, before: Model, after: Model) -> tuple[float, int]:
         """How many decibels better `restore` does with one model than another, and on how many images."""

@@ -39,6 +39,20 @@ def _search(points: bool, volume: bool = False) -> "Callable[..., Search]":
     return make
 
 
+def _sensor(mtf: float | tuple[float, float], scale: int) -> "Blur":
+    """An MTF is stated at the Nyquist frequency of the sensor's pixels, whatever those of the result."""
+    import numpy as np
+
+    from nlrd_jax import kernels
+
+    kernel = kernels.from_mtf(mtf)
+    return (
+        kernel
+        if scale == 1
+        else kernels.from_mtf((np.array(mtf) ** scale**2).tolist(), 2 * max(12, 4 * scale) + 1)
+    )
+
+
 def _confocal(*values: Any) -> "Blur":
     from nlrd_jax import kernels
 
@@ -46,7 +60,7 @@ def _confocal(*values: Any) -> "Blur":
 
 
 def _one(
-    text: str, select: str | None, background: str | None, corner: bool | None
+    text: str, select: str | None, background: str | None, corner: bool | None, scale: int
 ) -> list[tuple["Blur | Search", Path | None]]:
     from nlrd_jax import kernels
 
@@ -59,7 +73,7 @@ def _one(
         "gaussian": (kernels.gaussian, (1, 2), 0),
         "airy": (kernels.airy, (1, 2), None),
         "moffat": (kernels.moffat, (1, 2, 3), None),
-        "mtf": (kernels.from_mtf, (1,), 0),
+        "mtf": (lambda mtf: _sensor(mtf, scale), (1,), 0),
         "widefield": (kernels.widefield, (4,), 3),
         "confocal": (_confocal, (4, 5, 6), 3),
         "auto": (_search(False), (0, 1), None),
@@ -94,11 +108,12 @@ def parse_blur(
     select: str | None = None,
     background: str | None = None,
     corner: bool | None = None,
+    scale: int = 1,
 ) -> Parsed:
     """The blur of `--kernel`, with one kernel for each channel if it is repeated."""
     texts = [texts] if isinstance(texts, str) else texts[:1] if len(set(texts)) == 1 else texts
     values, files = zip(
-        *(part for text in texts for part in _one(text, select, background, corner)), strict=True
+        *(part for text in texts for part in _one(text, select, background, corner, scale)), strict=True
     )
     if len(values) == 1 and getattr(values[0], "ndim", 0) != 4:
         return Parsed(values[0], files)
@@ -120,7 +135,7 @@ def parse_kernel(
     scale: int = 1,
 ) -> "Blur":
     """`parse_blur`, for a command that must be told the blur."""
-    blur = parse_blur(texts, select, background, corner).value
+    blur = parse_blur(texts, select, background, corner, scale).value
     if isinstance(blur, tuple):
         raise ValueError("this command needs the kernel itself; find it with nlrd kernel, and give that file")
     if scale == 1:

@@ -41,8 +41,9 @@ def degrade(
     from nlrd_jax import io
     from nlrd_jax._scenes.blurs import blurs_of
     from nlrd_jax._support.atomic import check_writable
+    from nlrd_jax._support.pytrees import unchecked_copy
     from nlrd_jax.degradation import default_noise, degrade_bands
-    from nlrd_jax.io._regrid import regridded
+    from nlrd_jax.io._regrid import regridded, regridding_of
     from nlrd_jax.io.files import in_memory
     from nlrd_jax.io.values import slabs, with_pixels
 
@@ -56,12 +57,14 @@ def degrade(
         results, clipped = [], 0
         for image in io.read_images(source, max_pixels=max_pixels):
             image = image.with_channel_axis(channel_axis)
-            parts = list(slabs(image, blurs.axes_of(blur), linear=linear, floats=floats))
-            result = in_memory(regridded(image, Fraction(1, scale)))
+            change = regridding_of(image, Fraction(1, scale))
+            camera = blur if scale == 1 else unchecked_copy(blur, holds_edges=change.holds_edges)
+            parts = list(slabs(image, blurs.axes_of(camera), linear=linear, floats=floats))
+            result = in_memory(regridded(image, change))
             pixels = result.pixels.astype(parts[0].dtype)
             with terminal.progress(source.name) as progress:
                 for done, (slab, own) in enumerate(
-                    zip(parts, blurs_of(blur, parts, terminal.say), strict=True), 1
+                    zip(parts, blurs_of(camera, parts, terminal.say), strict=True), 1
                 ):
                     clean, whole = slab.read(), [slice(None)] * len(slab.shape)
                     sigma = default_noise(clean, image.full_scale) if stated is None else stated

@@ -9,6 +9,8 @@ from typer import Argument, Option
 from nlrd_jax.cli import _process, blurs, options, terminal
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from nlrd_jax._scenes.blurs import Search
     from nlrd_jax.io.image import Image
     from nlrd_jax.physics._convolution import Blur
@@ -27,6 +29,42 @@ def searching(blur: "Blur | Search", region: str | None, refine: bool) -> "Blur 
             "--region says where to look for the blur, which is given; leave it out, or add --refine"
         )
     return blur._replace(region=blurs.parse_region(region)) if isinstance(blur, Search) else blur
+
+
+def with_points(
+    blur: "Blur | Search", given: Path | None, listing: Path | None, overwrite: bool
+) -> "Blur | Search":
+    """A blur with `--points` and `--save-points` applied."""
+    from nlrd_jax._scenes.blurs import Search
+    from nlrd_jax._support.atomic import check_writable
+    from nlrd_jax.io._point_lists import read_points
+
+    if given is None and listing is None:
+        return blur
+    if not (isinstance(blur, Search) and blur.points):
+        raise ValueError("--points and --save-points are for measuring a PSF; add --kernel stars or beads")
+    if given and blur.region:
+        raise ValueError("--points says where to measure the PSF; leave out --region")
+    if listing:
+        check_writable(listing, overwrite)
+    places, keep = read_points(given) if given else None, _PointList(listing) if listing else None
+    return blur._replace(places=places, keep=keep)
+
+
+class _PointList:
+    """Writes the points of every channel that has been measured so far."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.points: list[Sequence[float]] = []
+
+    def __call__(self, points: "np.ndarray") -> None:
+        import numpy as np
+
+        from nlrd_jax.io._point_lists import write_points
+
+        self.points += points.tolist()
+        write_points(self.path, np.array(self.points), overwrite=True)
 
 
 def save_blur(path: Path, found: "Sequence[Blur]", like: "Image", overwrite: bool) -> None:
@@ -57,10 +95,12 @@ def kernel(
             "--kernel",
             "-k",
             help="Where to find it: auto[:SIZE] in the picture, stars[:SIZE[,ROWSxCOLUMNS]] in its points, "
-            "beads[:SIZE] in the points of a stack; or a rough kernel to refine.",
+            "beads[:SIZE] in those of a stack or a frame; or a rough kernel to refine.",
         ),
     ] = "auto",
     region: options.Region = None,
+    points: options.Points = None,
+    save_points: options.SavePoints = None,
     channel_axis: options.ChannelAxis = None,
     linear: options.Linear = False,
     max_pixels: options.MaxPixels = 2**31,
@@ -78,7 +118,7 @@ def kernel(
 
     check_kernel_name(output, overwrite)
     _process.start_jax(solves_only=True)
-    from nlrd_jax._scenes.blurs import Search, axes_of, blurs_of
+    from nlrd_jax._scenes.blurs import Search, axes_of, blurs_of, for_image
     from nlrd_jax.io.files import open_images
     from nlrd_jax.io.image import ReadOptions
     from nlrd_jax.io.values import slabs
@@ -86,6 +126,7 @@ def kernel(
     given = blurs.parse_blur(kernel).value
     search = searching(given, region, refine=not isinstance(given, Search))
     picture = open_images(image, ReadOptions(max_pixels, lazy=True))[0].with_channel_axis(channel_axis)
+    search = for_image(with_points(search, points, save_points, overwrite), picture)
     parts = list(slabs(picture, axes_of(search), linear=linear))
     save_blur(
         output, blurs_of(search, parts, lambda text: terminal.say(f"{image}: {text}")), picture, overwrite

@@ -21,6 +21,10 @@ Kernel = Annotated[
 Region = Annotated[
     str | None, Option(help="Where to look for the blur, as LEFT,TOP,WIDTH,HEIGHT. Default: chosen.")
 ]
+Points = Annotated[
+    Path | None, Option(help="The stars or beads to measure: a table of x, y and, for a stack, z, from 0.")
+]
+SavePoints = Annotated[Path | None, Option(help="Also write such a table of those that were used.")]
 Scale = Annotated[
     int,
     Option(

@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
 
 from nlrd_jax._support.threads import cores
 from nlrd_jax.cli import _helpers, _process, batch, blurs, options, terminal
-from nlrd_jax.cli.kernel import save_blur, searching
+from nlrd_jax.cli.kernel import save_blur, searching, with_points
 from nlrd_jax.presets import NAMES
 
 if TYPE_CHECKING:
@@ -48,6 +48,7 @@ def _companion(path: Path | None, targets: dict[Path, Path], flag: str, serves_a
 
 def _with_capture(settings: "Settings", source: Path, target: Path, path: Path) -> "Settings":
     """Save the capture of the first input, and give the settings that restore every input by it."""
+    from nlrd_jax._estimation.request import Options
     from nlrd_jax._scenes.captures import capture_of_file
     from nlrd_jax._support.atomic import check_writable
     from nlrd_jax.errors import FileError
@@ -61,7 +62,8 @@ def _with_capture(settings: "Settings", source: Path, target: Path, path: Path) 
     save(capture, path, overwrite=settings.overwrite)
     for line in (*str(capture).splitlines(), f"wrote {path}"):
         terminal.say(line)
-    return dataclasses.replace(settings, kernel=capture, options={}, linear=False)
+    trust = Options(trust_kernel=settings.options["trust_kernel"])
+    return dataclasses.replace(settings, kernel=capture, options=trust, tone_curve="auto")
 
 
 def _restore_one(
@@ -83,13 +85,15 @@ def _restore_one(
         if source.resolve() == target.resolve():
             raise ValueError("--preview needs the input as it was; give -o another name")
     with terminal.progress(source.name) as progress:
-        clipped, defects, plans = restore_file(
+        clipped, defects, choices, plans = restore_file(
             source, target, settings, progress, lambda text: terminal.say(f"{source}: {text}")
         )
+    for choice in sorted(choices):
+        terminal.say(f"{source}: {choice}")
     if defects:
         terminal.say(
-            f"{source}: left out {defects:,} values as bad pixels, fill or empty margin; "
-            "--keep-defects uses them"
+            f"{source}: left out {defects:,} values that the blur does not explain, and filled them in "
+            "or kept them; --keep-defects uses them"
         )
     batch.report_written(target, clipped)
     if save_kernel:
@@ -129,6 +133,8 @@ def restore(
         ),
     ] = None,
     region: options.Region = None,
+    points: options.Points = None,
+    save_points: options.SavePoints = None,
     refine: Annotated[
         bool, Option("--refine", help="Take --kernel as a rough start, and improve it.")
     ] = False,
@@ -151,6 +157,9 @@ def restore(
     model: Annotated[
         str, Option("--model", "-m", help=f"A model file, or one of: {', '.join(NAMES)}.")
     ] = "balanced",
+    strength: Annotated[
+        float, Option(help="From 0, the input, to 2. Under 1 the result is softer and keeps some grain.")
+    ] = 1.0,
     noise: Annotated[
         str | None, Option(help=f"The noise: {options.NOISE_FORMS}. Default: estimated.")
     ] = None,
@@ -158,7 +167,7 @@ def restore(
         Path | None, Option(help="An image that is 0 at the pixels to ignore and fill in.")
     ] = None,
     keep_defects: Annotated[
-        bool, Option("--keep-defects", help="Do not search for bad pixels, cosmic rays and empty margins.")
+        bool, Option("--keep-defects", help="Trust every pixel, even bad ones, captions and empty margins.")
     ] = False,
     nonnegative: Annotated[
         bool | None,
@@ -170,7 +179,17 @@ def restore(
     boundary: options.Boundary = "open",
     data_range: Annotated[float | None, Option(help="Full scale. Default: the span of the values.")] = None,
     channel_axis: options.ChannelAxis = None,
-    linear: options.Linear = False,
+    tone_curve: Annotated[
+        Literal["auto", "srgb", "linear"],
+        Option(help="srgb if the values were encoded after the blur, as a camera's are. auto decides."),
+    ] = "auto",
+    linear: Annotated[
+        bool, Option("--linear", help="Work in linear light: short for --tone-curve srgb.")
+    ] = False,
+    resolution: Annotated[
+        float | None,
+        Option(help="Restore as light, with points this many pixels wide at half height. For stars: 1.9."),
+    ] = None,
     floats: options.Floats = False,
     kernel_select: options.KernelSelect = None,
     kernel_background: options.KernelBackground = None,
@@ -205,6 +224,7 @@ def restore(
 
     targets = batch.destinations(inputs, output)
     _companion(save_kernel, targets, "--save-kernel")
+    _companion(save_points, targets, "--save-points")
     _companion(Path(preview) if preview else None, targets, "--preview")
     if save_kernel:
         check_kernel_name(save_kernel, overwrite)
@@ -213,11 +233,22 @@ def restore(
     if save_capture:
         _companion(save_capture, targets, "--save-capture", serves_all=True)
         check_writable(save_capture, overwrite)
+    if linear and tone_curve == "linear":
+        raise ValueError(
+            "--linear undoes sRGB, and --tone-curve linear says that there is none; leave one out"
+        )
     if capture is not None:
         blur_options = {"--kernel": kernel, "--region": region, "--refine": refine, "--scale": scale != 1}
-        if given := [flag for flag, value in (blur_options | {"--linear": linear}).items() if value]:
+        blur_options |= {"--points": bool(points), "--save-points": bool(save_points)}
+        if given := [
+            flag
+            for flag, value in (
+                blur_options | {"--linear": linear, "--tone-curve": tone_curve != "auto"}
+            ).items()
+            if value
+        ]:
             raise ValueError(f"the capture settles what {given[0]} would; leave one of them out")
-    blur = blurs.parse_blur(kernel or "auto", kernel_select, kernel_background, kernel_corner)
+    blur = blurs.parse_blur(kernel or "auto", kernel_select, kernel_background, kernel_corner, scale)
     processes = 1 if scheduler else min(workers or 2, cores())
     small, others = _helpers.sorted_out(list(targets), processes)
     with _helpers.started(processes - 1 if small else 0, apart=not others) as helpers:
@@ -228,7 +259,8 @@ def restore(
 
         known = capture and capture_files.read(capture)
         settings = Settings(
-            kernel=known or searching(blur.value, region, refine),
+            kernel=known
+            or with_points(searching(blur.value, region, refine), points, save_points, overwrite),
             model=resolve(model),
             options={
                 "noise": options.parse_noise(noise),
@@ -240,7 +272,9 @@ def restore(
             },
             tile=tile,
             channel_axis=channel_axis,
-            linear=linear,
+            tone_curve="srgb" if linear else tone_curve,
+            resolution=resolution,
+            strength=strength,
             floats=floats,
             overwrite=overwrite,
             max_pixels=max_pixels,

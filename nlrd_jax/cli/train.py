@@ -82,6 +82,7 @@ def train(
     blur = blurs.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner, scale=scale)
     stated = options.parse_noise(noise)
     _process.start_jax()
+    from nlrd_jax._scenes.blurs import downsampling
     from nlrd_jax.cli._training_files import TrainingFiles
     from nlrd_jax.io.values import noise_in_linear_light
     from nlrd_jax.learning._checkpoints import saved_recipe
@@ -109,6 +110,11 @@ def train(
         return TrainingFiles(given, twins or None, blur, stated, boundary, linear)
 
     start, data = starting_model(init, checkpoint), files(inputs)
+    if scale > 1 and data.differs_in_kernel(start, saved_recipe(checkpoint)):
+        # Earlier releases took an MTF to be that of the result's pixels, and their runs go on so.
+        unscaled = blurs.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner)
+        blur = downsampling(unscaled, scale, found=False)
+        data = files(inputs)
     held_out = None if validation is None else files([validation])
     names = [name.strip() for name in learn.split(",")] if learn else start.learned or tuple(start.ranges)
     if checkpoint.exists():

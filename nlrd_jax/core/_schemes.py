@@ -100,11 +100,20 @@ def _implicit(terms: Diffusion, problem: Problem, state: State) -> Move:
     return Move(spectral.fft(change))
 
 
-def _multiplicative(terms: Diffusion, problem: Problem, state: State) -> Move:
+def _grown(cycle: int, terms: Diffusion, growth: Field, u: Field) -> Field:
+    light = (u - terms.darkest) * jnp.exp(growth)
+    # A loop keeps XLA from fusing the stencils into one that works each out many times.
+    return lax.fori_loop(0, cycle, lambda _, x: x + terms.tau * terms.apply(x), light) + terms.darkest
+
+
+def _multiplicative(cycle: int, terms: Diffusion, problem: Problem, state: State) -> Move:
     """Each pixel is multiplied by the ratio of what raises it to what lowers it, and so keeps its sign.
 
     With photon noise and no diffusion, it is the step of Richardson and Lucy.
     """
+    if terms.growth is not None:
+        u = _grown(cycle, terms, terms.growth, state.u)
+        return Move(spectral.fft(u) - state.u_hat, u=u)
     operator, data, u = problem.operator, problem._replace(weights=None).data, state.u
     blurred = operator.forward(state.u_hat)
     # The weights are those of the counts themselves, since the step divides by them again.
@@ -157,7 +166,7 @@ def scheme(name: str, cycle: int) -> Callable[[Diffusion, Problem, State], Move]
         _semi_implicit,
         _stabilised,
         _implicit,
-        _multiplicative,
+        lambda *args: _multiplicative(cycle, *args),
         lambda *args: _fed(cycle, *args),
     )
     return dict(zip(NAMES, schemes, strict=True))[name]

@@ -151,6 +151,9 @@ class Diffusion(NamedTuple):
         refills: Iterations, of two FFTs each, with which the stabilised scheme updates unobserved pixels
             within the step. With none they lag a step behind, which matters when steps are few.
             Needs `State.filled`.
+        growth: The logarithm of what the reaction multiplies the light by, if the model works that out. The
+            multiplicative scheme applies it, and then takes `cycle` explicit steps of the diffusion.
+        darkest: The level from which that light is counted.
     """
 
     apply: Callable[[Array], Array]
@@ -163,3 +166,5 @@ class Diffusion(NamedTuple):
     v: Array | None = None
     memory: Memory = None
     refills: int = 0
+    growth: Array | None = None
+    darkest: Array | float = 0.0

@@ -159,7 +159,9 @@ def slabs(
             )
         spatial = depths + spatial
     if linear and image.colour not in ("gray", "rgb"):
-        raise ValueError(f"--linear is for sRGB, but the colour is {image.colour}; leave it out")
+        raise ValueError(
+            f"the colour is {image.colour}, and not sRGB; leave out --linear or --tone-curve srgb"
+        )
     space = tuple(shape[axis] for axis in spatial)
     if mask is not None and mask.shape != space[-mask.ndim :]:
         raise ValueError(f"the mask has shape {mask.shape}; give it the shape of the image's pixels, {space}")

@@ -15,7 +15,7 @@ from nlrd_jax._estimation.survey import Survey, survey_part, with_gaps
 from nlrd_jax._estimation.white_noise import noise_of_blocks
 from nlrd_jax._numerics.arrays import along_bands, bands_first, cast_lazily, repeated
 from nlrd_jax._numerics.shapes import AnyArray, Bands, Shape, Window
-from nlrd_jax._screening.tiles import screened
+from nlrd_jax._screening.tiles import Defects, observe_tile
 from nlrd_jax.core.model import Model
 from nlrd_jax.degradation import Pair
 from nlrd_jax.physics._borders import corner, cropped, open_grid, padded
@@ -44,10 +44,10 @@ class Example(NamedTuple):
 
 
 class _Measured(NamedTuple):
-    """The capture of an item, and whether it has defects."""
+    """The capture of an item, and its defects."""
 
     capture: Capture
-    has_defects: bool
+    defects: Defects
 
 
 class Clean(NamedTuple):
@@ -181,7 +181,7 @@ class Source:
             request, scene = dataclasses.replace(request, trust_kernel=True), self._range(item, index)
         found = survey_part(request, raw)
         capture = calibrate(request, found, scene)
-        measured = _Measured(capture, found.defects_under(capture.operator) > 0)
+        measured = _Measured(capture, found.defects_under(capture, raw.shape[1:]))
         if isinstance(item, Pair):
             self._measured[index] = measured
         return measured
@@ -192,12 +192,12 @@ class Source:
         pair = self.drawn(index, rng)
         try:
             raw, clean = _bands(pair)
-            capture, has_defects = self._measure(index, pair, raw)
+            capture, defects = self._measure(index, pair, raw)
         except ValueError as error:
             raise ValueError(f"item {index}: {error}") from error
         examples = []
         for number, (bands, own) in enumerate(groups_for(self.model, capture)):
-            measured, key = _Measured(own, has_defects), (index, number)
+            measured, key = _Measured(own, defects), (index, number)
             if (
                 clean is None
                 and pair.noise is None
@@ -205,7 +205,9 @@ class Source:
                 and not any(map(varies, own.noise))
             ):
                 whole = own.operator.placed(corner(raw.shape[1:], raw.shape[1:]), raw.shape[1:])
-                self._white[key] = _white_share(screened(self.model, raw[bands], own, whole, False)[0])
+                self._white[key] = _white_share(
+                    observe_tile(self.model, raw[bands], own, whole, Defects()).observation
+                )
             window = self._window(raw.shape[1:], own, rng) if index in self._measured else None
             example = self._example(raw[bands], None if clean is None else clean[bands], measured, window)
             examples.append(
@@ -234,11 +236,13 @@ class Source:
         grid = open_grid(shape, operator.extent) if is_open else shape
         starts = [span.start for span in window] if window else [0] * len(shape)
         placed = operator.placed([a + x for a, x in zip(starts, corner(shape, grid), strict=True)], whole)
-        observation, defects = screened(
-            self.model, padded(raw, grid, np.nan), capture, placed, measured.has_defects
+        observation, screened, fills = observe_tile(
+            self.model, padded(raw, grid, np.nan), capture, placed, measured.defects
         )
-        if defects is not None:
-            scored &= ~cropped(defects.fills | defects.margins, shape)
+        if fills is not None:
+            scored &= ~cropped(fills, shape)
+        if screened.kept is not None:
+            scored &= cropped(screened.kept, shape) < 0.5
         if not operator.is_local:
             scored = np.ones((len(raw), *operator.image_shape(shape)), bool)
         units = observation.units

@@ -13,7 +13,7 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from nlrd_jax._apply.policy import PlaneModels, models_for
+from nlrd_jax._apply.policy import PlaneModels, keeping_stars, models_for
 from nlrd_jax._apply.solving import solve_planes
 from nlrd_jax._estimation import request
 from nlrd_jax._numerics.arrays import cast
@@ -275,7 +275,7 @@ def fit(
         chosen = run.trusted if before and not now else run.free
     learned = {name: np.array(getattr(_with_learned(start, chosen), name)) for name in names}
     record = recipe | {"skipped": run.skipped, "parent": json.loads(start.provenance or "null")}
-    trained = start.replace(
+    trained = keeping_stars(start).replace(
         provenance=json.dumps(record), **{name: x.item() if x.ndim == 0 else x for name, x in learned.items()}
     )
     return FitResult(trained, np.array(run.history), run.validation, run.skipped)

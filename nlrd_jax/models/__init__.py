@@ -15,6 +15,7 @@ from nlrd_jax.models.resonant import Resonant
 from nlrd_jax.models.scheduled_nlrd import ScheduledNLRD
 from nlrd_jax.models.shan import Shan
 from nlrd_jax.models.steered import Steered
+from nlrd_jax.models.steered_light import SteeredLight
 from nlrd_jax.models.tikhonov import Tikhonov
 from nlrd_jax.models.total_variation import TotalVariation
 
@@ -34,6 +35,7 @@ __all__ = [
     "ScheduledNLRD",
     "Shan",
     "Steered",
+    "SteeredLight",
     "Tikhonov",
     "TotalVariation",
 ]

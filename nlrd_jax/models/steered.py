@@ -112,6 +112,7 @@ class Steered(Scheduled):
             errors differ. That takes twice the time, and no training.
         separates_lights: Whether it was trained on scenes without their very bright points, which `restore`
             then sharpens apart.
+        hands_on_stars: Whether `restore` gives a field of stars to `sky`. `fit` turns that off.
     """
 
     filters: Parameter = parameter(low=-jnp.inf, scale=0.25)
@@ -129,6 +130,7 @@ class Steered(Scheduled):
     fills: int = 6
     separates_lights: bool = True
     both_ways: bool = False
+    hands_on_stars: bool = False
 
     dimensions: ClassVar[tuple[int, ...]] = (2,)
     # How many groups of `n` numbers `write` takes in, and `read` gives out.

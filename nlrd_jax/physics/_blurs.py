@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from nlrd_jax._numerics.compiling import is_concrete
 from nlrd_jax._numerics.shapes import AnyArray, Shape
+from nlrd_jax.kernels import resampled
 
 
 def blur(image: np.ndarray, kernel: np.ndarray, boundary: str) -> np.ndarray:
@@ -59,3 +60,8 @@ def lies_within(kernel: np.ndarray, shape: Shape) -> bool:
         for k, n in zip(kernel.shape, shape, strict=True)
     )
     return bool(np.abs(kernel[middle]).sum() > 0.9 * np.abs(kernel).sum())
+
+
+def half_width(kernel: np.ndarray) -> float:
+    """The diameter of a disk as large as the part of a plane's kernel that is over half its height."""
+    return 2 * float(np.sqrt(np.count_nonzero(resampled(kernel, 5) > kernel.max() / 50) / (25 * np.pi)))

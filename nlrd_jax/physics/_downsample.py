@@ -1,5 +1,6 @@
 """Blur, and then a coarser grid."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -23,6 +24,8 @@ class Downsample(Operator):
     Args:
         kernel: The blur, in pixels of the large image, or None.
         factor: A whole number, for every spatial axis.
+        holds_edges: Keep the middle of each block of pixels instead, as image editors do, so that both
+            pictures have the same edges.
 
     Example:
         >>> import nlrd_jax as nlrd
@@ -31,14 +34,16 @@ class Downsample(Operator):
         (32, 32)
     """
 
-    leaves, statics = ("kernel", "otf"), ("factor",)
+    leaves, statics = ("kernel", "otf"), ("factor", "holds_edges")
     iterations = 4
+    holds_edges: bool = False
     otf: Spectrum = None  # type: ignore[assignment]
 
-    def __init__(self, kernel: ArrayLike | None, factor: int) -> None:
+    def __init__(self, kernel: ArrayLike | None, factor: int, *, holds_edges: bool = False) -> None:
         if isinstance(factor, bool) or not isinstance(factor, int | np.integer) or not 1 <= factor <= 16:
             raise ValueError(f"the factor is {factor!r}; give a whole number from 1 to 16")
         self.kernel, self.factor = checked_kernel(np.ones((1, 1)) if kernel is None else kernel), int(factor)
+        self.holds_edges = bool(holds_edges)
 
     @property
     def scale(self) -> int:
@@ -46,7 +51,7 @@ class Downsample(Operator):
 
     @property
     def extent(self) -> Shape:
-        return tuple(math.ceil(k / self.factor) + 1 for k in self.kernel.shape)
+        return tuple(math.ceil(k / self.factor) + 1 + self.holds_edges for k in self.kernel.shape)
 
     @property
     def blurs(self) -> Sequence[AnyArray]:
@@ -54,19 +59,30 @@ class Downsample(Operator):
 
     @property
     def arguments(self) -> dict[str, AnyArray | int]:
-        return {"kernel": self.kernel, "factor": self.factor}
+        return {"kernel": self.kernel, "factor": self.factor, "holds_edges": self.holds_edges}
 
     @property
     def _kept(self) -> Window:
         return (slice(None, None, self.factor),) * self.kernel.ndim
 
+    @property
+    def _shift(self) -> np.ndarray:
+        """What brings the middle of each block to its first pixel. Between pixels it is a cubic."""
+        taps = np.array([1.0] if self.factor % 2 else [-1 / 16, 9 / 16, 9 / 16, -1 / 16])
+        line = np.pad(taps, (0, self.factor - 1))
+        return functools.reduce(np.multiply.outer, [line] * self.kernel.ndim)
+
     def simulate(self, image: np.ndarray, boundary: str) -> np.ndarray:
         self.image_shape(image.shape)
-        return blur(image, np.asarray(self.kernel), boundary)[self._kept]
+        blurred = blur(image, np.asarray(self.kernel), boundary)
+        return (blur(blurred, self._shift, boundary) if self.holds_edges else blurred)[self._kept]
 
     def on_grid(self, like: Data) -> "Downsample":
         shape, kernel = self.image_shape(like.shape), jnp.asarray(self.kernel, like.dtype)
-        return unchecked_copy(self, otf=spectral.transfer_function(kernel, shape), shape=shape)
+        otf = spectral.transfer_function(kernel, shape)
+        if self.holds_edges:
+            otf *= spectral.transfer_function(jnp.asarray(self._shift, like.dtype), shape)
+        return unchecked_copy(self, otf=otf, shape=shape)
 
     def _stuffed(self, y: Data) -> Field:
         widths = [(0, self.factor - 1, self.factor - 1)] * y.ndim

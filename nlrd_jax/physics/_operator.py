@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from nlrd_jax._numerics import spectral
+from nlrd_jax._numerics.grids import Regridding
 from nlrd_jax._numerics.shapes import AnyArray, Data, Field, Number, Scalar, Shape, Spectrum, Symbol, Window
 from nlrd_jax._support import pytrees
 
@@ -67,6 +68,11 @@ class Operator:
     def scale(self) -> int:
         """How many pixels of the image lie along one of the data."""
         return 1
+
+    @property
+    def holds_edges(self) -> bool:
+        """Whether image and data share their edges. If not, they share the centre of their first pixel."""
+        return False
 
     @property
     def arguments(self) -> dict[str, AnyArray | int]:
@@ -198,3 +204,8 @@ class Operator:
         guess = self.precondition(self.adjoint(f), 1.0, diagonal) * float(self.is_local)
         left = self.adjoint(observed * (f - self.forward(guess))) - spectral.times(diagonal, guess)
         return guess + self.resolve(left, 1.0, diagonal, observed, effort=2)
+
+
+def regridding(operator: Operator) -> Regridding:
+    """The change from the grid of an operator's data to that of its image."""
+    return Regridding.of(operator.scale, operator.holds_edges)

@@ -8,6 +8,7 @@ import numpy as np
 
 from nlrd_jax._estimation.survey import with_gaps
 from nlrd_jax._numerics.arrays import bands_first
+from nlrd_jax._numerics.grids import Regridding
 from nlrd_jax._numerics.shapes import Bands, Shape, Window
 
 # An array or an image of any library. None of them need be installed, so no type can name them all.
@@ -19,7 +20,7 @@ class Unwrapped(NamedTuple):
 
     array: ImageLike
     channel_axis: int | None = None
-    dress: Callable[[ImageLike], ImageLike] = lambda result: result
+    dress: Callable[[ImageLike, Regridding], ImageLike] = lambda result, _: result
 
 
 def is_dask(array: ImageLike) -> bool:
@@ -30,27 +31,25 @@ def _is_from(value: ImageLike, library: str) -> bool:
     return any(kind.__module__.partition(".")[0] == library for kind in type(value).__mro__)
 
 
-def _regridded(image: ImageLike, shape: Shape) -> ImageLike:
-    """A `DataArray` on a finer grid whose first pixel is where it was."""
-    for name, old, new in zip(image.dims, image.shape, shape, strict=True):
-        if new != old:
-            index, places = np.arange(new) * old // new, np.arange(new) * old / new
-            image = image.isel({name: index})
-            for key, values in list(image.coords.items()):
-                if name in values.dims and values.dtype.kind in "iuf" and old > 1:
-                    left, stride = np.minimum(index, old - 2), new // old
-                    low, high = (
-                        values.variable.isel({name: stride * i}).astype(float) for i in (left, left + 1)
-                    )
-                    share = low.to_base_variable().__class__(name, places - left)
-                    moved = (low + (high - low) * share).transpose(*values.dims)
-                    image = image.assign_coords({key: (values.dims, moved.data, values.attrs)})
-    return image
+def _regridded(image: ImageLike, shape: Shape, change: Regridding) -> ImageLike:
+    """A `DataArray` on a finer grid."""
+    sources = {
+        name: change.sources(old)
+        for name, old, new in zip(image.dims, image.shape, shape, strict=True)
+        if new != old
+    }
+    moved = {}
+    for key, values in image.coords.items():
+        if values.dtype.kind in "iuf" and (
+            axes := tuple(i for i, name in enumerate(values.dims) if name in sources)
+        ):
+            moved[key] = values.dims, change.interpolated(values.to_numpy(), axes), values.attrs
+    return image.isel(sources).assign_coords(moved)
 
 
 def _data_array(image: ImageLike) -> Unwrapped:
-    def dress(result: ImageLike) -> ImageLike:
-        dressed = _regridded(image, result.shape).copy(deep=False, data=result)
+    def dress(result: ImageLike, change: Regridding) -> ImageLike:
+        dressed = _regridded(image, result.shape, change).copy(deep=False, data=result)
         # Packing the result into the source's integers again could wrap it around.
         packing = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value")
         dressed.encoding = {key: x for key, x in image.encoding.items() if key not in packing}
@@ -71,9 +70,8 @@ def _picture(image: ImageLike) -> Unwrapped:
     colours, alpha = pixels[..., :-1], pixels[..., -1:]
     hidden = np.broadcast_to(alpha == 0, colours.shape)
 
-    def dress(result: ImageLike) -> ImageLike:
-        scale = len(result) // len(alpha)
-        return np.concatenate([result, alpha.repeat(scale, 0).repeat(scale, 1)], -1)
+    def dress(result: ImageLike, change: Regridding) -> ImageLike:
+        return np.concatenate([result, change.nearest(alpha, (0, 1))], -1)
 
     return Unwrapped(np.ma.array(colours, mask=hidden), -1, dress)
 
@@ -111,7 +109,7 @@ class Scene(NamedTuple):
     bands: ImageLike
     mask: ImageLike
     channel_axis: int | None
-    dress: Callable[[ImageLike], ImageLike]
+    dress: Callable[[ImageLike, Regridding], ImageLike]
 
     @classmethod
     def of(cls, image: ImageLike, channel_axis: int | None, mask: ImageLike) -> "Scene":
@@ -143,6 +141,8 @@ class Scene(NamedTuple):
         mask = None if self.mask is None else np.asarray(self.mask[:, *window])
         return with_gaps(part.compute() if is_dask(part) else part, mask)
 
-    def result(self, bands: ImageLike) -> ImageLike:
+    def result(self, bands: ImageLike, change: Regridding) -> ImageLike:
         """Restored bands, laid out and dressed as the image was."""
-        return self.dress(bands[0] if self.channel_axis is None else np.moveaxis(bands, 0, self.channel_axis))
+        return self.dress(
+            bands[0] if self.channel_axis is None else np.moveaxis(bands, 0, self.channel_axis), change
+        )

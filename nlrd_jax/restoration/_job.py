@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlrd_jax._apply.observation import in_own_units
-from nlrd_jax._apply.policy import groups_for, models_for
+from nlrd_jax._apply.observation import in_own_units, with_white_kept
+from nlrd_jax._apply.policy import aim_of, aiming_at, chosen, groups_for, models_for
 from nlrd_jax._apply.solving import solve_planes, stable
 from nlrd_jax._capture.description import width
 from nlrd_jax._capture.record import Capture
-from nlrd_jax._estimation.calibration import calibrate
 from nlrd_jax._estimation.request import Request
 from nlrd_jax._estimation.survey import Survey, survey_part, survey_windows
-from nlrd_jax._numerics.arrays import along_bands, repeated
+from nlrd_jax._estimation.tone import calibrate_with_curve
+from nlrd_jax._numerics.arrays import along_bands
 from nlrd_jax._numerics.shapes import Bands, Shape, Window
-from nlrd_jax._screening.tiles import screened
+from nlrd_jax._screening.tiles import Defects, observe_tile
 from nlrd_jax._support.threads import in_order
 from nlrd_jax.core._running import check_schedule, run
 from nlrd_jax.core.model import Model, check_count
@@ -26,8 +26,10 @@ from nlrd_jax.errors import KernelWarning
 from nlrd_jax.physics._blurs import lies_within, sharpest, widest
 from nlrd_jax.physics._borders import padded, standard_grid
 from nlrd_jax.physics._convolution import Convolution
+from nlrd_jax.physics._operator import regridding
 from nlrd_jax.physics._per_channel import PerChannel
 from nlrd_jax.restoration._misfit import warn_of_misfit
+from nlrd_jax.restoration._strength import check_strength, sharpened, softened
 from nlrd_jax.restoration._tiling import PAIRED_PIXELS, Tile, Tiling, affordable, plan_tiles
 
 # A scene whose span differs from its capture's by more than this factor is probably in other units.
@@ -49,11 +51,12 @@ class Group(NamedTuple):
 
 
 class Settled(NamedTuple):
-    """A scene's capture, its groups of bands, and how many of its values are defects."""
+    """A scene's capture, the model that was chosen for it, its groups of bands, and its defects."""
 
     capture: Capture
+    model: Model
     groups: list[Group]
-    defects: int
+    defects: Defects
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +73,7 @@ class Job:
     tiling: Tiling
     capture: Capture | None = None
     is_file: bool = False
+    strength: float = 1.0
 
     @property
     def workers(self) -> int:
@@ -95,11 +99,24 @@ class Job:
             raise ValueError(
                 "no pixel is observed; check the mask (True means observed) and the NaN in the image"
             )
-        if self.capture is not None:
-            _warn_of_other_units(self.capture, found)
-        capture = self.capture or calibrate(self.request, found)
-        settled = [self._group(bands, own, found) for bands, own in groups_for(self.model, capture)]
-        return Settled(capture, settled, found.defects_under(capture.operator))
+        if (capture := self.capture) is not None:
+            _warn_of_other_units(capture, found)
+        else:
+            capture, found = calibrate_with_curve(self.request, found)
+        model = chosen(self.model, capture)
+        settled = [self._group(bands, own, found) for bands, own in groups_for(model, capture)]
+        return Settled(capture, model, settled, found.defects_under(capture, self.tiling.shape))
+
+    def choices(self, settled: Settled) -> frozenset[str]:
+        """What was chosen for the scene that its user should know of."""
+        said = set()
+        if settled.capture.tone_curve != self.request.tone_curve:
+            said.add("undid the blur in linear light, as for a camera; --tone-curve linear does not")
+        if settled.model is not self.model:
+            said.add("is a field of stars or beads, so the model 'sky' restored it")
+        if aim := aim_of(settled.model, settled.capture):
+            said.add(f"points are now {aim:.1f} pixels wide at half their height; --resolution sets that")
+        return frozenset(said)
 
     def _group(self, bands: slice, capture: Capture, found: Survey) -> Group:
         operator, low = capture.contradicted or capture.operator, found.low[bands]
@@ -135,12 +152,15 @@ class Job:
 
         def restore(group: Group) -> Bands:
             raw = tile.assemble([part[group.bands] for part in parts])
-            return self._restore_group(tile, group, raw, settled.defects > 0)
+            return self._restore_group(tile, group, raw, settled)
 
         results = list(in_order(restore, settled.groups, self.workers))
-        return results[0] if len(results) == 1 else np.concatenate(results)
+        result = results[0] if len(results) == 1 else np.concatenate(results)
+        if len(result) == 1 or np.isinf(settled.capture.saturation).any() or not self.strength:
+            return result
+        return np.asarray(with_white_kept(result, tile.assemble(parts)[:, *tile.inner], settled.capture))
 
-    def _restore_group(self, tile: Tile, group: Group, raw: Bands, has_defects: bool) -> Bands:
+    def _restore_group(self, tile: Tile, group: Group, raw: Bands, settled: Settled) -> Bands:
         capture, operator = group.capture, group.capture.operator
         core, inner = (slice(None), *tile.inner), operator.image_window(tile.inner)
         if group.constant is not None or np.isnan(raw[core]).all():
@@ -150,20 +170,31 @@ class Job:
                 along_bands(level, raw), (len(raw), *(s.stop - s.start for s in inner))
             ).copy()
         placed = operator.placed(self.tiling.places(tile), self.tiling.shape)
-        observation, defects = screened(
-            self.model, capture.tone_curve.decode(raw), capture, placed, has_defects
+        observation, screened, fills = observe_tile(
+            settled.model, capture.tone_curve.decode(raw), capture, placed, settled.defects
         )
-        models = models_for(self.model, len(inner), len(raw), capture.characters[0].sparse)
+        models = models_for(settled.model, len(inner), len(raw), capture.characters[0].sparse)
         solutions = solve_planes(models, observation, group.steps)
         gray = observation.gray(np.stack([stable(solution).u for solution in solutions]))
+        gray = sharpened(np.asarray(gray), self.strength, operator.scale)
         result = np.asarray(in_own_units(gray[:, *inner], capture, observation.units))
-        if self.request.is_blind or not self.request.trust_kernel:
-            data = raw if defects is None else np.where(np.any(defects, 0), np.nan, raw)
-            warn_of_misfit(result, data[core], capture)
-        if defects is None:
+        # A result that is sharpened further, or held to a resolution, is not meant to fit.
+        should_fit = self.strength <= 1 and aim_of(settled.model, capture) is None
+        if should_fit and (self.request.is_blind or not self.request.trust_kernel):
+            warn_of_misfit(result, np.asarray(screened.light[core]), capture)
+        if screened.kept is not None:
+            result = np.asarray(
+                screened._replace(kept=screened.kept[core]).put_back(result, raw[core], operator)
+            )
+        if self.strength < 1:
+            data = raw if fills is None else np.where(fills, np.nan, raw)
+            weights = None if screened.weights is None else np.asarray(screened.weights[core])
+            result = softened(result, data[core], weights, self.strength, operator)
+        if fills is None or not self.is_file:
             return result
-        kept = defects.margins | defects.fills if self.is_file else defects.margins
-        where, values = (repeated(x[core], operator.scale, len(inner)) for x in (kept, raw))
+        where, values = (
+            regridding(operator).nearest(x[core], tuple(range(1, raw.ndim))) for x in (fills, raw)
+        )
         return np.where(where, values, result)
 
 
@@ -182,7 +213,8 @@ def _stopping_steps(model: Model, capture: Capture, blocks: Sequence[Bands]) -> 
     grid = standard_grid(tuple(np.max([b.shape[1:] for b in blocks], 0).tolist()), capture.operator.extent)
     placed = capture.operator.placed(list(map(np.arange, grid)), grid)
     observations = [
-        screened(model, padded(block, grid, np.nan), capture, placed, False)[0] for block in blocks
+        observe_tile(model, padded(block, grid, np.nan), capture, placed, Defects()).observation
+        for block in blocks
     ]
     counts = []
     for planes in zip(*(observation.planes for observation in observations), strict=True):
@@ -217,15 +249,27 @@ def _affordable(request: Request, shape: Shape, bands: int) -> Request:
 
 
 def plan_job(
-    shape: Shape, bands: int, known: Request | Capture, model: Model, tile: int | None = None
+    shape: Shape,
+    bands: int,
+    known: Request | Capture,
+    model: Model,
+    tile: int | None = None,
+    *,
+    trust_kernel: bool = False,
+    resolution: float | None = None,
+    strength: float = 1.0,
 ) -> Job:
     """Lay out the tiles of a scene with this spatial shape, and check that the model suits it."""
     if tile is not None:
         check_count("tile", tile, 16)
+    model = aiming_at(model, len(shape), resolution)
     check_schedule(model, model.steps)
     capture = known if isinstance(known, Capture) else None
-    request = Request.of(known) if isinstance(known, Capture) else _affordable(known, shape, bands)
+    request = (
+        Request.of(known, trust_kernel) if isinstance(known, Capture) else _affordable(known, shape, bands)
+    )
     operator = request.operator
+    check_strength(strength, operator)
     if operator.extent == (1, 1, 1) and min(shape) <= 4 and 3 not in model.dimensions:
         raise ValueError(
             f"an axis of the shape {shape} looks like colour; pass channel_axis (-1 for RGB), or "
@@ -233,6 +277,6 @@ def plan_job(
         )
     models_for(model, len(operator.image_shape(shape)), bands)  # refuses a model that does not suit
     if not operator.is_local:
-        return Job(model, request, Tiling.whole(shape, shape), capture)
+        return Job(model, request, Tiling.whole(shape, shape), capture, strength=strength)
     tiling = plan_tiles(shape, widest(operator.blurs), request.boundary, tile, operator.scale, model.traits)
-    return Job(model, request, tiling, capture)
+    return Job(model, request, tiling, capture, strength=strength)

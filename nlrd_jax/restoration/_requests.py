@@ -1,14 +1,17 @@
 """From the arguments of `restore` to what is known of a scene: a request, or a capture."""
 
+import math
 import warnings
 
 import numpy as np
 
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._estimation.request import Options, Request, make_request
+from nlrd_jax._estimation.tone import noise_of_light
 from nlrd_jax._support import kernel_checks
 from nlrd_jax.errors import KernelWarning
 from nlrd_jax.physics._convolution import Blur
+from nlrd_jax.physics._noise import for_each_band
 from nlrd_jax.physics._operator import Operator
 from nlrd_jax.restoration._arrays import ImageLike, Scene, unwrap
 from nlrd_jax.restoration.kernel_finding import find
@@ -24,6 +27,14 @@ def blind_options(kernel: np.ndarray, options: Options) -> Options:
 def overridden(capture: Capture, options: Options) -> Capture:
     """A capture with those of the options that are not at their defaults."""
     changes = {name: x for name in ("noise", "data_range") if (x := options.get(name)) is not None}
+    if math.isinf(odds := options.get("curve_odds", 0)) and (odds > 0) != (capture.tone_curve.name == "srgb"):
+        raise ValueError(
+            f"the capture's tone curve is {capture.tone_curve.name}, and its noise depends on that; "
+            "estimate another capture with the curve that you want"
+        )
+    if "noise" in changes and capture.tone_curve.name == "srgb":
+        stated = for_each_band(changes["noise"], len(capture.noise))
+        changes["noise"] = [noise_of_light(x, capture.tone_curve.white) for x in stated]
     if (nonnegative := options.get("nonnegative")) is not None:
         changes["floor"] = 0 if nonnegative else -np.inf
     if options.get("boundary", "open") != "open":

@@ -7,12 +7,14 @@ import numpy as np
 from nlrd_jax._apply.api import channel_axis_of
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._estimation.request import Options, Request
+from nlrd_jax._estimation.tone import curve_odds
 from nlrd_jax._numerics.shapes import Bands
 from nlrd_jax._support.atomic import PathLike
 from nlrd_jax.core.model import Model
 from nlrd_jax.model_files import resolve
 from nlrd_jax.physics._convolution import Blur
 from nlrd_jax.physics._noise import NoiseLike
+from nlrd_jax.physics._operator import regridding
 from nlrd_jax.restoration._arrays import ImageLike, Scene, is_dask, unwrap
 from nlrd_jax.restoration._driver import Threads, drive, settle
 from nlrd_jax.restoration._job import Job, plan_job
@@ -29,6 +31,8 @@ def _planned(
     channel_axis: int | None,
     mask: ImageLike | None,
     tile: int | None,
+    resolution: float | None,
+    strength: float,
 ) -> tuple[Scene, Job]:
     known: Capture | Request
     model = resolve(model)
@@ -39,7 +43,16 @@ def _planned(
         known = overridden(kernel, options)
     else:
         scene, known = request_for(image, kernel, channel_axis, mask, options)
-    return scene, plan_job(scene.shape, len(scene.bands), known, model, tile)
+    return scene, plan_job(
+        scene.shape,
+        len(scene.bands),
+        known,
+        model,
+        tile,
+        trust_kernel=options["trust_kernel"],
+        resolution=resolution,
+        strength=strength,
+    )
 
 
 def restore(
@@ -56,6 +69,9 @@ def restore(
     nonnegative: bool | None = None,
     find_defects: bool = True,
     trust_kernel: bool = False,
+    tone_curve: str = "auto",
+    resolution: float | None = None,
+    strength: float = 1.0,
 ) -> ImageLike:
     """Recover a sharp image from a blurred and noisy one.
 
@@ -74,8 +90,14 @@ def restore(
         data_range: Full scale, with black at 0. None takes the span from the least to the greatest value.
         tile: Work in tiles of this many pixels a side. None tiles only images over about a megapixel.
         nonnegative: Whether the image is light, which cannot be under 0. None says so if no value is.
-        find_defects: Leave hot and dead pixels, cosmic rays, fill values and empty margins unobserved.
+        find_defects: Leave out what the blur does not explain. Bad pixels and lines, cosmic rays and fill
+            values are filled in; captions, margins and what is already sharp come back as they were.
         trust_kernel: Use the kernel as it is, and in silence, even if the data contradicts it.
+        tone_curve: "srgb" if the values were encoded after the blur, as a camera's are; "linear" if the blur
+            acted on them as they are. "auto" decides from the picture.
+        resolution: Restore as light, aiming at points of this full width at half height, in pixels. None
+            leaves that to the model, which for stars is 1.9.
+        strength: From 0, which gives the input, to 2. Under 1 the result is softer and keeps some grain.
 
     Returns:
         A finite float array of the input's units and (unless the operator changes it) shape, with
@@ -98,24 +120,35 @@ def restore(
         True
     """
     options = Options(noise=noise, boundary=boundary, data_range=data_range, nonnegative=nonnegative)
-    options |= Options(find_defects=find_defects, trust_kernel=trust_kernel)
+    options |= Options(
+        find_defects=find_defects, trust_kernel=trust_kernel, curve_odds=curve_odds(tone_curve)
+    )
     scene, job = _planned(
-        image, kernel, options, model=model, channel_axis=channel_axis, mask=mask, tile=tile
+        image,
+        kernel,
+        options,
+        model=model,
+        channel_axis=channel_axis,
+        mask=mask,
+        tile=tile,
+        resolution=resolution,
+        strength=strength,
     )
     dtype, operator = np.result_type(scene.bands.dtype, np.float32), job.request.operator
     # What labelled the data's axes says nothing of an image on another grid.
-    scene = scene if operator.is_local else scene._replace(dress=lambda result: result)
+    scene = scene if operator.is_local else scene._replace(dress=lambda result, _: result)
+    change = regridding(operator)
     if is_dask(scene.bands):
         from nlrd_jax.restoration._lazy import restore_lazily
 
-        return scene.result(restore_lazily(job, scene.bands, scene.mask, dtype))
+        return scene.result(restore_lazily(job, scene.bands, scene.mask, dtype), change)
     result = np.empty((len(scene.bands), *operator.image_shape(scene.shape)), dtype)
 
     def keep(tile: Tile, values: Bands) -> None:
         result[:, *job.place(tile)] = values
 
     list(drive(job, Threads(scene.read, job.workers), keep)[1])
-    return scene.result(result)
+    return scene.result(result, change)
 
 
 def estimate_capture(
@@ -132,12 +165,15 @@ def estimate_capture(
     nonnegative: bool | None = None,
     find_defects: bool = True,
     trust_kernel: bool = False,
+    tone_curve: str = "auto",
+    resolution: float | None = None,
+    strength: float = 1.0,
 ) -> Capture:
     """Work out how an image was recorded, as `restore` does before it solves.
 
     `restore(image, capture)` then gives what `restore(image, kernel)` would, and treats any other frame
-    of a series alike. The arguments are those of `restore`. The result is the same for any `model` and
-    `tile`, which are only checked, and it does not hold the `mask`.
+    of a series alike. The arguments are those of `restore`. The result is the same for any `model`,
+    `tile`, `resolution` and `strength`, which are only checked, and it does not hold the `mask`.
 
     Example:
         >>> import nlrd_jax as nlrd
@@ -148,8 +184,18 @@ def estimate_capture(
         True
     """
     options = Options(noise=noise, boundary=boundary, data_range=data_range, nonnegative=nonnegative)
-    options |= Options(find_defects=find_defects, trust_kernel=trust_kernel)
+    options |= Options(
+        find_defects=find_defects, trust_kernel=trust_kernel, curve_odds=curve_odds(tone_curve)
+    )
     scene, job = _planned(
-        image, kernel, options, model=model, channel_axis=channel_axis, mask=mask, tile=tile
+        image,
+        kernel,
+        options,
+        model=model,
+        channel_axis=channel_axis,
+        mask=mask,
+        tile=tile,
+        resolution=resolution,
+        strength=strength,
     )
     return dataclasses.replace(settle(job, Threads(scene.read, 2)).capture, channel_axis=scene.channel_axis)

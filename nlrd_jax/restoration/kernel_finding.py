@@ -1,13 +1,14 @@
-"""`estimate_kernel` and `kernel_from_points`."""
+"""`estimate_kernel`, `measure_psf` and `kernel_from_points`."""
 
 import warnings
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
 
 from nlrd_jax import kernels
-from nlrd_jax._blind import points
+from nlrd_jax._blind.points import measure
 from nlrd_jax._blind.search import LARGEST, Finding, search
 from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
 from nlrd_jax.core.model import check_count
@@ -100,10 +101,36 @@ def estimate_kernel(
     return kernel if size is None else kernels.normalised(kernels.embedded(kernel, (size, size)))
 
 
+class MeasuredPsf(NamedTuple):
+    """What `measure_psf` found.
+
+    Attributes:
+        kernel: The PSF, or a `physics.Varying` if a grid was asked for.
+        points: The centre of each point that was used, as indices of the image's spatial axes.
+        scatter: The root mean square by which the points differ from the PSF beyond their noise, as a share
+            of their own. It is 0 for a single point, which nothing can check.
+    """
+
+    kernel: np.ndarray | Varying
+    points: np.ndarray
+    scatter: float
+
+
+def _checked_points(places: ArrayLike, shape: Shape) -> np.ndarray:
+    places = np.asarray(places, float)
+    if places.ndim != 2 or places.shape[1] != len(shape) or not places.size:
+        raise ValueError(f"the points have shape {places.shape}; give a row of {len(shape)} indices for each")
+    if not (is_inside := ((places > -0.5) & (places < np.subtract(shape, 0.5))).all(1)).all():
+        raise ValueError(
+            f"point {np.argmin(is_inside) + 1} lies outside the image, {shape}; check the order of its axes"
+        )
+    return places
+
+
 def measured(
-    image: Plane, size: int | Sequence[int], grid: Sequence[int] | None
-) -> tuple[np.ndarray | Varying, int]:
-    """`kernel_from_points` for an array with NaN in its gaps, and how many points it used."""
+    image: Plane, size: int | Sequence[int], grid: Sequence[int] | None, places: ArrayLike | None = None
+) -> MeasuredPsf:
+    """`measure_psf` for an array with NaN in its gaps."""
     if image.ndim not in (2, 3) or np.shape(size) not in ((), (image.ndim,)):
         raise ValueError(
             f"the image has the spatial shape {image.shape} and size is {size}; pass a frame or a stack, "
@@ -133,22 +160,26 @@ def measured(
         down, across = map(shares_along, grid, image.shape, places.T)
         return np.einsum("ap,bp->pab", down, across).reshape(len(places), -1)
 
-    found, count = points.measure(image, tuple(side // 2 * 2 + 1 for side in sizes), blend)
+    given = None if places is None else _checked_points(places, image.shape)
+    found, used, scatter = measure(image, tuple(side // 2 * 2 + 1 for side in sizes), blend, given)
     found = found[:, *map(slice, sizes)]
     found = found / found.sum(tuple(range(1, found.ndim)), keepdims=True)
-    if count < 3 * len(found) and grid is not None:
-        raise ValueError(f"{count} usable points are too few for {len(found)} kernels; use a smaller grid")
-    return found[0] if grid is None else Varying(found.reshape(*grid, *sizes)), count
+    if len(used) < 3 * len(found) and grid is not None:
+        raise ValueError(
+            f"{len(used)} usable points are too few for {len(found)} kernels; use a smaller grid"
+        )
+    return MeasuredPsf(found[0] if grid is None else Varying(found.reshape(*grid, *sizes)), used, scatter)
 
 
-def kernel_from_points(
+def measure_psf(
     image: ImageLike,
     size: int | Sequence[int] = 15,
     *,
+    points: ArrayLike | None = None,
     grid: tuple[int, int] | None = None,
     channel_axis: int | None = None,
     mask: ImageLike | None = None,
-) -> np.ndarray | Varying:
+) -> MeasuredPsf:
     """Measure the point spread function from the stars or beads of a frame or a stack.
 
     The points are freed of their background, aligned to a fraction of a pixel and averaged. Those that are
@@ -157,18 +188,35 @@ def kernel_from_points(
     Args:
         image: A frame or a stack, of any kind that `restore` takes.
         size: The side of the kernel, or one for each axis. It should hold nearly all of a point's light.
+        points: The points to use, each as indices of the spatial axes. None chooses.
         grid: Measure this many rows and columns of kernels, and return a `physics.Varying`.
         channel_axis: The axis that holds colour or bands, if any. Their mean is measured.
         mask: True where observed.
+
+    Raises:
+        ValueError: If there are no points, or they are too faint, too wide or too unlike one another.
 
     Example:
         >>> import nlrd_jax as nlrd
         >>> sky = np.zeros((96, 96))
         >>> sky[16::32, 16::32] = 5000
         >>> psf = nlrd.kernels.moffat(3.0, size=15)
-        >>> found = nlrd.kernel_from_points(nlrd.degrade(sky, psf, noise=1))
-        >>> bool(np.abs(found - psf).max() < 0.002)
-        True
+        >>> found = nlrd.measure_psf(nlrd.degrade(sky, psf, noise=1))
+        >>> len(found.points), bool(np.abs(found.kernel - psf).max() < 0.002)
+        (9, True)
     """
     scene = Scene.of(image, channel_axis, mask)
-    return measured(scene.read(checked_region(None, scene.shape)).mean(0), size, grid)[0]
+    return measured(scene.read(checked_region(None, scene.shape)).mean(0), size, grid, points)
+
+
+def kernel_from_points(
+    image: ImageLike,
+    size: int | Sequence[int] = 15,
+    *,
+    points: ArrayLike | None = None,
+    grid: tuple[int, int] | None = None,
+    channel_axis: int | None = None,
+    mask: ImageLike | None = None,
+) -> np.ndarray | Varying:
+    """The `kernel` of `measure_psf`, which takes the same arguments."""
+    return measure_psf(image, size, points=points, grid=grid, channel_axis=channel_axis, mask=mask).kernel

@@ -66,3 +66,49 @@ def test_a_field_of_kernels_follows_the_stars(rng):
 def test_frames_that_cannot_be_measured_are_refused(change, options, message, rng):
     with pytest.raises(ValueError, match=message):
         nlrd.kernel_from_points(change(rng.poisson(field((90, 90), (1.5, 1.5), rng)), rng), **options)
+
+
+def test_hot_pixels_that_outnumber_the_stars_are_not_measured(rng):
+    frame = rng.poisson(field((130, 130), (1.3, 1.3), rng, count=8))
+    frame[tuple(rng.integers(130, size=(2, 60)))] += rng.integers(300, 30_000, 60)
+    assert error(nlrd.kernel_from_points(frame), kernels.gaussian(1.3, 15)) < 0.04
+
+
+def test_the_knots_of_a_galaxy_do_not_outvote_a_few_stars(rng):
+    knots = field((220, 220), lambda _: rng.uniform(1.9, 3.2, 2), rng, count=45)
+    stars = field((220, 44), (1.2, 1.2), rng, count=4)
+    found = nlrd.measure_psf(rng.poisson(np.hstack([200 + (knots - 200) / 8, stars])))
+    assert error(found.kernel, kernels.gaussian(1.2, 15)) < 0.04 and np.all(found.points[:, 1] > 220)
+
+
+def test_a_ring_is_one_star(rng):
+    sky, ring = np.zeros((100, 100)), np.pad(kernels.disk(5), 2) * np.hypot(*np.mgrid[-7:8, -7:8]) ** 3
+    sky[20::30, 20::30] = rng.uniform(2e4, 2e5, (3, 3))
+    found = nlrd.measure_psf(nlrd.degrade(sky + 50, ring, noise=nlrd.Noise(2, 1)))
+    assert len(found.points) == 9 and error(found.kernel, ring / ring.sum()) < 0.05
+
+
+def test_a_bead_whose_two_highest_voxels_are_equal_is_not_clipped(rng):
+    stack = rng.poisson(20 * field((24, 24, 24), (2.2, 1.2, 1.2), rng, count=1))
+    stack.flat[np.argsort(stack, None)[-2]] = stack.max()
+    assert error(nlrd.kernel_from_points(stack), kernels.gaussian((2.2, 1.2, 1.2), 15)) < 0.06
+
+
+def test_points_can_be_listed_and_given(run, rng):
+    light = np.hstack([field((66, 66), (width, width), rng, count=n) for width, n in ((1.2, 8), (2, 3))])
+    np.save("a.npy", rng.poisson(light))
+    code, said, _ = run("kernel", "a.npy", "-k", "beads", "-o", "narrow.npy", "--save-points", "used.csv")
+    used = np.loadtxt("used.csv", delimiter=",", skiprows=1)
+    assert code == 0 and "8 points, which agree" in said and np.all(used[:, 0] < 66)
+    wide = nlrd.measure_psf(light[:, 66:]).points + [0, 66]
+    np.savetxt("wide.csv", wide[:, ::-1] + 0.8, delimiter=";", header="x;y", comments="")
+    assert run("kernel", "a.npy", "-k", "stars", "-o", "wide.npy", "--points", "wide.csv")[0] == 0
+    assert error(np.load("wide.npy"), kernels.gaussian(2, 15)) < 0.05
+
+
+def test_points_that_are_no_one_psf_are_refused(rng):
+    light = np.hstack([field((22, 22), widths, rng, count=1) for widths in ((0.9, 3), (3, 0.9))])
+    with pytest.raises(ValueError, match="differ by"):
+        nlrd.measure_psf(rng.poisson(light), points=[(11, 11), (11, 33)])
+    with pytest.raises(ValueError, match="outside the image"):
+        nlrd.measure_psf(light, points=[(33, 11)])

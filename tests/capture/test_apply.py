@@ -90,7 +90,10 @@ def test_gradients_match_finite_differences(float64, rng):
 
 def test_an_unstable_solve_raises_or_is_nan():
     image = shot(GRAY[:24, :24], KERNEL)
-    capture, model = nlrd.estimate_capture(image, KERNEL, boundary="periodic"), nlrd.NLRD(tau=20, steps=3)
+    capture, model = (
+        nlrd.estimate_capture(image, KERNEL, boundary="periodic", find_defects=False),
+        nlrd.NLRD(tau=20, steps=3),
+    )
     with pytest.raises(nlrd.DivergenceError, match="lower tau"):
         nlrd.apply(model, image, capture)
     assert np.isnan(jax.jit(nlrd.apply)(model, image, capture)).all()

@@ -59,7 +59,7 @@ def test_a_saved_capture_gives_the_same_image_and_estimates_nothing(scene, tmp_p
     loaded = nlrd.load(tmp_path / "capture.npz")
     assert jax.tree.structure(loaded) == jax.tree.structure(capture) and str(loaded) == str(capture)
     assert (tmp_path / "capture.npz").stat().st_size < 12_000
-    monkeypatch.setattr(_job, "calibrate", None)
+    monkeypatch.setattr(_job, "calibrate_with_curve", None)
     assert_array_equal(nlrd.restore(image, loaded), expected)
 
 
@@ -112,7 +112,7 @@ def test_changes_act_as_the_same_options_would():
     )
     assert_array_equal(nlrd.restore(image, capture, noise=3), nlrd.restore(image, capture.replace(noise=3)))
     wide = kernels.motion(11, 0)
-    stated = nlrd.restore(image, wide, noise=2.5, trust_kernel=True)
+    stated = nlrd.restore(image, wide, noise=2.5, trust_kernel=True, tone_curve="linear")
     assert_allclose(nlrd.restore(image, capture.replace(kernel=7 * wide)), stated, atol=0.02)
     assert nlrd.restore(image, capture.replace(floor=100)).min() == 100
 

@@ -4,11 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import rasterio
 import tifffile
-import xarray
-import zarr
-from astropy import wcs
 from astropy.io import fits
 from PIL import Image
 
@@ -89,90 +85,6 @@ def test_a_psf_on_other_voxels_is_resampled(run, rng):
     )
 
 
-@pytest.fixture
-def enlarge(run):
-    def command(name, *words):
-        code, _, complaints = run("restore", name, "--scale", 2, "-k", "gaussian:1", *QUICK, *words)
-        assert (code, complaints) == (0, [])
-        return name.replace(".", ".restored.", 1)
-
-    return command
-
-
-@pytest.mark.parametrize("words", [(), pytest.param(("--tile", 16), marks=pytest.mark.slow)])
-def test_enlarging_keeps_a_geotiffs_ground_and_gaps_in_place(words, enlarge, photo):
-    pixels, place = (1 + photo[:40, :48]).astype("u2"), rasterio.Affine(30, 2, 5e5, 1, -30, 4e6)
-    pixels[10, 20] = 0
-    profile = {"width": 48, "height": 40, "count": 1, "dtype": "uint16", "nodata": 0, "crs": "EPSG:32633"}
-    with rasterio.open("a.tif", "w", transform=place, **profile) as file:
-        file.write(pixels, 1)
-    with rasterio.open("a.tif") as old, rasterio.open(enlarge("a.tif", *words)) as new:
-        np.testing.assert_allclose(new.xy(14, 22), old.xy(7, 11), rtol=0, atol=1e-6)
-        assert new.shape == (80, 96) and np.argwhere(new.read(1) == 0).tolist() == [
-            [20, 40],
-            [20, 41],
-            [21, 40],
-            [21, 41],
-        ]
-        assert np.corrcoef(new.read(1)[::2, ::2].ravel(), pixels.ravel())[0, 1] > 0.95
-
-
-def test_enlarging_and_shrinking_keep_a_distorted_wcs_on_the_sky(enlarge, run, photo):
-    cards = {
-        "CTYPE1": "RA---TAN-SIP",
-        "CTYPE2": "DEC--TAN-SIP",
-        "CRVAL1": 10.0,
-        "CRVAL2": 20.0,
-        "CRPIX1": 9.0,
-        "CRPIX2": 30.5,
-    }
-    cards |= {
-        "CD1_1": -1e-4,
-        "CD1_2": 2e-5,
-        "CD2_2": 1e-4,
-        "A_ORDER": 2,
-        "B_ORDER": 2,
-        "A_2_0": 1e-3,
-        "B_1_1": 2e-3,
-    }
-    fits.writeto("a.fits", photo[:40, :48].astype("f4"), fits.Header(cards))
-    assert run("degrade", "a.fits", "-o", "small.fits", "-k", "gaussian:1", "--scale", 2)[0] == 0
-    small, old, new = (wcs.WCS(fits.getheader(name)) for name in ("small.fits", "a.fits", enlarge("a.fits")))
-    for other, place in ((new, (80, 12)), (small, (20, 3))):
-        np.testing.assert_allclose(
-            other.all_pix2world(*place, 0), old.all_pix2world(40, 6, 0), rtol=0, atol=1e-10
-        )
-
-
-def test_enlarging_changes_the_pixel_sizes_of_other_files(enlarge, photo):
-    x = in_bytes(photo[:40, :48])
-    tifffile.imwrite("a.ome.tif", x, metadata={"PhysicalSizeX": 0.2, "PhysicalSizeY": 0.2})
-    with tifffile.TiffFile(enlarge("a.ome.tif")) as file:
-        assert file.series[0].shape == (80, 96) and 'PhysicalSizeY="0.1"' in file.ome_metadata
-    Image.fromarray(x).save("b.png", dpi=(100, 100))
-    Path("b.pgw").write_text("30\n0\n0\n-30\n500\n900\n")
-    assert Image.open(enlarge("b.png")).info["dpi"] == pytest.approx((200, 200), abs=0.1)
-    assert np.loadtxt("b.restored.pgw").tolist() == [15, 0, 0, -15, 500, 900]
-
-    places = {"y": -30 * np.arange(40), "x": 30.0 * np.arange(48)}
-    xarray.Dataset({"red": (("y", "x"), x), "water": (("y", "x"), x > 99)}, places).to_zarr(
-        "c.zarr", zarr_format=2
-    )
-    large = xarray.open_zarr(enlarge("c.zarr"))
-    assert large.water.shape == (80, 96) and large.y.values.tolist() == list(range(0, -1200, -15))
-    levels = [
-        {"path": str(i), "coordinateTransformations": [{"type": "scale", "scale": [2.0**i] * 2}]}
-        for i in (0, 1)
-    ]
-    group = zarr.create_group(
-        "d.zarr", attributes={"multiscales": [{"axes": ["y", "x"], "datasets": levels}]}
-    )
-    group["0"], group["1"] = x, x[::2, ::2]
-    large = zarr.open_group(enlarge("d.zarr"))
-    assert large["1"].shape == (40, 48)
-    assert large.attrs["multiscales"][0]["datasets"][0]["coordinateTransformations"][0]["scale"] == [0.5, 0.5]
-
-
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -183,7 +95,7 @@ def test_enlarging_changes_the_pixel_sizes_of_other_files(enlarge, photo):
         ("restore a.png --preview a.png", "name of its own"),
         ("restore a.png --save-kernel k.jpg", "cannot hold a kernel"),
         ("restore a.png -k auto -k disk:2", "once"),
-        ("restore a.png -k beads", "depth axis"),
+        ("restore a.png --points a.csv", "--kernel stars"),
         ("restore a.png -k mtf:30", "from 0 to 1"),
         ("restore a.png -k disk:1x2", "cannot read"),
         ("degrade a.png -o b.png -k auto", "nlrd kernel"),

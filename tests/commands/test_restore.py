@@ -163,7 +163,7 @@ def test_linear_light_undoes_a_physical_blur(run):
     imagecodecs.imwrite("clean.png", CLEAN.astype(np.uint8))
     run("degrade", "clean.png", "-o", "a.png", *DISK, "--linear", "--noise", 0)
     run("restore", "a.png", "-o", "linear.png", *DISK, "--linear")
-    run("restore", "a.png", "-o", "plain.png", *DISK)
+    run("restore", "a.png", "-o", "plain.png", *DISK, "--tone-curve", "linear")
     assert (
         nlrd.psnr(imagecodecs.imread("linear.png"), CLEAN)
         > nlrd.psnr(imagecodecs.imread("plain.png"), CLEAN) + 3
@@ -206,3 +206,20 @@ def test_bad_input_gets_one_line(arguments, words, run):
     assert [path.name for path in Path().iterdir()] == ["a.png"] and np.array_equal(
         imagecodecs.imread("a.png"), F
     )
+
+
+@pytest.mark.parametrize("source", ["cards", "ERR", "IVAR", "stale cards"])
+def test_a_fits_files_own_noise_is_used_if_its_pixels_bear_it_out(source, run):
+    from astropy.io import fits
+
+    camera, light = nlrd.Noise(3, 0.5), nlrd.degrade(4 * CLEAN + 200, nlrd.kernels.disk(3), noise=0)
+    units = fits.HDUList([fits.PrimaryHDU(nlrd.degrade(light, None, noise=camera))])
+    if source.endswith("cards"):
+        units[0].header.update(GAIN=2.0 if source == "cards" else 0.2, RDNOISE=6.0)
+    else:
+        units.append(fits.ImageHDU(camera.variance(light) ** {"ERR": 0.5, "IVAR": -1}[source], name=source))
+    units.writeto("a.fits")
+    code, said, _ = run("restore", "a.fits", "-k", "disk:3", "-m", "tikhonov", "--save-capture", "a.npz")
+    assert code == 0 and ("from the file" in said) == (source != "stale cards")
+    variance = nlrd.load("a.npz").noise[0].variance(600.0)
+    assert variance == pytest.approx(camera.variance(600.0), rel=0.3 if source == "stale cards" else 0.05)

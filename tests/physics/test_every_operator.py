@@ -31,6 +31,8 @@ def blended(x, kernels):
     ).reshape(x.shape)
 
 
+# The cubic through four by four pixels, at their middle.
+MIDWAY = np.outer(*[np.polyfit([-1.5, -0.5, 0.5, 1.5], np.eye(4), 3)[-1]] * 2)
 # Each has its parameters, the operator that they make, an independent version of it, and the image's shape.
 CASES = {
     "convolution": (blurs(3, 5), lambda p: p, wrapped, SHAPE),
@@ -44,6 +46,12 @@ CASES = {
         blurs(3, 3),
         lambda p: physics.Downsample(p, 2),
         lambda x, p: wrapped(x, p)[::2, ::2],
+        SHAPE,
+    ),
+    "downsample about the edges": (
+        blurs(3, 3),
+        lambda p: physics.Downsample(p, 2, holds_edges=True),
+        lambda x, p: ndimage.correlate(wrapped(x, p), MIDWAY, mode="wrap", origin=-1)[::2, ::2],
         SHAPE,
     ),
     "varying": (blurs(2, 3, 3, 3), physics.Varying, blended, SHAPE),

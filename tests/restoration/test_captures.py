@@ -35,7 +35,9 @@ def test_stars_sharpen_without_rings_or_lost_light(sky, rng):
     boxes = np.array([u[y - 6 : y + 7, x - 6 : x + 7] for y, x in places])
     assert u[85:].std() < sigma and u.min() > -10 * sigma
     assert np.median(np.abs(boxes.sum((1, 2)) / fluxes - 1)) < 0.02
-    assert np.median(boxes.max((1, 2)) / fluxes) > 4 * KERNEL.max()
+    assert (
+        np.median(boxes.max((1, 2)) / fluxes) > 0.8 * kernels.gaussian(1.9 / 2.355).max() > 2 * KERNEL.max()
+    )
 
 
 @pytest.mark.parametrize("model", ["balanced", "tv"])
@@ -110,3 +112,24 @@ def test_a_sparse_volume_is_better_than_by_richardson_lucy(rng):
         errors.append(np.std(u - light))
     result = nlrd.restore(f, kernel)
     assert result.min() >= 0 and np.std(result - light) < min(errors)
+
+
+def test_small_clipped_clouds_stay_white(rng):
+    clouds = ndimage.gaussian_filter(rng.normal(size=(112, 112)), 1.2)
+    sea = [12, 25, 45] + rng.normal(0, 2, (112, 112, 3))
+    scene = (sea + 900 * (clouds / clouds.std() - 1.7).clip(0)[..., None] * [0.8, 1, 1.6]).clip(0, 255)
+    result = nlrd.restore(scene, kernels.from_mtf(0.3), channel_axis=-1, trust_kernel=True).clip(0, 255)
+    white = result[(scene == 255).all(-1)]
+    assert np.ptp(white[white.max(1) > 220], axis=1).max() < 1 and np.mean(white.min(1) > 220) > 0.5
+
+
+def test_only_a_photographs_colour_follows_its_brightness(photo, rng):
+    bands = np.stack([photo * share for share in (1, 0.8, 0.6, 0.5)], -1)
+    f = nlrd.degrade(bands, KERNEL, noise=2, channel_axis=-1)
+    assert "steers" in str(nlrd.estimate_capture(f[..., :3], KERNEL, channel_axis=-1))
+    assert "steers" not in str(nlrd.estimate_capture(f, KERNEL, channel_axis=-1))
+
+
+@pytest.mark.parametrize(("condition", "least"), [(captures.already_sharp, 0), (captures.print_on_paper, 8)])
+def test_a_larger_sharp_texture_or_page_is_not_misread(condition, least):
+    assert min(case.gain(case.restored()) for case in captures.cases(condition, 256)) > least

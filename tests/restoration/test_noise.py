@@ -47,3 +47,9 @@ def test_jpeg_is_restored_nearly_as_well_as_with_the_best_setting(quality):
         nlrd.psnr(nlrd.restore(f, KERNEL, noise=noise), CLEAN[3:, 5:]) for noise in (None, 2, 3, 4.5, 6)
     )
     assert guessed > max(given) - 0.5
+
+
+@pytest.mark.parametrize("side", [48, 64, 80, 96])
+def test_the_noise_of_a_small_picture_is_found(side):
+    f = nlrd.degrade(CLEAN[100 : 100 + side, 72 : 72 + side], KERNEL, noise=4, boundary="open")
+    assert nlrd.estimate_capture(f, KERNEL).noise[0].variance(120) ** 0.5 == pytest.approx(4, rel=0.2)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nlrd_jax.errors import require
+from nlrd_jax.io._formats.fits_noise import stated_noise
 from nlrd_jax.io.image import Image, Metadata, ReadOptions, Refusal, as_stored
 from nlrd_jax.io.values import is_nodata, quantised
 
@@ -71,7 +72,7 @@ def read(path: Path, options: ReadOptions) -> list[Image]:
         wanted = [(number, unit) for number, unit in wanted if unit.name in _SCIENCE] or wanted
         options.check_size(*(unit.shape for _, unit in wanted))
         _check_complete(units, options)
-        images = []
+        images, has_others = [], sum(unit.size > 0 for unit in units) > len(wanted)
         for number, unit in wanted:
             header = unit.header.copy()
             pixels, nodata = _physical(np.array(unit.data), header)
@@ -82,8 +83,10 @@ def read(path: Path, options: ReadOptions) -> list[Image]:
                     "header": header,
                     "stored": unit.data.dtype,
                 },
-                "holds": ["FITS header"] + ["other FITS extensions"] * (len(units) > len(wanted) + 1),
+                "holds": ["FITS header"] + ["other FITS extensions"] * has_others,
             }
+            if noise := stated_noise(units, number, pixels):
+                details["noise"] = noise
             # A cube of three planes has been demosaiced, whatever its header still says.
             if pixels.shape[:-2] != (3,) and _MOSAIC.search(
                 f"{header.get('BAYERPAT')} {header.get('COLORTYP')}"

@@ -1,23 +1,19 @@
 """Zarr, in a local folder: a plain array, an xarray data set, or an OME-Zarr image with its pyramid."""
 
-import base64
 import contextlib
-import copy
 import dataclasses
 import functools
-import math
 import shutil
-import struct
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from nlrd_jax._numerics.grids import Regridding
 from nlrd_jax.errors import require
-from nlrd_jax.io._checking import strips
-from nlrd_jax.io._regrid import zoomed, zoomed_transform
+from nlrd_jax.io._formats import zarr_arrays, zarr_grid
+from nlrd_jax.io._formats.zarr_arrays import Node, axis_names, dimensions, linked, multiscales, opened
 from nlrd_jax.io.image import Image, Index, Metadata, ReadOptions, Refusal, Windowed, named_axes
 
 _DESCRIBED = ("axes", "alpha", "premultiplied", "colour", "nodata", "white", "dpi")
@@ -34,39 +30,23 @@ class _Origin:
     pyramid: tuple[str, ...] = ()
 
 
-def _open(path: Path, mode: str = "r") -> Any:
-    zarr = require("zarr", "scale", "Zarr")
-    return zarr.open(zarr.storage.LocalStore(path, read_only=mode == "r"), mode=mode)
-
-
 def window(path: Path, index: Index) -> np.ndarray:
     """Part of the array at `path`."""
-    return np.asarray(_open(path)[index])
+    return np.asarray(opened(path)[index])
 
 
-def _multiscales(group: Any) -> list[Metadata]:
-    return group.attrs.get("ome", group.attrs).get("multiscales", [])
-
-
-def _dimensions(array: Any) -> Sequence[str] | None:
-    return getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-
-
-def _pictures(store: Path, node: Any, prefix: str = "") -> list[tuple[_Origin, Sequence[str] | None]]:
+def _pictures(store: Path, node: Node, prefix: str = "") -> list[tuple[_Origin, Sequence[str] | None]]:
     """The arrays that are images, with the names of their axes if the group gives them."""
     if not hasattr(node, "arrays"):
         return [(_Origin(store, ""), None)]
     found: list[tuple[_Origin, Sequence[str] | None]] = []
-    for scales in _multiscales(node):
+    for scales in multiscales(dict(node.attrs)):
         first, *rest = (prefix + level["path"] for level in scales["datasets"])
-        # Before version 0.3 there were always these five axes.
-        names = [axis["name"] if isinstance(axis, dict) else axis for axis in scales.get("axes", "tczyx")]
-        found.append((_Origin(store, first, tuple(rest)), names))
+        found.append((_Origin(store, first, tuple(rest)), axis_names(scales)))
     if found:
         return found
     arrays = dict(sorted(node.arrays()))
-    links = ("coordinates", "bounds", "ancillary_variables")
-    auxiliary = " ".join(str(x.attrs.get(key, "")) for x in (node, *arrays.values()) for key in links).split()
+    auxiliary = linked([node, *arrays.values()], "coordinates", "bounds", "ancillary_variables")
     for name, array in arrays.items():
         is_flags = "flag_meanings" in array.attrs or array.dtype.kind not in "iuf"
         if array.ndim > 1 and name not in auxiliary and not is_flags:
@@ -74,23 +54,6 @@ def _pictures(store: Path, node: Any, prefix: str = "") -> list[tuple[_Origin, S
     return found + [
         x for name, group in sorted(node.groups()) for x in _pictures(store, group, f"{prefix}{name}/")
     ]
-
-
-def _markers(array: Any, is_ome: bool) -> list[float]:
-    """The values that stand for no data, by the CF conventions and by Zarr's own."""
-    stated = [
-        x for key in ("_FillValue", "missing_value") for x in np.ravel(array.attrs.get(key, [])).tolist()
-    ]
-    fill = array.metadata.fill_value
-    # Zarr's default of 0 is an ordinary value, but in version 2 xarray sets one only to mark gaps.
-    if fill is not None and (fill != 0 or ("_ARRAY_DIMENSIONS" in array.attrs and not is_ome)):
-        stated.append(fill)
-
-    def number(value: float | str) -> float:
-        is_packed = isinstance(value, str) and value.endswith("=")
-        return struct.unpack("<d", base64.b64decode(str(value)))[0] if is_packed else float(value)
-
-    return [number(value) for value in stated if value is not None]
 
 
 def _gaps(path: Path, markers: list[float], limits: Sequence[float], index: Index) -> np.ndarray:
@@ -102,13 +65,13 @@ def _gaps(path: Path, markers: list[float], limits: Sequence[float], index: Inde
 
 def _image(origin: _Origin, names: Sequence[str] | None, options: ReadOptions) -> Image:
     path = origin.store / origin.array
-    array = _open(path)
+    array = opened(path)
     options.check_size(array.chunks)
     attributes, dtype = dict(array.attrs), np.dtype(array.dtype)
     described = attributes.pop("nlrd", {})
-    markers = [x for x in _markers(array, names is not None) if not np.isnan(x)]
+    markers = [x for x in zarr_arrays.markers(array, names is not None) if not np.isnan(x)]
     fields: Metadata = {
-        "axes": named_axes(names or _dimensions(array), array.shape),
+        "axes": named_axes(names or dimensions(array), array.shape),
         "nodata": next(iter(markers), None),
     }
     fields |= {field: described[field] for field in _DESCRIBED if described.get(field) is not None}
@@ -133,7 +96,7 @@ def read(path: Path, options: ReadOptions) -> list[Image]:
     if any("pickle" in metadata.read_text() for metadata in path.rglob(".zarray")):
         raise Refusal("holds pickled Python objects, which are never loaded; save a plain array of numbers")
     store = path.absolute()
-    pictures = _pictures(store, _open(store))
+    pictures = _pictures(store, opened(store))
     if any(
         ".." in Path(name).parts or Path(name).is_absolute()
         for x, _ in pictures
@@ -145,12 +108,7 @@ def read(path: Path, options: ReadOptions) -> list[Image]:
     return images
 
 
-def _fill(array: Any, pixels: np.ndarray | Windowed) -> None:
-    for index in strips(array.shape, array.shards or array.chunks):
-        array[index] = pixels[index]
-
-
-def _shrunk(larger: Any, shape: Sequence[int], nodata: float | None, index: tuple[slice, ...]) -> np.ndarray:
+def _shrunk(larger: Node, shape: Sequence[int], nodata: float | None, index: tuple[slice, ...]) -> np.ndarray:
     """Part of a pyramid's level: the means of the blocks of the level above."""
     edges = []
     for span, n, m in zip(index, larger.shape, shape, strict=True):
@@ -166,68 +124,9 @@ def _shrunk(larger: Any, shape: Sequence[int], nodata: float | None, index: tupl
     return means if larger.dtype.kind == "f" else np.rint(means)
 
 
-def _emptied(path: Path, dtype: np.dtype, shape: Sequence[int]) -> Any:
-    """The array whose metadata alone is at `path`, made anew if it must hold another type or shape."""
-    zarr, array = require("zarr", "scale", "Zarr"), _open(path, "r+")
-    if np.dtype(array.dtype).newbyteorder("=") == dtype and array.shape == tuple(shape):
-        return array
-    attributes, version = dict(array.attrs), array.metadata.zarr_format
-    if version == 3 and isinstance(attributes.get("_FillValue"), int):
-        attributes["_FillValue"] = base64.b64encode(struct.pack("<d", attributes["_FillValue"])).decode()
-    return zarr.create_array(
-        path,
-        shape=tuple(shape),
-        dtype=dtype,
-        chunks=array.chunks,
-        shards=array.shards,
-        fill_value=array.metadata.fill_value,
-        zarr_format=version,
-        attributes=attributes,
-        dimension_names=getattr(array.metadata, "dimension_names", None),
-        chunk_key_encoding=array.metadata.chunk_key_encoding
-        if version == 3
-        else {"name": "v2", "separator": array.metadata.dimension_separator},
-        overwrite=True,
-    )
-
-
-def _zoomed_shape(shape: Sequence[int], image: Image) -> tuple[int, ...]:
-    zoom = image.details.get("zoom", 1)
-    return tuple(
-        math.ceil(n * zoom) if axis in "YX" else n for n, axis in zip(shape, image.axes, strict=True)
-    )
-
-
-def _follow_zoom(store: Path, image: Image) -> None:
-    """Bring the scales, the coordinates and the companion arrays of an image's group to its new grid."""
-    from scipy.interpolate import make_interp_spline
-
-    origin, zoom = image.details["zarr_origin"], image.details["zoom"]
-    planar, folder = [image.axes.index(axis) for axis in "YX"], (store / origin.array).parent
-    group = require("zarr", "scale", "Zarr").open_group(folder, mode="r+", use_consolidated=False)
-    attributes = copy.deepcopy(dict(group.attrs))
-    for scales in attributes.get("ome", attributes).get("multiscales", []):
-        for level in scales["datasets"]:
-            for change in (x for x in level.get("coordinateTransformations", []) if x["type"] == "scale"):
-                change["scale"] = [
-                    x / zoom if axis in planar else x for axis, x in enumerate(change["scale"])
-                ]
-    group.attrs.update(attributes)
-    dimensions = _dimensions(_open(origin.store / origin.array))
-    names = {dimensions[axis] for axis in planar} if dimensions and not _multiscales(group) else set()
-    for name, array in list(group.arrays()):
-        old = _open(origin.store / folder.relative_to(store) / name)
-        if names and "GeoTransform" in old.attrs:
-            c, a, b, f, d, e = map(float, str(old.attrs["GeoTransform"]).split())
-            a, b, c, d, e, f = zoomed_transform([a, b, c, d, e, f], float(zoom))
-            array.attrs["GeoTransform"] = " ".join(map(repr, (c, a, b, f, d, e)))
-        axes = tuple(axis for axis, dimension in enumerate(_dimensions(old) or ()) if dimension in names)
-        if axes and array.shape == old.shape:
-            values: Any = zoomed(old, axes, zoom)
-            if name in names and old.shape[0] > 1:
-                line = make_interp_spline(np.arange(old.shape[0]), old[:], k=1)
-                values = line(np.arange(values.shape[0]) / float(zoom))
-            _fill(_emptied(folder / name, values.dtype, values.shape), values)
+def _new_shape(shape: Sequence[int], image: Image) -> tuple[int, ...]:
+    change = image.details.get("regridding", Regridding())
+    return tuple(change.length(n) if axis in "YX" else n for n, axis in zip(shape, image.axes, strict=True))
 
 
 def _write_like_source(path: Path, images: Sequence[Image]) -> None:
@@ -242,21 +141,19 @@ def _write_like_source(path: Path, images: Sequence[Image]) -> None:
     for folder in (path, *filter(Path.is_dir, path.rglob("*"))):
         folder.chmod(folder.stat().st_mode | 0o700)  # the source may be read-only
     for image, origin in zip(images, origins, strict=True):
-        larger = _emptied(path / origin.array, image.pixels.dtype, image.pixels.shape)
-        _fill(larger, image.pixels)
+        larger = zarr_arrays.emptied(path / origin.array, image.pixels.dtype, image.pixels.shape)
+        zarr_arrays.fill(larger, image.pixels)
         for name in origin.pyramid:
-            level = _emptied(path / name, image.pixels.dtype, _zoomed_shape(_open(store / name).shape, image))
+            level = zarr_arrays.emptied(
+                path / name, image.pixels.dtype, _new_shape(opened(store / name).shape, image)
+            )
             means = functools.partial(_shrunk, larger, level.shape, image.nodata)
-            _fill(level, Windowed(level.shape, image.pixels.dtype, means))
+            zarr_arrays.fill(level, Windowed(level.shape, image.pixels.dtype, means))
             larger = level
-    zoomed_groups = {
-        (path / x.array).parent: image
-        for x, image in zip(origins, images, strict=True)
-        if x.array and "zoom" in image.details
-    }
-    for image in zoomed_groups.values():
-        _follow_zoom(path, image)
-    if getattr(_open(store).metadata, "consolidated_metadata", None) is not None:
+    if "regridding" in images[0].details:
+        by_path = {Path(origin.array): image for origin, image in zip(origins, images, strict=True)}
+        zarr_grid.follow(store, path, by_path, {name.relative_to(store) for name in replaced})
+    if getattr(opened(store).metadata, "consolidated_metadata", None) is not None:
         # Zarr warns that version 3 has not yet standardised what the source already uses.
         with warnings.catch_warnings(action="ignore"):
             require("zarr", "scale", "Zarr").consolidate_metadata(path)
@@ -267,8 +164,8 @@ def _has_its_source(images: Sequence[Image]) -> bool:
     with contextlib.suppress(KeyError, OSError, ValueError):
         origins = [image.details["zarr_origin"] for image in images]
         store = origins[0].store
-        return origins == [origin for origin, _ in _pictures(store, _open(store))] and all(
-            _zoomed_shape(_open(store / origin.array).shape, image) == image.pixels.shape
+        return origins == [origin for origin, _ in _pictures(store, opened(store))] and all(
+            _new_shape(opened(store / origin.array).shape, image) == image.pixels.shape
             for origin, image in zip(origins, images, strict=True)
         )
     return False
@@ -295,4 +192,4 @@ def write(path: Path, images: Sequence[Image]) -> None:
             chunks=tuple(min(n, _CHUNK) if axis in "YXS" else 1 for axis, n in sides),
             attributes=image.details.get("zarr", {}) | {"nlrd": described},
         )
-        _fill(array, image.pixels)
+        zarr_arrays.fill(array, image.pixels)

@@ -1,0 +1,128 @@
+"""The network that weighs each pixel in the reaction term. `training/outliers.py` makes its parameters."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from nlrd_jax._numerics import banks, blocks, spectral
+from nlrd_jax._numerics.shapes import AnyArray, Field, Scalar, Spectrum
+from nlrd_jax._outliers.features import CONDITIONS, FEATURES, conditions, features
+from nlrd_jax._outliers.residuals import inpainted
+
+Parameters = dict[str, Array]
+Layer = Float[Array, "_rows _columns _channels"]
+
+_FINE, _COARSE, _HEAD = 24, 32, 12
+SHAPES = {
+    "conditions": (CONDITIONS, _FINE + _COARSE + _HEAD + 3),
+    "fine_in": (4 * FEATURES, _FINE),
+    "fine": (2, 9 * _FINE, _FINE),
+    "down": (4 * _FINE, _COARSE),
+    "coarse": (3, 9 * _COARSE, _COARSE),
+    "context": (2, 2 * _COARSE, _COARSE),
+    "up": (_COARSE, 4 * _FINE),
+    "fine_out": (_FINE, 4 * _HEAD),
+    "pixel_in": (FEATURES, _HEAD),
+    "pixel_out": (_HEAD, 3),
+}
+# A probability this near to 0 or 1 counts as certain, so that a sound pixel is left exactly as it is.
+_CERTAIN = 0.08
+_HIGHEST = 300.0  # usual residuals
+
+
+class Logits(NamedTuple):
+    """What the network says of each pixel.
+
+    Attributes:
+        outlier: The log odds that the blur does not explain it.
+        kept: The log odds that it should come back as it is.
+        noise: The logarithm of the least noise to assume there, in units of the usual residual.
+    """
+
+    outlier: Field
+    kept: Field
+    noise: Field
+
+
+def share(logit: Field) -> Field:
+    """A sigmoid that reaches 0 and 1."""
+    return jnp.clip((jax.nn.sigmoid(logit) - _CERTAIN) / (1 - 2 * _CERTAIN), 0, 1)
+
+
+def soft_maximum(stated: AnyArray, least: AnyArray) -> AnyArray:
+    """The greater of two variances, rounded off so that a gradient reaches both."""
+    return stated * (1 + (least / stated).clip(max=1e6) ** 3) ** (1 / 3)
+
+
+def _folded(x: Layer) -> Layer:
+    """Each 2 × 2 pixels as the channels of one."""
+    rows, columns = x.shape[0] // 2, x.shape[1] // 2
+    return x.reshape(rows, 2, columns, 2, -1).transpose(0, 2, 1, 3, 4).reshape(rows, columns, -1)
+
+
+def _unfolded(x: Layer) -> Layer:
+    rows, columns, _ = x.shape
+    return x.reshape(rows, columns, 2, 2, -1).transpose(0, 2, 1, 3, 4).reshape(2 * rows, 2 * columns, -1)
+
+
+def _spread(x: Layer, distance: int) -> Layer:
+    for axis in (0, 1):
+        x = (jnp.roll(x, distance, axis) + x + jnp.roll(x, -distance, axis)) / 3
+    return x
+
+
+def _network(parameters: Parameters, x: Layer, of_kernel: Float[Array, " conditions"]) -> Logits:
+    """A U-Net on cells of 2 and 4 pixels. Running means give it a view some 130 pixels wide."""
+    height, width, _ = x.shape
+    x = jnp.pad(x, ((0, -height % blocks.CELL), (0, -width % blocks.CELL), (0, 0)), "wrap")
+    biases = banks.mix(of_kernel, parameters["conditions"]).reshape(1, 1, -1)
+    ends = [_FINE, _FINE + _COARSE, _FINE + _COARSE + _HEAD]
+    fine_bias, coarse_bias, head_bias, bias = jnp.split(biases, ends, -1)
+
+    fine = banks.mix(_folded(x), parameters["fine_in"]) + fine_bias
+    fine += blocks.convolve(jax.nn.relu(fine), parameters["fine"][0])
+    coarse = banks.mix(_folded(jax.nn.relu(fine)), parameters["down"]) + coarse_bias
+    for level, weights in enumerate(parameters["coarse"]):
+        coarse += blocks.convolve(jax.nn.relu(coarse), weights)
+        if level < len(parameters["context"]):
+            near = _spread(_spread(jax.nn.relu(coarse), 1), 2)
+            coarse += banks.mix(jnp.concatenate([near, _spread(near, 4)], -1), parameters["context"][level])
+    fine += _unfolded(banks.mix(jax.nn.relu(coarse), parameters["up"]))
+    fine += blocks.convolve(jax.nn.relu(fine), parameters["fine"][1])
+    head = _unfolded(banks.mix(jax.nn.relu(fine), parameters["fine_out"])) + head_bias
+    head = jax.nn.relu(head + banks.mix(x, parameters["pixel_in"]))
+    logits = (banks.mix(head, parameters["pixel_out"]) + bias)[:height, :width]
+    return Logits(logits[..., 0] - 3, logits[..., 1] - 3, 6 * jnp.tanh(logits[..., 2] / 12))
+
+
+def clipped(f: Field, observed: Field, usual: Scalar) -> Field:
+    """A plane with its brightest points cut off, since beyond that their height tells nothing."""
+    sizes = jnp.minimum(jnp.abs(f), _HIGHEST * usual)
+    limit = jnp.maximum(_HIGHEST * usual, 12 * jnp.mean(sizes, where=observed > 0))
+    return jnp.clip(f, -limit, limit)
+
+
+def assess(
+    parameters: Parameters, f: Field, observed: Field, otf: Spectrum, usual: Scalar, unroll: bool = False
+) -> tuple[Logits, Logits]:
+    """Two looks at a plane. An outlier rings, so the second looks past those that the first has found.
+
+    Args:
+        f: Finite, and about 0 on average.
+        observed: 1 where `f` was seen, and 0 elsewhere.
+        otf: The spectrum of the kernel.
+        usual: The standard deviation of the middle residual, where the blur fits.
+    """
+    f, of_kernel = jnp.clip(f / usual, -1e6, 1e6), conditions(otf, f)
+
+    def look(outlier: Field, _: None) -> tuple[Field, Logits]:
+        guess = inpainted(f, observed * (1 - outlier), spectral.abs2(otf))
+        logits = _network(parameters, features(f, guess, observed, outlier, otf), of_kernel)
+        return lax.stop_gradient(observed * share(logits.outlier)), logits
+
+    # A loop compiles in half the time, and its gradient runs slower.
+    both = lax.scan(look, jnp.zeros_like(f), length=2, unroll=unroll)[1]
+    return Logits(*(x[0] for x in both)), Logits(*(x[1] for x in both))

@@ -1,0 +1,197 @@
+"""Diffusion of light that a network steers: the `sky` preset."""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from nlrd_jax._numerics import banks, spectral
+from nlrd_jax._numerics.shapes import Field, Symbol
+from nlrd_jax.core.model import Model, Parameter, Traits, parameter
+from nlrd_jax.core.state import Diffusion, Problem, State
+
+# Light is counted from this many standard deviations of the noise below darkness.
+PEDESTAL = 3.0
+FWHM = 2.3548  # of a Gaussian, in standard deviations
+_MEMORY = 3
+# Under this gain a measured PSF is mostly error, which dividing by the Gaussian must not raise.
+_FAINT = 0.04
+# Over this many pixels, the network takes a plane or a row at a time, which stays in the cache.
+_AT_ONCE = 2**17
+
+
+class _Memory(NamedTuple):
+    """What is carried between steps. The last three are fixed, and all are in units of the noise."""
+
+    before: Field
+    hidden: tuple[Field, ...]
+    background: Field
+    noise: Field
+    coverage: Field
+
+
+def _compressed(x: Field) -> Field:
+    return jnp.sign(x) * jnp.log1p(jnp.abs(x))
+
+
+def _neighbours(x: Field, axis: int) -> tuple[Field, Field]:
+    return jnp.roll(x, 1, axis), jnp.roll(x, -1, axis)
+
+
+def _smoothed(x: Field) -> Field:
+    return (x + sum(sum(_neighbours(x, axis)) for axis in range(x.ndim))) / (2 * x.ndim + 1)
+
+
+def _gaussian(width: Parameter, like: Field) -> Symbol:
+    """The symbol of a Gaussian with this full width at half height."""
+    squared = sum(jnp.asarray(omega**2, like.dtype) for omega in spectral.frequencies(like.shape))
+    return jnp.exp(-((width / FWHM) ** 2) / 2 * squared)
+
+
+class SteeredLight(Model):
+    """`u_t = g (u + 3σ) + div(c ∇u)`, with 0 as darkness and `σ` the noise there, in 2 or 3 dimensions.
+
+        g = a₁ log(1 + K'ρ) + a₂ Pρ + a₃ g_before           ρ = (f - K u) / (K u + 3σ)
+
+    The first term is the step of Richardson and Lucy, and the second has a Wiener filter `P` in place of
+    `K'`. A small network sets the three gains and each axis's `c` at every pixel, from the shape of `u` and
+    from how far the residual stands out of the noise.
+
+    A star between pixels cannot be one pixel, and trying to make it one rings. So `K` is the blur divided
+    by a Gaussian, which each point then becomes (Magain, Courbin and Sohy 1998).
+
+    Attributes:
+        finest: That Gaussian's full width at half height in training, in pixels.
+        resolution: The width that points have in the result. One under `finest` counts as that.
+        weight_of_prior: The regularisation of `P`, for each step.
+        read: The network's first layer. `mix` is its second and `write` its last.
+        biases: For each step, those of all three layers, and how they move with the blur.
+    """
+
+    read: Parameter = parameter(low=-math.inf)
+    mix: Parameter = parameter(low=-math.inf)
+    write: Parameter = parameter(low=-math.inf)
+    biases: Parameter = parameter(low=-math.inf, per_step=True)
+    weight_of_prior: Parameter = parameter(per_step=True)
+    finest: float = 0.0
+    resolution: float = 0.0
+    scheme: str = "multiplicative"
+    cycle: int = 3
+
+    learned: ClassVar[tuple[str, ...] | None] = ("read", "mix", "write", "biases", "weight_of_prior")
+
+    @property
+    def dimensions(self) -> tuple[int, ...]:  # type: ignore[override]
+        return (len(self.write) - 3 - _MEMORY,)
+
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(fill_iterations=1, follows_noise=True, bulk=2.0)
+
+    @classmethod
+    def untrained(cls, ndim: int, steps: int, width: int, finest: float, seed: int = 0) -> "SteeredLight":
+        """A model that starts as a mildly accelerated Richardson and Lucy, with a little diffusion."""
+        rng, inputs, outputs = np.random.default_rng(seed), 13 + 2 * ndim + _MEMORY, 3 + ndim + _MEMORY
+        shapes = {"read": (width, inputs), "mix": (width, width), "write": (outputs, width)}
+        gains = {"read": 1.0, "mix": 0.7, "write": 0.05}
+        layers: dict[str, Parameter] = {
+            name: rng.normal(0, gains[name] / x[1] ** 0.5, x) for name, x in shapes.items()
+        }
+        biases, weights = np.zeros((steps, 2 * width + outputs, 2 + ndim)), np.geomspace(0.1, 0.01, steps)
+        return cls(**layers, biases=biases, weight_of_prior=weights, finest=finest, steps=steps)
+
+    def start(self, problem: Problem) -> State:
+        if problem.data.f.shape != problem.f.shape:
+            raise ValueError(
+                "this model needs data on the image's own grid; use the default model, or 'light'"
+            )
+        f, laplacian = problem.f / problem.noise, spectral.laplacian(problem.f)
+        light = jnp.maximum(_smoothed(f) + PEDESTAL, 1)
+        # A mean of inverse squares all but ignores the stars.
+        background = lax.rsqrt(jnp.abs(spectral.filtered(light**-2, jnp.exp(-14 * laplacian))) + 1e-6)
+        noise = jnp.ones_like(f) if problem.local_noise is None else problem.local_noise / problem.noise
+        coverage = jnp.ones_like(f)
+        if problem.mask is not None:
+            coverage = spectral.ifft(problem.operator.adjoint(problem.mask), f.shape).clip(0, 1)
+        memory = _Memory(light, (jnp.zeros_like(f),) * _MEMORY, background, _smoothed(noise), coverage)
+        return super().start(problem).with_u((light - PEDESTAL) * problem.noise)._replace(memory=memory)
+
+    def _network(self, features: list[Field], power: Symbol) -> Array:
+        like, width = features[0], len(self.mix)
+        total = spectral.mean(power, like.shape)
+        spreads = [np.asarray(omega**2, like.dtype) for omega in spectral.frequencies(like.shape)]
+        moments = [total, *(spectral.mean(power * x, like.shape) / total for x in spreads)]
+        conditions = jnp.stack([jnp.ones_like(total), *(jnp.log(x + 1e-5) / 3 + 0.7 for x in moments)])
+        first, second, last = jnp.split(banks.mix(self.biases, conditions)[:, None], [width, 2 * width])
+
+        def layers(x: Array) -> Array:
+            hidden = jax.nn.relu(banks.mix(self.read, x) + first)
+            hidden += jax.nn.relu(banks.mix(self.mix, hidden) + second)
+            return banks.mix(self.write, hidden) + last
+
+        if like.size <= _AT_ONCE:
+            return layers(jnp.stack(features).reshape(len(features), -1)).reshape(-1, *like.shape)
+        outputs = lax.map(lambda x: layers(jnp.stack(x).reshape(len(features), -1)), features)
+        return jnp.moveaxis(outputs, 1, 0).reshape(-1, *like.shape)
+
+    def diffusion(self, problem: Problem, state: State) -> Diffusion:
+        model, memory, operator, shape = self.at(state.steps), state.memory, problem.operator, state.u.shape
+        # Where the blur is already finer than the Gaussian, it is left as it is.
+        aim = jnp.maximum(_gaussian(self.finest, state.u), _FAINT)
+        sharpening = lax.rsqrt(jnp.maximum(aim**2, operator.typical))
+        power = operator.typical * sharpening**2
+        blurred = operator.forward(spectral.times(sharpening, state.u_hat))
+        light, seen = (
+            jnp.maximum(x / problem.noise + PEDESTAL, y) for x, y in ((state.u, 1e-2), (blurred, 0.5))
+        )
+        ratio = jnp.maximum(problem.data.residual(blurred) / (problem.noise * seen), -1.5)
+        pulled = spectral.times(sharpening, operator.adjoint(ratio))
+        wiener = (1 + model.weight_of_prior) / (power + model.weight_of_prior + 1e-4)
+        plain, sharp = (spectral.ifft(x, shape) for x in (pulled, spectral.times(wiener, pulled)))
+        chances = [jnp.sqrt(spectral.mean(power * gain**2, shape)) for gain in (1, wiener)]
+        logarithm, noise = jnp.log(light), memory.noise
+        moves = [
+            jnp.log(jnp.maximum(1 + plain / (0.9 * memory.coverage + 0.1), 0.2)),
+            _compressed(sharp),
+            jnp.log(light / memory.before),
+        ]
+        signed = [
+            *(x * seen / (chance * noise) for x, chance in zip((plain, sharp), chances, strict=True)),
+            *((light - x) / noise for x in (memory.before, seen, memory.background)),
+        ]
+        for axis in range(len(shape)):
+            back, ahead = _neighbours(light, axis)
+            signed += [3 * (back + ahead - 2 * light) / noise, 2 * jnp.abs(ahead - back) / noise]
+        features = [*map(_compressed, signed), *(2 * x for x in moves), *map(_smoothed, memory.hidden)]
+        features += [logarithm / 2 - 1, jnp.log(noise), logarithm - jnp.log(seen), 1 - memory.coverage]
+        features.append(2 * (logarithm - _smoothed(logarithm)))
+
+        outputs = model._network(features, power)
+        gains = (
+            6 * jax.nn.sigmoid(outputs[0] - 1.5),
+            2 * jax.nn.sigmoid(outputs[1] - 2),
+            jnp.tanh(outputs[2] + 0.2),
+        )
+        growth = 2 * jnp.tanh(sum(gain * move for gain, move in zip(gains, moves, strict=True)) / 2)
+        gates = jax.nn.sigmoid(2 * outputs[3 : 3 + len(shape)] - 1)
+        # Either of two pixels can shut the face between them.
+        faces = [gate * jnp.roll(gate, -1, axis) / (2 * len(shape) + 0.5) for axis, gate in enumerate(gates)]
+
+        def diffuse(x: Field) -> Field:
+            flows = [c * (jnp.roll(x, -1, axis) - x) for axis, c in enumerate(faces)]
+            first, *others = (flow - jnp.roll(flow, 1, axis) for axis, flow in enumerate(flows))
+            return sum(others, first)
+
+        memory = memory._replace(before=light, hidden=tuple(jnp.tanh(outputs[3 + len(shape) :])))
+        terms = Diffusion(diffuse, spectral.laplacian(light), 1.0, 1.0, faces[0], memory=memory)
+        return terms._replace(growth=growth, darkest=-PEDESTAL * problem.noise)
+
+    def finish(self, problem: Problem, state: State) -> State:
+        if self.resolution <= self.finest:
+            return state
+        widening = _gaussian(math.sqrt(self.resolution**2 - self.finest**2), state.u)
+        u_hat = spectral.times(jnp.where(state.steps == self.steps, widening, 1), state.u_hat)
+        return state._replace(u=spectral.ifft(u_hat, state.u.shape), u_hat=u_hat)

@@ -1,0 +1,106 @@
+"""Generated specimens, as a fluorescence microscope records them. Values are in photons."""
+
+import functools
+
+import numpy as np
+from scipy import fft, ndimage
+
+from nlrd_jax import Noise, kernels
+from training.degradations import log_uniform
+
+
+def softened(x, widths):
+    return fft.irfftn(ndimage.fourier_gaussian(fft.rfftn(x), widths, x.shape[-1]), x.shape)
+
+
+def filaments(shape, aspect, rng):
+    light = np.zeros(shape, np.float32)
+    for _ in range(int(log_uniform(rng, 2, 40))):
+        headings = rng.normal(size=3) + np.cumsum(rng.normal(0, rng.uniform(0, 0.06), (160, 3)), 0)
+        moves = headings / np.linalg.norm(headings, axis=1, keepdims=True) * aspect / 2
+        places = (rng.uniform(0, shape) + np.cumsum(moves, 0))[: rng.integers(30, 160)]
+        np.add.at(light, tuple((places.round().astype(int) % shape).T), rng.lognormal(0, 0.5))
+    return light
+
+
+def solids(shape, aspect, rng):
+    """Balls, rods and boxes, of which some are hollow."""
+    light = np.zeros(shape, np.float32)
+    for _ in range(rng.integers(1, 7)):
+        places = [(np.arange(n) + rng.uniform(0, n)) % n - n / 2 for n in shape]
+        radii = (
+            log_uniform(rng, 2, 12)
+            * rng.lognormal(0, 0.3, 3)
+            * aspect
+            * rng.permutation([1, 1, rng.choice([1, 4])])
+        )
+        power = rng.choice([2, 2, 6])
+        distance = sum(np.ix_(*(np.abs(x / r) ** power for x, r in zip(places, radii, strict=True)))) ** (
+            1 / power
+        )
+        light += rng.lognormal(0, 0.4) * (
+            (distance < 1) & (distance > rng.choice([0, rng.uniform(0.5, 0.85)]))
+        )
+    return light
+
+
+def structure(shape, aspect, rng):
+    """One kind of thing that shines, with its brightest parts near 1."""
+
+    def field(low, high):
+        values = softened(rng.standard_normal(shape, np.float32), log_uniform(rng, low, high) * aspect)
+        return (values - values.mean()) / values.std()
+
+    kind = rng.choice(6, p=[0.13, 0.22, 0.2, 0.23, 0.14, 0.08])
+    if kind == 0:
+        return (rng.uniform(size=shape) < log_uniform(rng, 1e-4, 5e-3)) * rng.lognormal(1.5, 0.6, shape)
+    if kind == 1:
+        return filaments(shape, aspect, rng)
+    if kind == 2:
+        light = np.exp(-(((field(4, 14) - rng.normal(0, 0.5)) / log_uniform(rng, 0.06, 0.3)) ** 2))
+    elif kind == 3:
+        light = field(4, 14) > rng.uniform(-0.3, 1.4)
+    else:
+        light = solids(shape, aspect, rng) if kind == 4 else np.exp(0.6 * field(2, 10)) / 4
+    return light * np.exp(rng.uniform(0, 0.5) * field(1, 8))
+
+
+@functools.cache
+def microscope(number):
+    """One of many PSFs, and the ratio of its pixels' width to its planes' spacing."""
+    rng = np.random.default_rng(number)
+    aspect, kind = log_uniform(rng, 0.25, 1), rng.uniform()
+    if kind < 0.55:
+        aperture, index = [(0.75, 1.0), (1.0, 1.33), (1.2, 1.33), (1.25, 1.515), (1.42, 1.515)][
+            rng.integers(5)
+        ]
+        pixel = rng.uniform(0.3, 0.9) * 0.26 / aperture
+        kernel = kernels.widefield(
+            aperture, 0.52, index, (pixel / aspect, pixel), (2 * int(rng.integers(5, 12)) + 1, 35, 35)
+        )
+    else:
+        widths = log_uniform(rng, 0.7, 2) * np.array([max(rng.uniform(1.5, 4) * aspect, 0.7), 1, 1])
+        impulse = np.pad(np.ones((1, 1, 1)), 10)
+        core, haze = (ndimage.gaussian_filter(impulse, s * widths, mode="constant") for s in (1, 3))
+        kernel = core + rng.choice([0, 0, rng.uniform(0, 2)]) * haze
+    return kernels.normalised(kernel), aspect
+
+
+def stack(shape, rng):
+    """The stack, the specimen, the PSF as it is stated, and the noise."""
+    kernel, ratio = microscope(int(rng.integers(200)))
+    aspect, light = np.array([ratio, 1, 1]), structure(shape, np.array([ratio, 1, 1]), rng)
+    for _ in range(rng.choice([0, 0, 1, 2])):
+        light = light + log_uniform(rng, 0.04, 1.5) * structure(shape, aspect, rng)
+    light = softened(light.astype(np.float32), rng.uniform(0.2, 1.1) * aspect**0.5)
+    light = light.clip(0) + 1e-4
+    actual = kernel
+    if rng.uniform() < 0.3:
+        # Aberrations widen a PSF, and make it lopsided in depth.
+        tilt = np.exp(rng.normal(0, 0.7) * np.linspace(-1, 1, len(kernel)))[:, None, None]
+        actual = kernels.normalised(kernels.narrowed(kernel * tilt, rng.lognormal(0.02, 0.08)).clip(0))
+    blurred = fft.irfftn(fft.rfftn(light) * fft.rfftn(fft.ifftshift(kernels.embedded(actual, shape))), shape)
+    photons = (log_uniform(rng, 8, 2000) if rng.uniform() < 0.9 else 3e4) / np.quantile(blurred, 0.999)
+    stray, read = rng.choice([0, 0, log_uniform(rng, 0.1, 50)]), log_uniform(rng, 0.4, 5)
+    observed = rng.normal(rng.poisson(photons * blurred.clip(0) + stray), read)
+    return observed, photons * light + stray, kernel, Noise(read, 1)
