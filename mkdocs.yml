@@ -25,6 +25,8 @@ nav:
   - Getting started: index.md
   - Restoring:
       - restoring.md
+      - report.md
+      - troubleshooting.md
       - captures.md
       - blur.md
       - operators.md

@@ -73,7 +73,7 @@ def test_a_satellite_scene(follow):
     with rasterio.open("scene.restored.tif") as file:
         sharp = file.read(1)
         assert file.transform == place["transform"] and not sharp[:20, :20].any()
-    assert np.std((sharp - clean)[20:]) < 0.7 * np.std((counts - clean)[20:])
+    assert np.std((sharp - clean)[20:]) < 0.5 * np.std((counts - clean)[20:])
 
 
 def test_research_in_jax():

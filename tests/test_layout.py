@@ -14,6 +14,7 @@ MODULES = {
 }
 LAYERS = [
     "__main__ __init__ cli study",
+    "_report",
     "_scenes",
     "learning",
     "restoration",
@@ -73,5 +74,5 @@ def test_no_module_reads_the_private_members_of_another():
 
 
 def test_only_the_operators_ask_which_kind_an_operator_is():
-    asking = re.compile(r"isinstance\([^)]*\b(Convolution|Downsample|Linear|PerChannel|Varying)\b")
+    asking = re.compile(r"isinstance\([^)]*\b(Convolution|Defocus|Downsample|Linear|PerChannel|Varying)\b")
     assert [name for name, path in MODULES.items() if asking.search(path.read_text(encoding="utf-8"))] == []

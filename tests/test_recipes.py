@@ -4,13 +4,30 @@ import runpy
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import nlrd_jax as nlrd
-from nlrd_jax._blind import cross_validation, edges
+from nlrd_jax._blind import cross_validation, edges, focus
+from nlrd_jax._numerics.arrays import cast
 from nlrd_jax._outliers import weights
 from nlrd_jax._support import archive
+from nlrd_jax.core._running import bare
+from nlrd_jax.models import SteeredLight
+from training import (
+    depths,
+    faults,
+    noise_estimator,
+    outliers,
+    perceptrons,
+    presets,
+    star_classifier,
+    steered_light,
+    tone_classifier,
+)
+from training import focus as focus_recipe
+from training.pictures import colour_training_set
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
@@ -36,7 +53,7 @@ def script(monkeypatch, capsys):
         ("schedules", "balanced-1"),
         ("baselines", "tv"),
         ("light", "light"),
-        ("steered_light", "sky"),
+        ("steered_light", "stack"),
     ],
 )
 def test_a_recipe_makes_a_model_like_the_shipped_one(recipe, name, script, tmp_path):
@@ -55,24 +72,84 @@ def test_the_model_that_finds_kernels_is_remade(script, tmp_path):
     assert all(np.shape(getattr(made, x)) == np.shape(getattr(shipped, x)) for x in shipped.ranges)
 
 
-def test_the_network_that_weighs_pixels_is_remade(script, tmp_path):
-    script("training.outliers", "--share", 1e-5, "--output", tmp_path)
+@pytest.fixture(scope="module")
+def pictures():
+    return colour_training_set(1, generated=1)
+
+
+def mean_loss(loss, parameters, examples):
+    """Each of `parameters` on examples that no run has seen."""
+    loss = jax.jit(loss)
+    return [np.mean([loss(each, x) for x in examples]) for each in parameters]
+
+
+def test_a_short_run_teaches_the_weights_of_pixels(script, tmp_path, pictures, rng):
+    script("training.outliers", "--share", 1.5e-3, "--output", tmp_path)
     header, made = archive.read(tmp_path / "outliers.npz", "network", 1)
-    assert header["provenance"]["seed"] == 0
-    assert {name: x.shape for name, x in made.items()} == {
-        name: x.shape for name, x in weights.shipped().items()
-    }
+    examples = [outliers.example(pictures, faults.MANY_FAULTS, rng) for _ in range(12)]
+    start, short, shipped = mean_loss(
+        lambda parameters, x: outliers.loss(parameters, x, False, False),
+        [outliers.untrained(np.random.default_rng(0)), made, weights.shipped()],
+        examples,
+    )
+    assert header["provenance"]["seed"] == 0 and shipped < short < 0.97 * start
 
 
-@pytest.mark.parametrize("name", ["noise_estimator", "tone_classifier", "star_classifier"])
-def test_a_network_that_estimates_is_remade(name, script, tmp_path):
-    script(f"training.{name}", "--captures", 30, "--updates", 3, "--output", tmp_path)
+def test_a_short_run_teaches_the_focus(script, tmp_path, pictures, rng):
+    script("training.focus", "--share", 3e-3, "--output", tmp_path)
+    made = archive.read(tmp_path / "focus.npz", "network", 1)[1]
+    start, short, shipped = mean_loss(
+        lambda parameters, x: focus_recipe.loss(parameters, x, False),
+        [focus_recipe.untrained(np.random.default_rng(0)), made, focus.shipped()],
+        [depths.scene(pictures, rng) for _ in range(30)],
+    )
+    assert shipped < short < 0.98 * start
+
+
+def test_a_short_run_teaches_the_sky(script, tmp_path, rng):
+    script("training.steered_light", "sky", "--share", 3e-3, "--output", tmp_path)
+    design = steered_light.DESIGNS["sky"]
+    models = [
+        SteeredLight.untrained(2, design.steps, design.width, design.finest),
+        nlrd.load(tmp_path / "sky.npz"),
+    ]
+    start, short, shipped = mean_loss(
+        steered_light.loss,
+        [cast(bare(model), np.float32) for model in (*models, nlrd.load("sky"))],
+        [steered_light.example(design, rng) for _ in range(12)],
+    )
+    assert shipped < short < start - 0.05
+
+
+def test_a_short_run_teaches_a_steered_model(pictures, photo):
+    start, kernel = presets.pruned(presets.START), nlrd.kernels.disk(3)
+    made = presets.train(start, presets.TRUNK._replace(updates=60), pictures).model
+    f = nlrd.degrade(photo, kernel)
+    before, after = (
+        nlrd.psnr(nlrd.solve(cast(bare(x), np.float32), f, kernel).u, photo) for x in (start, made)
+    )
+    assert after > before + 0.1
+
+
+@pytest.mark.parametrize(
+    "recipe", [noise_estimator, tone_classifier, star_classifier], ids=lambda x: x.__name__
+)
+def test_a_short_run_teaches_an_estimate(recipe, script, tmp_path, monkeypatch):
+    losses, train, name = [], perceptrons.train, recipe.__name__.partition(".")[2]
+
+    def watched(layers, loss, data, *arguments, **options):
+        made = train(layers, loss, data, *arguments, **options)
+        losses.extend(mean_loss(loss, [layers, made], [data]))
+        return made
+
+    monkeypatch.setattr(perceptrons, "train", watched)
+    script(recipe.__name__, "--captures", 30, "--updates", 60, "--output", tmp_path)
     (header, made), (lineage, shipped) = (
         archive.read(folder / f"{name}.npz", "network", 1)
         for folder in (tmp_path, ROOT / "nlrd_jax/_estimation")
     )
     assert {name: x.shape for name, x in made.items()} == {name: x.shape for name, x in shipped.items()}
-    assert header["provenance"].keys() == lineage["provenance"].keys()
+    assert header["provenance"].keys() == lineage["provenance"].keys() and losses[1] < 0.8 * losses[0]
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,9 @@ from scipy import fft, ndimage
 from nlrd_jax import Noise, kernels
 from training.degradations import log_uniform
 
+# Numerical apertures, and the refractive indices that go with them.
+OBJECTIVES = [(0.75, 1.0), (1.0, 1.33), (1.2, 1.33), (1.25, 1.515), (1.42, 1.515)]
+
 
 def softened(x, widths):
     return fft.irfftn(ndimage.fourier_gaussian(fft.rfftn(x), widths, x.shape[-1]), x.shape)
@@ -71,9 +74,7 @@ def microscope(number):
     rng = np.random.default_rng(number)
     aspect, kind = log_uniform(rng, 0.25, 1), rng.uniform()
     if kind < 0.55:
-        aperture, index = [(0.75, 1.0), (1.0, 1.33), (1.2, 1.33), (1.25, 1.515), (1.42, 1.515)][
-            rng.integers(5)
-        ]
+        aperture, index = OBJECTIVES[rng.integers(len(OBJECTIVES))]
         pixel = rng.uniform(0.3, 0.9) * 0.26 / aperture
         kernel = kernels.widefield(
             aperture, 0.52, index, (pixel / aspect, pixel), (2 * int(rng.integers(5, 12)) + 1, 35, 35)
@@ -86,14 +87,38 @@ def microscope(number):
     return kernels.normalised(kernel), aspect
 
 
-def stack(shape, rng):
-    """The stack, the specimen, the PSF as it is stated, and the noise."""
-    kernel, ratio = microscope(int(rng.integers(200)))
+@functools.cache
+def hazy_microscope(number, shape):
+    """A widefield PSF whose cones of haze fill the whole stack, on pixels that may be coarse."""
+    rng = np.random.default_rng([number, 1])
+    aspect, (aperture, index) = log_uniform(rng, 0.3, 1.2), OBJECTIVES[rng.integers(len(OBJECTIVES))]
+    pixel, sides = rng.uniform(0.35, 1.1) * 0.26 / aperture, tuple(n - 1 for n in shape)
+    return kernels.normalised(
+        kernels.widefield(aperture, 0.52, index, (pixel / aspect, pixel), sides)
+    ), aspect
+
+
+def alone(light, rng):
+    """One piece of a specimen, with darkness all around."""
+    places = [
+        np.abs((np.arange(n) - rng.normal(0.62, 0.06) * n) / (rng.uniform(0.12, 0.35) * n))
+        for n in light.shape
+    ]
+    piece = light * (sum(np.ix_(*(x**4 for x in places))) < 1)
+    return piece if piece.any() else light
+
+
+def stack(shape, rng, is_large=False):
+    """The stack, the specimen, the PSF as it is stated, and the noise. A large one has room for more haze."""
+    number = int(rng.integers(200))
+    kernel, ratio = hazy_microscope(number, shape) if is_large and number < 100 else microscope(number)
     aspect, light = np.array([ratio, 1, 1]), structure(shape, np.array([ratio, 1, 1]), rng)
     for _ in range(rng.choice([0, 0, 1, 2])):
         light = light + log_uniform(rng, 0.04, 1.5) * structure(shape, aspect, rng)
-    light = softened(light.astype(np.float32), rng.uniform(0.2, 1.1) * aspect**0.5)
-    light = light.clip(0) + 1e-4
+    is_alone = is_large and rng.uniform() < 0.4
+    light = (alone(light, rng) if is_alone else light).astype(np.float32)
+    light = softened(light, rng.uniform(0 if is_alone else 0.2, 1.1) * aspect**0.5)
+    light = light.clip(0) + (1e-6 if is_alone else 1e-4)
     actual = kernel
     if rng.uniform() < 0.3:
         # Aberrations widen a PSF, and make it lopsided in depth.
@@ -101,6 +126,7 @@ def stack(shape, rng):
         actual = kernels.normalised(kernels.narrowed(kernel * tilt, rng.lognormal(0.02, 0.08)).clip(0))
     blurred = fft.irfftn(fft.rfftn(light) * fft.rfftn(fft.ifftshift(kernels.embedded(actual, shape))), shape)
     photons = (log_uniform(rng, 8, 2000) if rng.uniform() < 0.9 else 3e4) / np.quantile(blurred, 0.999)
+    photons *= log_uniform(rng, 1, 25) if is_alone and photons * blurred.max() < 1e4 else 1
     stray, read = rng.choice([0, 0, log_uniform(rng, 0.1, 50)]), log_uniform(rng, 0.4, 5)
     observed = rng.normal(rng.poisson(photons * blurred.clip(0) + stray), read)
     return observed, photons * light + stray, kernel, Noise(read, 1)

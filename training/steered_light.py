@@ -28,17 +28,22 @@ from training.degradations import log_uniform
 
 
 class Design(NamedTuple):
+    """`later` is the shape and the updates of a second stage, on scenes that cost more."""
+
     shape: tuple[int, ...]
     steps: int
     width: int
     finest: float
     updates: int
     batch: int
+    later: tuple[tuple[int, ...], int] | None = None
 
 
 DESIGNS = {
     "sky": Design((64, 64), steps=14, width=32, finest=1.9, updates=6000, batch=3),
-    "stack": Design((24, 36, 36), steps=8, width=24, finest=0.0, updates=5000, batch=2),
+    "stack": Design(
+        (24, 36, 36), steps=8, width=24, finest=0.0, updates=5000, batch=2, later=((32, 48, 48), 1500)
+    ),
 }
 
 
@@ -70,11 +75,12 @@ def as_estimated(noise, background, rng):
     return nlrd.Noise(level, gain, background)
 
 
-def example(design, rng):
+def example(design, rng, is_later=False):
+    design = design._replace(shape=design.later[0]) if is_later else design
     if len(design.shape) == 2:
         f, clean, smooth, kernel, noise = skies.sky(design.shape, design.finest / FWHM, rng)
     else:
-        f, clean, kernel, noise = specimens.stack(design.shape, rng)
+        f, clean, kernel, noise = specimens.stack(design.shape, rng, is_later)
         smooth = clean
     observed = field_of_view(design.shape, rng)
     limit = f.max() * rng.uniform(0.1, 0.9) if rng.uniform() < 0.1 and f.max() > 300 else np.inf
@@ -131,14 +137,23 @@ def train(name, seed, share, checkpoint):
         "seed": seed,
         "updates": math.ceil(share * design.updates),
     }
-    free = networks.train(
-        free,
-        lambda free, _, rng: [gradient(free, example(design, rng)) for _ in range(design.batch)],
-        networks.optimizer(free, recipe["updates"], wide=("read", "mix"), rate=1.0),
-        recipe["updates"],
-        recipe,
-        checkpoint,
-    )
+
+    def stage(free, recipe, checkpoint, is_later):
+        return networks.train(
+            free,
+            lambda free, _, rng: [
+                gradient(free, example(design, rng, is_later)) for _ in range(design.batch)
+            ],
+            networks.optimizer(free, recipe["updates"], wide=("read", "mix"), rate=0.7 if is_later else 1.0),
+            recipe["updates"],
+            recipe,
+            checkpoint,
+        )
+
+    free = stage(free, recipe, checkpoint, False)
+    if design.later:
+        recipe["later"] = {"seed": seed + 1, "updates": math.ceil(share * design.later[1])}
+        free = stage(free, recipe["later"], checkpoint.with_suffix(".later.checkpoint"), True)
     return dataclasses.replace(jax.tree.map(np.asarray, built(free)), provenance=json.dumps(recipe))
 
 

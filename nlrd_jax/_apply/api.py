@@ -106,7 +106,8 @@ def _restored(model: Model, bands: AnyBands, capture: Capture) -> tuple[AnyBands
     light = jnp.where(seen, capture.tone_curve.decode(jnp.where(seen, bands, 0)), jnp.nan)
     results, solutions = [], []
     for which, own in groups_for(model, capture):
-        units, placed = units_for(model, own), own.operator.placed(_borders.corner(shape, grid), shape)
+        places = _borders.corner(shape, grid)
+        units, placed = units_for(model, own), own.operator.placed(places, shape)
         original = _borders.padded(light[which], grid, jnp.nan)
         is_sought = capture.find_defects and can_screen(own.operator, shape)
         screened = screen(original, own.operator) if is_sought else Screened(original)
@@ -116,6 +117,7 @@ def _restored(model: Model, bands: AnyBands, capture: Capture) -> tuple[AnyBands
         )
         gray = observation.gray(jnp.stack([solution.u for solution in found]))
         values = _borders.padded(bands[which], grid)
+        screened = screened.keeping(own.operator.kept_at(places, shape))
         restored = screened.put_back(in_own_units(gray, own, units), values, operator)
         results.append(_borders.cropped(restored, image_shape))
         solutions += found

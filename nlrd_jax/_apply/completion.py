@@ -9,7 +9,7 @@ from jax import lax
 
 from nlrd_jax import kernels
 from nlrd_jax._numerics.arrays import cast, namespace, windows
-from nlrd_jax._numerics.compiling import tuned_jit
+from nlrd_jax._numerics.compiling import quick_jit
 from nlrd_jax._numerics.shapes import (
     AnyBandFlags,
     AnyBands,
@@ -33,7 +33,7 @@ _PATCH = 96
 _SCATTERED = 0.05
 
 
-@tuned_jit
+@quick_jit
 def _first_guess(measurement: Measurement) -> Field:
     """The data as the solver would first fill it in."""
     return pose(cast(measurement, measurement.f.dtype), Traits()).data.f

@@ -24,6 +24,8 @@ from nlrd_jax.physics._operator import Operator, regridding
 
 # The least noise that deblurring assumes, in gray levels, so that it stays well posed.
 _LEAST_NOISE = 1e-3
+# The same when enlarging, where only the diffusion can fill in between the samples.
+_LEAST_IF_ENLARGED = 0.3
 # Compression and resampling leave clipped pixels down to this share of their limit.
 _WHITE = 0.97
 
@@ -154,6 +156,7 @@ def _plane_noise(capture: Capture, units: Units) -> tuple[AnyPerBand, AnyArray]:
     """Each plane's typical noise, with the kernel's error, and the spectrum of the noise itself."""
     xp, planes = namespace(capture, units), capture.planes
     variance = planes.noise**2 * plane_variance(units, typical_variance(capture, units))
+    variance = xp.maximum(variance, _LEAST_IF_ENLARGED**2) if capture.operator.scale > 1 else variance
     return xp.sqrt(variance + (capture.kernel_error * planes.contrast * units.noise) ** 2), planes.spectrum
 
 

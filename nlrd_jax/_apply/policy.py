@@ -65,20 +65,25 @@ def aiming_at(model: Model, ndim: int, resolution: float | None) -> Model:
         return model
     if not (isinstance(resolution, numbers.Real) and 0 < resolution < 100):
         raise ValueError(f"resolution is {resolution!r}; give a point's width at half its height, in pixels")
-    model = resolve("sky") if isinstance(model, Steered) and ndim == 2 else model
+    model = _for_light(model, ndim)
     if not isinstance(model, SteeredLight):
-        raise ValueError("only 'sky' and its like aim at a resolution; give a frame to that, or leave it out")
+        raise ValueError("only 'sky' and 'stack' aim at a resolution; use the default model, or leave it out")
     if resolution < model.finest:
         raise ValueError(f"a resolution of {resolution:g} pixels would ring; give {model.finest:g} or more")
     return model.replace(resolution=float(resolution))
 
 
+def _for_light(model: Model, ndim: int) -> Model:
+    return resolve("sky" if ndim == 2 else "stack") if isinstance(model, Steered) and ndim > 1 else model
+
+
 def chosen(model: Model, capture: Capture) -> Model:
     """The model that restores this scene when `model` is asked for."""
-    operator = capture.operator
-    is_frame = operator.is_local and operator.scale == 1 and len(operator.extent) == 2
-    holds_stars = is_frame and math.prod(operator.extent) > 1 and all(x.sparse for x in capture.characters)
-    return resolve("sky") if isinstance(model, Steered) and model.hands_on_stars and holds_stars else model
+    operator, ndim = capture.operator, len(capture.operator.extent)
+    is_blurred = operator.is_local and operator.scale == 1 and math.prod(operator.extent) > 1
+    is_light = is_blurred and all(x.sparse for x in capture.characters)
+    hands_on = isinstance(model, Steered) and (model.hands_on_stars or ndim == 3)
+    return _for_light(model, ndim) if hands_on and is_light else model
 
 
 def aim_of(model: Model, capture: Capture) -> float | None:

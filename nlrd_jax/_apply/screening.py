@@ -12,6 +12,7 @@ from nlrd_jax import kernels
 from nlrd_jax._numerics.arrays import along_bands, namespace
 from nlrd_jax._numerics.shapes import AnyArray, AnyBands, Shape
 from nlrd_jax._outliers.weights import trust
+from nlrd_jax.physics._blurs import is_undersampled
 from nlrd_jax.physics._operator import Operator, regridding
 
 # Under this many pixels a side, the usual residual cannot be told from an outlier's.
@@ -34,6 +35,19 @@ class Screened(NamedTuple):
     weights: AnyBands | None = None
     kept: AnyBands | None = None
     noise: AnyBands | None = None
+
+    def sparing(self, where: AnyArray, light: AnyBands) -> "Screened":
+        """With these pixels of the original `light` fully trusted."""
+        return jax.tree.map(
+            lambda x, y: np.where(where, x, y).astype(y.dtype), Screened(light, 1, 0, 0), self
+        )  # type: ignore[arg-type]
+
+    def keeping(self, share: AnyArray | None) -> "Screened":
+        """Itself, if an operator that has a focus keeps this share of each pixel."""
+        if share is None:
+            return self
+        xp = namespace(self.light, share)
+        return self._replace(kept=xp.where(xp.isfinite(self.light), share[None].astype(self.light.dtype), 0))
 
     def put_back(self, result: AnyBands, original: AnyBands, operator: Operator) -> AnyBands:
         """A result on the image's grid, with what is kept of the original."""
@@ -104,10 +118,14 @@ def _planes(light: AnyBands, kernel: AnyArray, doubts: _Doubts) -> Screened:
     if found is None:
         return Screened(light)
     weights, kept = (xp.broadcast_to(x, light.shape) for x in (found.weights, found.kept))
-    if doubts.lines:
+    if doubts.lines or (xp is np and is_undersampled(kernel)):
         return _plainest(light, weights, kept, doubts.points)
-    light = xp.where(weights > 0, light + spread * found.change, xp.nan)
-    return Screened(light, weights, xp.where(seen, kept, 0), spread * found.noise[None])
+    moved = xp.where(weights > 0, light + spread * found.change, xp.nan)
+    weighed = Screened(moved, weights, xp.where(seen, kept, 0), spread * found.noise[None])
+    if xp is np:
+        return weighed
+    plainest = _plainest(light, weights, kept, doubts.points)
+    return jax.tree.map(lambda a, b: jnp.where(is_undersampled(kernel), a, b), plainest, weighed)
 
 
 def _together(parts: list[Screened], axis: int) -> Screened:
@@ -128,7 +146,7 @@ def _together(parts: list[Screened], axis: int) -> Screened:
 def can_screen(operator: Operator, shape: Shape) -> bool:
     """With no blur, a star and a hot pixel look alike. A signal has too few neighbours to tell."""
     is_picture = operator.is_local and len(shape) > 1 and min(shape[-2:]) >= _SMALLEST
-    return is_picture and math.prod(operator.extent[-2:]) > 1
+    return is_picture and not operator.has_focus and math.prod(operator.extent[-2:]) > 1
 
 
 def screen(light: AnyBands, operator: Operator) -> Screened:

@@ -11,7 +11,7 @@ from jax import lax
 
 from nlrd_jax._blind.edges import Normal, Square, correlations, descended
 from nlrd_jax._numerics import spectral, stencils
-from nlrd_jax._numerics.compiling import tuned_jit
+from nlrd_jax._numerics.compiling import quick_jit
 from nlrd_jax.core._problems import Measurement, pose
 from nlrd_jax.core.model import Model, Parameter, Traits, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
@@ -37,7 +37,7 @@ class Cartoon(Model):
         return Diffusion(lambda x: stencils.diffuse(c, x), spectral.laplacian(state.u), 1 / beta, 1e9, c)
 
 
-@functools.partial(tuned_jit, static_argnames=["side"])
+@functools.partial(quick_jit, static_argnames=["side"])
 def equations(model: Cartoon, measurement: Measurement, side: int) -> Normal:
     """What the cartoon of one area says of a kernel of `side` pixels."""
     problem = pose(measurement, Traits(fill_iterations=8))._replace(mask=None)
@@ -48,7 +48,7 @@ def equations(model: Cartoon, measurement: Measurement, side: int) -> Normal:
     return correlations(problem, jnp.ones_like(u), jnp.stack(stencils.gradient(u)) * real, inner, side)
 
 
-@tuned_jit
+@quick_jit
 def least_squares(normal: Normal, kernel: Square, allowed: Square, ridge: float, doubt: float) -> Square:
     """The kernel that fits the cartoon, with each weight lowered by `doubt` standard errors."""
     scale = normal.own[len(kernel), len(kernel)] + 1
@@ -57,7 +57,7 @@ def least_squares(normal: Normal, kernel: Square, allowed: Square, ridge: float,
     return descended(symbol, pull, kernel, allowed)
 
 
-@tuned_jit
+@quick_jit
 def improved(normal: Normal, kernel: Square, allowed: Square) -> Square:
     """The next kernel."""
     found = least_squares(normal, kernel, allowed, _RIDGE, 0.0)

@@ -10,13 +10,13 @@ import numpy as np
 from nlrd_jax import kernels
 from nlrd_jax._blind import cartoon, edges, scales
 from nlrd_jax._blind.areas import best_windows
-from nlrd_jax._numerics.compiling import tuned_jit
+from nlrd_jax._numerics.compiling import quick_jit, tuned_jit
 from nlrd_jax._numerics.shapes import Plane, Psf
 from nlrd_jax._support.threads import side_by_side
 from nlrd_jax.physics._borders import padded
 
 # Few shapes, so that little is compiled: the grids for small areas, and for each side of kernel.
-_SMALL_GRIDS = (144, 200)
+_SMALL_GRID = 144
 _GRIDS = {32: 288, 48: 288, 112: 480}
 _MARGIN = 16
 _PATIENCE, _PATIENT_SIDE, _PATIENT_GRID = 60, 64, 400
@@ -26,11 +26,20 @@ _COARSEST_SUPPORT = 5
 _SETTLED, _SETTLED_IF_WIDE = 0.09, 0.05
 
 _equations = tuned_jit(edges.equations, ["side"])
-_improved = tuned_jit(edges.improved)
+_improved = quick_jit(edges.improved)
 
 
-def _summed(parts: Sequence[edges.Normal]) -> edges.Normal:
-    return jax.tree.map(lambda *terms: sum(map(np.asarray, terms)), *parts)
+def _widest(side: int) -> int:
+    """The sides that share a grid share their programs too."""
+    return max(other for other, grid in _GRIDS.items() if grid == _GRIDS[side])
+
+
+def _summed(parts: Sequence[edges.Normal], side: int) -> edges.Normal:
+    """The equations of all areas, for a kernel of this side."""
+    own, cross, chance = jax.tree.map(lambda *terms: sum(map(np.asarray, terms)), *parts)
+    cut = (len(cross) - side) // 2
+    middle, twice = slice(cut, cut + side), slice(2 * cut, 2 * (cut + side))
+    return edges.Normal(own[twice, twice], cross[middle, middle], chance)
 
 
 class Pyramid:
@@ -45,8 +54,8 @@ class Pyramid:
             self._levels[level] = [scales.shrunk(area, scales.RATIO**-level) for area in self._levels[0]]
         windows = best_windows(self._levels[level], grid - _MARGIN, count)
         needed = max(max(window.shape) for window in windows) + _MARGIN
-        small = [side for side in _SMALL_GRIDS if side >= needed and grid < max(_GRIDS.values())]
-        return [padded(window, (min([grid, *small]),) * 2, np.nan) for window in windows]
+        grid = _SMALL_GRID if needed <= _SMALL_GRID and grid < max(_GRIDS.values()) else grid
+        return [padded(window, (grid, grid), np.nan) for window in windows]
 
 
 class Estimate(NamedTuple):
@@ -77,7 +86,8 @@ class Estimate(NamedTuple):
             whole = kernels.embedded(kernel, areas[0].shape)
             posed = [edges.posed(area, whole, pyramid.noise * scale, done) for area in areas]
             normal = _summed(
-                side_by_side(lambda area: jax.device_get(_equations(model, area, side)[0]), posed)
+                side_by_side(lambda area: jax.device_get(_equations(model, area, _widest(side))[0]), posed),
+                side,
             )
             allowed = scales.room_to_grow(kernel, self.support * scale)
             before = kernel
@@ -98,9 +108,9 @@ class Estimate(NamedTuple):
             )
             for _ in range(5):
                 whole = kernels.embedded(kernel, areas[0].shape)
-                parts = [cartoon.equations(model, edges.posed(a, whole, 0, 0), side) for a in areas]
+                parts = [cartoon.equations(model, edges.posed(a, whole, 0, 0), _widest(side)) for a in areas]
                 found = cartoon.improved(
-                    _summed(parts), kernel.astype("f4"), scales.room_to_grow(kernel, reach)
+                    _summed(parts, side), kernel.astype("f4"), scales.room_to_grow(kernel, reach)
                 )
                 kernel, model = (
                     scales.cleaned(np.asarray(found, float)),

@@ -13,6 +13,8 @@ from nlrd_jax._numerics.shapes import Plane, Psf, Shape
 
 # The root mean square by which two points may differ beyond their noise, as a share of their own.
 _ALIKE, _MOST_SCATTER = 0.17, 0.3
+# So many points average their faint neighbours away.
+_MANY = 30
 
 
 class Measured(NamedTuple):
@@ -55,6 +57,29 @@ def _blended(boxes: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.n
     return mean + np.linalg.solve(normal, (shares.T * weights) @ (flat - mean.ravel())).reshape(
         -1, *mean.shape
     )
+
+
+def _without_companions(shapes: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Points of unit flux, less any light in their wings that the others lack. `errors` is each one's noise.
+
+    Among few points a faint neighbour is not averaged away, and would dig a hole beside every star.
+    """
+    if np.count_nonzero(weights) < 2:
+        return shapes
+    axes, cleaned = range(1, shapes.ndim), shapes.copy()
+    soft, share = (
+        ndimage.gaussian_filter(shapes, 1.0, axes=axes),
+        (2 * math.sqrt(math.pi)) ** (-len(axes) / 2),
+    )
+    for index in np.flatnonzero(weights):
+        others = np.where(np.arange(len(weights)) == index, 0, weights)
+        usual, error = np.average(soft, 0, others), np.linalg.norm(others * errors) / others.sum()
+        is_extra = soft[index] > 1.5 * usual.clip(0) + 3 * share * math.hypot(error, errors[index])
+        is_extra = ndimage.binary_dilation(is_extra, iterations=2) & (usual < 0.1 * usual.max())
+        cleaned[index] = np.where(
+            is_extra, np.minimum(np.average(shapes, 0, others), shapes[index]), shapes[index]
+        )
+    return cleaned
 
 
 def _tidied(kernel: Psf, noise: float) -> Psf:
@@ -119,7 +144,11 @@ def measure(
             (misfits <= max(3 * np.median(misfits[chosen]), 1.5)) | (given is not None)
         )
         weights = alike / (clutter**2 / fluxes**2 + (0.002 * models.max()) ** 2)
-        found = _blended(boxes / np.expand_dims(fluxes, axes), weights, shares)
+        shapes = boxes / np.expand_dims(fluxes, axes)
+        is_few = not varies and np.count_nonzero(alike) < _MANY
+        found = _blended(
+            _without_companions(shapes, noise / fluxes, weights) if is_few else shapes, weights, shares
+        )
         found /= found.sum(axes, keepdims=True)
         models = np.tensordot(shares, found, 1)
     error = math.sqrt(len(found) / np.sum(alike * fluxes**2)) * noise

@@ -18,12 +18,26 @@ def listed(values: Iterable[float], digits: int = 3) -> str:
 def width(kernel: AnyArray) -> float:
     """The full width at half height of the Gaussian that spreads light as far."""
     weights = np.abs(np.asarray(kernel, float)).ravel()
+    # A kernel that was made from its spectrum has faint ripples, far out, which spread no light.
+    weights[weights < 2 * -min(float(kernel.min()), 0)] = 0
     places = np.indices(kernel.shape).reshape(kernel.ndim, -1)
     spread = np.atleast_2d(np.cov(places, aweights=weights + 1e-300, ddof=0))
     return 2.355 * float(np.sqrt(np.trace(spread) / kernel.ndim))
 
 
+def defocus(operator: Operator) -> str:
+    radii = np.asarray(operator.arguments["radii"])
+    undone = 1 - np.asarray(operator.kept_at(list(map(np.arange, radii.shape)), radii.shape))
+    widest = np.quantile(radii[undone > 0.2], 0.95) if np.any(undone > 0.2) else 0
+    return (
+        f"defocus that changes from place to place, of radius up to {widest:.1f} pixels; "
+        f"{np.mean(undone <= 0.2):.0%} of the picture is in focus or beyond mending, and stays as it is"
+    )
+
+
 def blur(operator: Operator, contradicted: Operator | None) -> str:
+    if operator.has_focus:
+        return defocus(operator)
     sides = " by ".join(map(str, operator.extent))
     if not operator.blurs:
         return f"a function that gives {sides} values"

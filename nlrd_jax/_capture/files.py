@@ -10,7 +10,7 @@ from nlrd_jax._capture.tone_curves import ToneCurve
 from nlrd_jax._support import archive
 from nlrd_jax._support.atomic import PathLike
 from nlrd_jax.errors import FileError
-from nlrd_jax.physics import Downsample, Operator, PerChannel, Varying
+from nlrd_jax.physics import Defocus, Downsample, Operator, PerChannel, Varying
 from nlrd_jax.physics._blurs import checked_kernel
 from nlrd_jax.physics._convolution import Convolution
 from nlrd_jax.physics._noise import Noise
@@ -18,7 +18,7 @@ from nlrd_jax.physics._noise import Noise
 KIND, VERSION = "capture", 1
 
 _OPERATORS: dict[str, Callable[..., Operator]] = {
-    cls.__name__: cls for cls in (Convolution, Downsample, PerChannel, Varying)
+    cls.__name__: cls for cls in (Convolution, Defocus, Downsample, PerChannel, Varying)
 }
 _SETTINGS = ("boundary", "channel_axis", "find_defects")
 

@@ -23,6 +23,8 @@ _RINGS = (0.04, 0.1, 0.16, 0.23, 0.31, 0.4, 0.5, 0.8)  # cycles a pixel
 _ZONES = (0.1, 0.2, 0.33, 0.8)
 _QUANTILES = (0.03, 0.15, 0.4, 0.7, 0.92, 0.99)
 _FINER = 4
+# Of blocks of white noise, 3% show under this share of its variance in their finest band.
+_BY_CHANCE = 0.59
 
 
 class Blocks(NamedTuple):
@@ -134,6 +136,13 @@ def white_part(blocks: Blocks, kernel: Psf) -> Noise:
         np.einsum("bf,f->b", blocks.power, emptiest).astype(float) + 1e-18, blocks.level - lowest
     )
     return Noise(math.sqrt(dark), slope, lowest)
+
+
+def quietest_share(blocks: Blocks, noise: Noise) -> float:
+    """The fine power of the quietest blocks, as a multiple of what this noise alone would give them."""
+    finest = _bands(fine_spectrum.expected(np.ones((1, 1)), SIDE, _FINER).ravel())[0]
+    shares = np.einsum("bf,f->b", blocks.power, finest) / noise.variance(blocks.level)
+    return float(np.quantile(shares, 0.03)) / _BY_CHANCE
 
 
 def evidence(blocks: Blocks, kernel: Psf) -> Evidence:

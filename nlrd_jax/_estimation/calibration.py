@@ -160,6 +160,8 @@ def _calibrate_together(request: Request, found: Survey, scene: Survey) -> Captu
     )
     # The model for sparse volumes and signals takes a gray level of 0 for darkness.
     is_dark = (middle < _SPARSE + 4 * reads) & (units_of(capture).offset <= low)
+    # Haze lights up the ground of a stack, but its photons still show in the noise.
+    is_dark |= [given.ndim == 3 and given.size > 1 and noise.gain > 0 for noise in noises]
     is_sparse = is_sky if given.ndim == 2 else bool(is_dark[varied].all())
     character = Character(is_narrow(operator), sparse=is_sparse, glare=has_glare)
     capture = dataclasses.replace(capture, characters=(character,) * len(low))

@@ -13,10 +13,18 @@ import numpy as np
 from scipy import ndimage
 
 from nlrd_jax import kernels
-from nlrd_jax._estimation.block_spectra import Blocks, Evidence, blocks_of, evidence, white_part
+from nlrd_jax._estimation.block_spectra import (
+    Blocks,
+    Evidence,
+    blocks_of,
+    evidence,
+    quietest_share,
+    white_part,
+)
 from nlrd_jax._estimation.perceptrons import Layers, perceptron, shipped
 from nlrd_jax._estimation.white_noise import blocking_variance, noise_of_blocks, rounding_step, sorted_values
 from nlrd_jax._numerics.shapes import AnyArray, Plane, Psf
+from nlrd_jax.physics._blurs import is_undersampled
 from nlrd_jax.physics._noise import CorrelatedNoise, Noise, NoiseSpectrum, spectrum_of, typical_level
 
 # The log odds beyond which a kernel is taken to be too wide, and the blocks needed to say so.
@@ -30,6 +38,10 @@ WHITE, _RESAMPLED = -0.15, -0.45
 _LEVEL = 1.4
 # The most by which the level of a detector's noise exceeds its white part.
 _COARSEST = 3.0
+# The variance may be this many times that in the quietest blocks, since noise is never quite even.
+_UNEVEN = 1.3
+# Blocks that are quieter than this share of it are blank, and tell nothing of the noise.
+_LEAST_SHARE = 0.01
 
 
 class Prediction(NamedTuple):
@@ -144,6 +156,8 @@ def examine(
             _without_texture(n, b) if narrowing < 1 else _plausible(n, b)
             for n, b in zip(noises, by_band, strict=True)
         ]
+    elif is_undersampled(kernel):
+        noises = list(map(_within_quietest, noises, blocks))
     return Examination(kernel, narrowing, list(map(_above_rounding, noises, map(rounding_step, by_band))))
 
 
@@ -170,6 +184,14 @@ def _without_texture(noise: Noise, samples: Sequence[Plane]) -> Noise:
     if spectrum_of(noise).fine < _RESAMPLED:
         return noise
     return Noise(min(typical(noise, samples), noise_of_blocks(samples)))
+
+
+def _within_quietest(noise: Noise, blocks: Blocks | None) -> Noise:
+    """A slight blur empties no frequency of detail, so only the quietest blocks bound the noise."""
+    if blocks is None or spectrum_of(noise).fine < _RESAMPLED:
+        return noise
+    share = float(np.clip(_UNEVEN * quietest_share(blocks, noise), _LEAST_SHARE, 1))
+    return dataclasses.replace(noise, read=noise.read * math.sqrt(share), gain=noise.gain * share)
 
 
 def _plausible(noise: Noise, samples: Sequence[Plane]) -> Noise:

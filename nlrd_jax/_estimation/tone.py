@@ -34,6 +34,8 @@ def noise_of_light(noise: Noise, white: float) -> Noise:
 def _may_be_photograph(request: Request, found: Survey, operator: Operator) -> bool:
     low, high = found.low.min(), found.high.max()
     is_blurred = operator.is_local and len(operator.extent) == 2 and sharpest(operator.blurs).size > 1
+    # A map of the focus is learned for the encoded values.
+    is_blurred &= not operator.has_focus
     counts_photons = any(noise.gain for noise in request.noise or ())
     return is_blurred and len(found.low) in (1, 3) and -0.1 * high < low < high and not counts_photons
 

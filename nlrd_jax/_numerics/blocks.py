@@ -12,6 +12,8 @@ CELL = 4
 FILTER = 6
 _WINDOW = 2 * CELL
 
+Layer = Float[Array, "_rows _columns _channels"]
+
 
 def _margins(shape: Shape) -> list[tuple[int, int]]:
     """A side that cells do not divide is continued periodically, far enough to hide the seam."""
@@ -101,3 +103,22 @@ def convolve_corners(
     rows, columns = cells
     fine = x.reshape(rows, columns, 2, 2, -1).transpose(0, 2, 1, 3, 4).reshape(2 * rows, 2 * columns, -1)
     return convolve(fine, weights).reshape(rows, 2, columns, 2, -1).transpose(0, 2, 1, 3, 4).reshape(x.shape)
+
+
+def halved(x: Layer) -> Layer:
+    """Each 2 × 2 pixels as the channels of one."""
+    rows, columns = x.shape[0] // 2, x.shape[1] // 2
+    return x.reshape(rows, 2, columns, 2, -1).transpose(0, 2, 1, 3, 4).reshape(rows, columns, -1)
+
+
+def doubled(x: Layer) -> Layer:
+    """The inverse of `halved`."""
+    rows, columns, _ = x.shape
+    return x.reshape(rows, columns, 2, 2, -1).transpose(0, 2, 1, 3, 4).reshape(2 * rows, 2 * columns, -1)
+
+
+def spread(x: Layer, distance: int) -> Layer:
+    """The mean of nine cells that lie this far apart."""
+    for axis in (0, 1):
+        x = (jnp.roll(x, distance, axis) + x + jnp.roll(x, -distance, axis)) / 3
+    return x

@@ -20,6 +20,12 @@ Options = tuple[tuple[str, str | int], ...]
 WIDE_VECTORS: Options = (("xla_cpu_prefer_vector_width", 512),)
 # Convolutions of a few dozen channels run faster when XLA does not hand them to YNNPACK.
 SMALL_CONVOLUTIONS: Options = (("xla_cpu_experimental_ynn_fusion_type", ""),)
+# For programs whose time goes on FFTs and matrix products, which LLVM does not compile. It saves a third.
+QUICK_TO_COMPILE: Options = (
+    *SMALL_CONVOLUTIONS,
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_backend_optimization_level", 1),
+)
 
 _programs: "Programs | None" = None
 
@@ -57,8 +63,10 @@ def keep_programs(folder: Path, limit: int) -> None:
     _programs = Programs(folder, limit)
 
 
-def tuned_jit(function: Callable[..., Result], static_argnames: Sequence[str] = ()) -> Callable[..., Result]:
-    """`jit`, for positional arguments. Outside any other, the options of a leading model apply."""
+def tuned_jit(
+    function: Callable[..., Result], static_argnames: Sequence[str] = (), own: Options = ()
+) -> Callable[..., Result]:
+    """`jit`, for positional arguments. Outside any other, its `own` options or a leading model's apply."""
     is_static = [name in static_argnames for name in inspect.signature(function).parameters]
     compiled = functools.cache(
         lambda options: jax.jit(
@@ -69,7 +77,7 @@ def tuned_jit(function: Callable[..., Result], static_argnames: Sequence[str] = 
     def call(*args: object) -> Result:
         if not is_outermost():
             return compiled(())(*args)
-        options = args[0].traits.compiler_options if hasattr(args[0], "traits") else ()
+        options = own or (args[0].traits.compiler_options if hasattr(args[0], "traits") else ())
         if _programs is None:
             return compiled(options)(*args)
         static, arrays = ([x for x, y in zip(args, is_static, strict=True) if y == z] for z in (True, False))
@@ -77,3 +85,6 @@ def tuned_jit(function: Callable[..., Result], static_argnames: Sequence[str] = 
         return _programs.find(name, arrays, lambda: compiled(options).lower(*args))(*arrays)
 
     return call
+
+
+quick_jit = functools.partial(tuned_jit, own=QUICK_TO_COMPILE)

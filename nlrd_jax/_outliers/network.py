@@ -13,7 +13,6 @@ from nlrd_jax._outliers.features import CONDITIONS, FEATURES, conditions, featur
 from nlrd_jax._outliers.residuals import inpainted
 
 Parameters = dict[str, Array]
-Layer = Float[Array, "_rows _columns _channels"]
 
 _FINE, _COARSE, _HEAD = 24, 32, 12
 SHAPES = {
@@ -57,24 +56,7 @@ def soft_maximum(stated: AnyArray, least: AnyArray) -> AnyArray:
     return stated * (1 + (least / stated).clip(max=1e6) ** 3) ** (1 / 3)
 
 
-def _folded(x: Layer) -> Layer:
-    """Each 2 × 2 pixels as the channels of one."""
-    rows, columns = x.shape[0] // 2, x.shape[1] // 2
-    return x.reshape(rows, 2, columns, 2, -1).transpose(0, 2, 1, 3, 4).reshape(rows, columns, -1)
-
-
-def _unfolded(x: Layer) -> Layer:
-    rows, columns, _ = x.shape
-    return x.reshape(rows, columns, 2, 2, -1).transpose(0, 2, 1, 3, 4).reshape(2 * rows, 2 * columns, -1)
-
-
-def _spread(x: Layer, distance: int) -> Layer:
-    for axis in (0, 1):
-        x = (jnp.roll(x, distance, axis) + x + jnp.roll(x, -distance, axis)) / 3
-    return x
-
-
-def _network(parameters: Parameters, x: Layer, of_kernel: Float[Array, " conditions"]) -> Logits:
+def _network(parameters: Parameters, x: blocks.Layer, of_kernel: Float[Array, " conditions"]) -> Logits:
     """A U-Net on cells of 2 and 4 pixels. Running means give it a view some 130 pixels wide."""
     height, width, _ = x.shape
     x = jnp.pad(x, ((0, -height % blocks.CELL), (0, -width % blocks.CELL), (0, 0)), "wrap")
@@ -82,17 +64,19 @@ def _network(parameters: Parameters, x: Layer, of_kernel: Float[Array, " conditi
     ends = [_FINE, _FINE + _COARSE, _FINE + _COARSE + _HEAD]
     fine_bias, coarse_bias, head_bias, bias = jnp.split(biases, ends, -1)
 
-    fine = banks.mix(_folded(x), parameters["fine_in"]) + fine_bias
+    fine = banks.mix(blocks.halved(x), parameters["fine_in"]) + fine_bias
     fine += blocks.convolve(jax.nn.relu(fine), parameters["fine"][0])
-    coarse = banks.mix(_folded(jax.nn.relu(fine)), parameters["down"]) + coarse_bias
+    coarse = banks.mix(blocks.halved(jax.nn.relu(fine)), parameters["down"]) + coarse_bias
     for level, weights in enumerate(parameters["coarse"]):
         coarse += blocks.convolve(jax.nn.relu(coarse), weights)
         if level < len(parameters["context"]):
-            near = _spread(_spread(jax.nn.relu(coarse), 1), 2)
-            coarse += banks.mix(jnp.concatenate([near, _spread(near, 4)], -1), parameters["context"][level])
-    fine += _unfolded(banks.mix(jax.nn.relu(coarse), parameters["up"]))
+            near = blocks.spread(blocks.spread(jax.nn.relu(coarse), 1), 2)
+            coarse += banks.mix(
+                jnp.concatenate([near, blocks.spread(near, 4)], -1), parameters["context"][level]
+            )
+    fine += blocks.doubled(banks.mix(jax.nn.relu(coarse), parameters["up"]))
     fine += blocks.convolve(jax.nn.relu(fine), parameters["fine"][1])
-    head = _unfolded(banks.mix(jax.nn.relu(fine), parameters["fine_out"])) + head_bias
+    head = blocks.doubled(banks.mix(jax.nn.relu(fine), parameters["fine_out"])) + head_bias
     head = jax.nn.relu(head + banks.mix(x, parameters["pixel_in"]))
     logits = (banks.mix(head, parameters["pixel_out"]) + bias)[:height, :width]
     return Logits(logits[..., 0] - 3, logits[..., 1] - 3, 6 * jnp.tanh(logits[..., 2] / 12))

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from nlrd_jax._numerics import spectral, stencils
 from nlrd_jax._numerics.arrays import namespace
-from nlrd_jax._numerics.compiling import tuned_jit
+from nlrd_jax._numerics.compiling import quick_jit
 from nlrd_jax._numerics.shapes import AnyArray, AnyBands, AnyData, Field, Scalar, Symbol
 from nlrd_jax._outliers import network, residuals
 from nlrd_jax._support import archive
@@ -75,7 +75,7 @@ class _Look(NamedTuple):
     is_suspect: Array
 
 
-@tuned_jit
+@quick_jit
 def _first_look(f: Field, observed: Field, kernel: Array) -> _Look:
     power = _power(kernel, f)
     guess = residuals.inpainted(f, observed, power, iterations=4)
@@ -94,7 +94,7 @@ def _first_look(f: Field, observed: Field, kernel: Array) -> _Look:
     return _Look(usual, (jnp.max(sizes) > _STANDS_OUT) | (jnp.max(jnp.mean(blocks**2, (1, 3))) > _UNEVEN**2))
 
 
-@tuned_jit
+@quick_jit
 def _shares(
     parameters: network.Parameters, f: Field, observed: Field, kernel: Array, usual: Scalar
 ) -> tuple[Field, Field, Field]:
@@ -108,7 +108,7 @@ def _shares(
     return 1 - outlier, kept, jnp.where(outlier < 1, observed * usual * jnp.exp(logits.noise), 0)
 
 
-@tuned_jit
+@quick_jit
 def _changes(bands: AnyBands, weights: Field, kernel: Array) -> AnyBands:
     power = _power(kernel, weights)
     return lax.map(lambda band: residuals.inpainted(band, weights, power) - band, bands)

@@ -1,6 +1,7 @@
 """Which blur each plane or volume of a file gets: the one given, its channel's, or one that is found."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
@@ -17,7 +18,7 @@ from nlrd_jax.io.values import Slab
 from nlrd_jax.physics import Downsample, PerChannel
 from nlrd_jax.physics._blurs import half_width
 from nlrd_jax.physics._convolution import Blur, as_operator
-from nlrd_jax.restoration.kernel_finding import checked_region, find, measured
+from nlrd_jax.restoration.kernel_finding import checked_region, find, find_blur, is_none, measured
 
 Item = TypeVar("Item")
 Tell = Callable[[str], None]
@@ -33,6 +34,8 @@ class Search(NamedTuple):
         volume: Whether the points are in a stack.
         places: The points to use, as indices.
         keep: What is given the points that were used.
+        is_shared: Whether one kernel, from the middle frame, must serve all the frames of a channel.
+        may_vary: Whether the blur may be a map of the focus, rather than a kernel.
     """
 
     points: bool = False
@@ -43,6 +46,8 @@ class Search(NamedTuple):
     volume: bool = False
     places: np.ndarray | None = None
     keep: Callable[[np.ndarray], None] | None = None
+    is_shared: bool = False
+    may_vary: bool = False
 
 
 def axes_of(blur: Blur | Search) -> int | None:
@@ -54,12 +59,15 @@ def axes_of(blur: Blur | Search) -> int | None:
 
 def _found(search: Search, slab: Slab, tell: Tell) -> Blur:
     if not search.points:
-        finding = find(slab.read, slab.shape, search.size, search.start, search.region)
-        hint = "; --kernel none removes noise, and --kernel stars measures points" * (
-            finding.kernel.size == 1
+        is_free = search.may_vary and search.size is None and search.start is None and search.region is None
+        blur, description = (
+            find_blur(slab.read, slab.shape, dataclasses.replace(slab, linear=False).read)
+            if is_free
+            else find(slab.read, slab.shape, search.size, search.start, search.region)[:2]
         )
-        tell(f"found {finding.description}{hint}")
-        return finding.kernel
+        hint = ", so nothing was changed; --kernel none removes noise, and --kernel stars measures points"
+        tell(f"found {description}{hint * is_none(blur)}")
+        return blur
     region = search.region and (slice(None),) * search.volume + search.region
     if region and search.grid:
         raise ValueError("a grid of kernels spans the whole frame; leave out --region")
@@ -113,8 +121,15 @@ def _by_channel(each: Sequence[Item], slabs: list[Slab], name: str) -> list[Item
     return [each[place or 0] for place in places]
 
 
+def _tell_of(slab: Slab, tell: Tell, text: str) -> None:
+    tell(f"{slab.title}: {text}" if slab.title else text)
+
+
 def blurs_of(blur: Blur | Search, slabs: list[Slab], tell: Tell) -> list[Blur]:
     """The blur of each slab. Slabs that share one get the same object."""
+    if isinstance(blur, Search) and not (blur.points or blur.is_shared):
+        # The focus drifts, and a hand shakes anew, from frame to frame.
+        return [_found(blur, slab, functools.partial(_tell_of, slab, tell)) for slab in slabs]
     if isinstance(blur, Search):
         found = {}
         for channel, index in middle_of_each_channel(slabs).items():

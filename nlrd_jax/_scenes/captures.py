@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from nlrd_jax._capture.record import Capture, joined
-from nlrd_jax._scenes.blurs import Tell, middle_of_each_channel
+from nlrd_jax._scenes.blurs import Search, Tell, middle_of_each_channel
 from nlrd_jax._scenes.settings import Settings
 from nlrd_jax.io.files import open_images
 from nlrd_jax.io.image import ReadOptions
@@ -31,6 +31,8 @@ def capture_of_file(source: Path, settings: Settings, tell: Tell) -> Capture:
     if len(images) > 1:
         raise ValueError(f"holds {len(images)} images, and a capture is of one; save it from a file with one")
     image = images[0].with_channel_axis(settings.channel_axis)
+    if isinstance(settings.kernel, Search):
+        settings = dataclasses.replace(settings, kernel=settings.kernel._replace(is_shared=True))
     parts, captures = settings.plan(image, tell, lambda *_: None).parts, []
     for index in middle_of_each_channel([part.source for part in parts]).values():
         executor = Threads(parts[index].reader(source), settings.workers or 2)

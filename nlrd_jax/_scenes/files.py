@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nlrd_jax._numerics.shapes import Bands
-from nlrd_jax._scenes.blurs import Tell
+from nlrd_jax._scenes.blurs import Search, Tell
 from nlrd_jax._scenes.settings import Part, Plan, Settings, Tally
 from nlrd_jax._support.atomic import check_writable
 from nlrd_jax.errors import require
@@ -21,8 +21,8 @@ from nlrd_jax.io.values import with_pixels
 from nlrd_jax.restoration._driver import Threads, drive
 from nlrd_jax.restoration._tiling import Tile
 
-# Called with the tiles done and the tiles in all.
-Progress = Callable[[int, int], None]
+# Called with the tiles done, the tiles in all if that is known, and the stage.
+Progress = Callable[[int, int | None, str], None]
 
 _EVERYDAY = {"jpeg", "png", "webp", "avif", "heic", "bmp"}
 _FEW_VALUES = 80_000_000
@@ -44,7 +44,7 @@ def _keep(pixels: np.ndarray, part: Part, tile: Tile, values: Bands) -> int:
 
 
 def _restore_in_memory(
-    source: Path, plan: Plan, settings: Settings, advance: Callable[[], None]
+    source: Path, plan: Plan, settings: Settings, advance: Callable[[int], None]
 ) -> tuple[Image, Tally]:
     with naming(source):
         image = in_memory(plan.image)
@@ -60,9 +60,10 @@ def _restore_in_memory(
             part.job, executor, functools.partial(_keep, pixels, part._replace(target=target))
         )
         tally = tally.plus(Tally.of(part.job, settled))
+        advance(0)
         for clipped in counts:
             tally = tally.plus(Tally(clipped))
-            advance()
+            advance(1)
     return with_pixels(tally.noted_in(result), pixels, settings.floats), tally
 
 
@@ -77,15 +78,17 @@ def restore_file(source: Path, target: Path, settings: Settings, progress: Progr
             target, [with_pixels(result, result.pixels, settings.floats)], [dtype], settings.overwrite
         )
 
+    progress(0, None, "finding the blur" if isinstance(settings.kernel, Search) else "reading")
     plans = [settings.plan(image.with_channel_axis(settings.channel_axis), tell, check) for image in images]
     size, done = sum(math.prod(plan.result.pixels.shape) for plan in plans), 0
     counts = [part.job.tiling.count for plan in plans for part in plan.parts]
 
-    def advance() -> None:
+    def advance(tiles: int) -> None:
         nonlocal done
-        done += 1
-        progress(done, sum(counts))
+        done += tiles
+        progress(done, sum(counts) if done else None, "restoring" if done < sum(counts) else "writing")
 
+    progress(0, None, "measuring the noise and the defects")
     can_stream = importlib.util.find_spec("zarr") is not None
     # A photograph is in memory anyway, and is done too soon for resuming to repay its cost.
     is_photograph = {written_as, sniff(source)} <= _EVERYDAY and size < _FEW_VALUES

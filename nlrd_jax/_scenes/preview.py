@@ -1,20 +1,26 @@
 """A before-and-after picture of a restoration."""
 
+import math
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from skimage.util import montage
 
 from nlrd_jax import kernels
 from nlrd_jax._blind.areas import merit
 from nlrd_jax._numerics.arrays import windows
-from nlrd_jax._numerics.shapes import Bands, Psf, Window
+from nlrd_jax._numerics.shapes import Bands, Shape, Window
 from nlrd_jax._support.pictures import save_figure
 from nlrd_jax.io.files import open_images
 from nlrd_jax.io.image import ReadOptions
 from nlrd_jax.io.values import Slab, slabs
+from nlrd_jax.physics._defocus import RADII
+from nlrd_jax.physics._operator import Operator
 
-_OVERVIEW, _CROP = 900, 160
+_OVERVIEW, _CROP, _KERNELS = 900, 160, 64
 
 
 def _middle_plane(path: Path, channel_axis: int | None, max_pixels: int) -> Slab:
@@ -40,16 +46,32 @@ def _busiest(overview: Bands, stride: int, shape: tuple[int, ...]) -> Window:
     return tuple(slice(int(a), int(a + n)) for a, n in zip(starts, sides, strict=True))
 
 
+def draw_blur(axes: Axes, operator: Operator, shape: Shape) -> AxesImage:
+    """A map of the focus, or else the kernels side by side."""
+    if operator.has_focus:
+        radii = operator.arguments["radii"]
+        return axes.imshow(radii, cmap="viridis", vmin=0, vmax=RADII[-1], extent=(0, shape[1], shape[0], 0))
+    planes = [
+        kernels.in_focus(k) if k.ndim == 3 else np.atleast_2d(k) for k in map(np.asarray, operator.blurs)
+    ]
+    planes = [kernels.trimmed(np.where(plane > plane.max() / 1000, plane, 0)) for plane in planes[:_KERNELS]]
+    side, columns = max(max(plane.shape) for plane in planes) + 4, math.ceil(math.sqrt(len(planes)))
+    squares = np.stack([kernels.embedded(plane / plane.max(), (side, side)) for plane in planes])
+    return axes.imshow(
+        montage(squares, fill=0, grid_shape=(-(-len(planes) // columns), columns)) ** 0.7, cmap="magma"
+    )
+
+
 def write_preview(
     source: Path,
     result: Path,
-    kernel: Psf | None,
+    operator: Operator,
     path: Path,
     channel_axis: int | None,
     max_pixels: int,
     overwrite: bool,
 ) -> None:
-    """The two files side by side, above a crop of each, with the kernel inset."""
+    """The two files side by side, above a crop of each, with the blur inset."""
     before, after = (_middle_plane(file, channel_axis, max_pixels) for file in (source, result))
     overview, stride = _overview(before)
     crop, scale = _busiest(overview, stride, before.shape), after.shape[0] // before.shape[0]
@@ -73,8 +95,10 @@ def write_preview(
     grid[0, 0].plot(
         np.take(columns, [0, 1, 1, 0, 0]), np.take(rows, [0, 0, 1, 1, 0]), "y", scalex=False, scaley=False
     )
-    if kernel is not None:
-        plane = kernels.in_focus(kernel) if kernel.ndim == 3 else np.atleast_2d(kernel)
-        inset = grid[0, 1].inset_axes((0.01, 0.01, 0.24, 0.24), xticks=[], yticks=[], anchor="SW")
-        inset.imshow(kernels.embedded(plane, (max(plane.shape) + 4,) * 2).clip(0) ** 0.7, cmap="magma")
+    side = 0.4 if operator.has_focus else 0.24
+    draw_blur(
+        grid[0, 1].inset_axes((0.01, 0.01, side, side), xticks=[], yticks=[], anchor="SW"),
+        operator,
+        before.shape,
+    )
     save_figure(figure, path, overwrite=overwrite)

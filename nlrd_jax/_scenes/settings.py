@@ -187,6 +187,12 @@ class Settings:
         # A camera's blur is sought in its light, since no one kernel fits the encoded values.
         is_camera = options.get("curve_odds") == tone.CAMERA
         searched = [dataclasses.replace(slab, linear=slab.linear or is_camera) for slab in sources]
+        if search is not None:
+            # An instrument's scene lies in one plane of focus, and one capture holds one map.
+            is_joined = search.is_shared and len(sources) > 1
+            blur = search._replace(
+                may_vary=self.scale == 1 and not options["holds_measurements"] and not is_joined
+            )
         blurs = blurs_of(self._resampled(blur, image if search else result, tell), searched, tell)
         shared = {}
         for key, own in {id(own): own for own in blurs}.items():
@@ -195,7 +201,7 @@ class Settings:
                 sources[0].shape,
                 len(sources[0].bands),
                 downsampling(own, self.scale, search is not None, self._regridding(image).holds_edges),
-                blind_options(np.asarray(own), options) if is_blind else options,
+                blind_options(own, options) if is_blind else options,
             )
         return [shared[id(own)] for own in blurs]
 

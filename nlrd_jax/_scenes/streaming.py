@@ -69,7 +69,7 @@ def _executors(address: str | None, workers: int) -> Iterator[Callable[[Reader],
 
 
 def stream(
-    source: Path, plans: Sequence[Plan], target: Path, settings: Settings, advance: Callable[[], None]
+    source: Path, plans: Sequence[Plan], target: Path, settings: Settings, advance: Callable[[int], None]
 ) -> Tally:
     """Restore a file's images into `target`, resuming if it can."""
     slabs, tally = [(image, part) for image, plan in enumerate(plans) for part in plan.parts], Tally()
@@ -85,7 +85,7 @@ def stream(
                     waiting.append(tile)
                 else:
                     tally = tally.plus(Tally(count))
-                    advance()
+                    advance(1)
             if not waiting:
                 continue
             executor = executor_for(part.reader(source))
@@ -94,9 +94,10 @@ def stream(
                     part.job, executor, functools.partial(_stage, staging, image, number, part), waiting
                 )
                 tally = tally.plus(Tally.of(part.job, settled))
+                advance(0)
                 for count in counts:
                     tally = tally.plus(Tally(count))
-                    advance()
+                    advance(1)
             except ValueError:
                 staging.discard_if_empty()
                 raise

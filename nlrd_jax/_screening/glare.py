@@ -53,6 +53,16 @@ def without_lamps(sample: Bands, saturation: PerBand) -> Bands:
     return np.where(ndimage.maximum_filter(clipped, 2 * _RIM + 1), np.nan, sample)
 
 
+def may_be_lamps(clipped: Flags, kernel: Psf) -> Flags:
+    """The clipped shapes that are wide enough to have been blurred, as a caption is not, and their rims."""
+    if not clipped.any():
+        return clipped
+    taps = _taps(kernel)
+    is_centre = np.mean([np.roll(clipped, -tap, (0, 1)) for tap in taps], 0, np.float32) > 0.75
+    covered = np.any([np.roll(is_centre, tap, (0, 1)) for tap in taps], 0)
+    return ndimage.maximum_filter(covered, 4 * _RIM + 1, mode="wrap")
+
+
 def _is_steep(level: Plane, kernel: Psf) -> Flags:
     """Where an edge is steeper than this blur leaves one from black to white."""
     slopes = (np.abs(np.roll(level, -1, axis) - level) / kernel.sum(1 - axis).max() for axis in (0, 1))

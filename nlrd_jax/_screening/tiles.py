@@ -8,10 +8,13 @@ from nlrd_jax._apply.observation import Observation, expose, observe
 from nlrd_jax._apply.policy import counts_light, separates_lights, units_for
 from nlrd_jax._apply.screening import Screened, screen
 from nlrd_jax._capture.record import Capture
+from nlrd_jax._numerics.arrays import along_bands
 from nlrd_jax._numerics.shapes import Bands
 from nlrd_jax._screening.fills import without_fills
+from nlrd_jax._screening.glare import may_be_lamps
 from nlrd_jax._screening.highlights import without_highlights
 from nlrd_jax.core.model import Model
+from nlrd_jax.physics._blurs import sharpest
 from nlrd_jax.physics._operator import Operator
 
 
@@ -52,6 +55,9 @@ def observe_tile(
     """
     light, fills = without_fills(light) if defects.fills else (light, None)
     screened = screen(light, capture.operator) if defects.suspects else Screened(light)
+    if screened.weights is not None and capture.characters[0].glare:
+        clipped = np.any(light >= along_bands(capture.saturation, light), 0)
+        screened = screened.sparing(may_be_lamps(clipped, sharpest(capture.operator.blurs)), light)
     units = units_for(model, capture)
     exposure = expose(light, screened, capture, units)
     if operator.is_local and not counts_light(model):

@@ -73,10 +73,14 @@ def _with_bare_preview(arguments: list[str]) -> list[str]:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code. Bad input gets one line and no traceback."""
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    terminal.transcript.clear()
     with warnings.catch_warnings():
         _process.show_warnings_briefly()
         try:
-            return app(_with_bare_preview(arguments), prog_name="nlrd", standalone_mode=False) or 0
+            return (
+                app(_with_bare_preview(arguments), prog_name="nlrd", obj=arguments, standalone_mode=False)
+                or 0
+            )
         except (ValueError, OSError) as error:
             terminal.complain(f"error: {error}")
             return 1

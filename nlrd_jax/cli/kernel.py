@@ -32,29 +32,30 @@ def searching(blur: "Blur | Search", region: str | None, refine: bool) -> "Blur 
 
 
 def with_points(
-    blur: "Blur | Search", given: Path | None, listing: Path | None, overwrite: bool
+    blur: "Blur | Search", given: Path | None, used: "PointList", overwrite: bool
 ) -> "Blur | Search":
     """A blur with `--points` and `--save-points` applied."""
     from nlrd_jax._scenes.blurs import Search
     from nlrd_jax._support.atomic import check_writable
     from nlrd_jax.io._point_lists import read_points
 
-    if given is None and listing is None:
-        return blur
     if not (isinstance(blur, Search) and blur.points):
-        raise ValueError("--points and --save-points are for measuring a PSF; add --kernel stars or beads")
+        if given or used.path:
+            raise ValueError(
+                "--points and --save-points are for measuring a PSF; add --kernel stars or beads"
+            )
+        return blur
     if given and blur.region:
         raise ValueError("--points says where to measure the PSF; leave out --region")
-    if listing:
-        check_writable(listing, overwrite)
-    places, keep = read_points(given) if given else None, _PointList(listing) if listing else None
-    return blur._replace(places=places, keep=keep)
+    if used.path:
+        check_writable(used.path, overwrite)
+    return blur._replace(places=read_points(given) if given else None, keep=used)
 
 
-class _PointList:
-    """Writes the points of every channel that has been measured so far."""
+class PointList:
+    """Keeps the points of every channel that has been measured so far, and writes them if it has a path."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path | None) -> None:
         self.path = path
         self.points: list[Sequence[float]] = []
 
@@ -64,7 +65,8 @@ class _PointList:
         from nlrd_jax.io._point_lists import write_points
 
         self.points += points.tolist()
-        write_points(self.path, np.array(self.points), overwrite=True)
+        if self.path:
+            write_points(self.path, np.array(self.points), overwrite=True)
 
 
 def save_blur(path: Path, found: "Sequence[Blur]", like: "Image", overwrite: bool) -> None:
@@ -74,10 +76,14 @@ def save_blur(path: Path, found: "Sequence[Blur]", like: "Image", overwrite: boo
     from nlrd_jax.io.kernel_files import write_kernels
     from nlrd_jax.physics._blurs import stacked
     from nlrd_jax.physics._convolution import as_operator
+    from nlrd_jax.physics._defocus import typical_disk
 
     arrays: list[np.ndarray] = []
     for blur in {id(blur): blur for blur in found}.values():
         operator = as_operator(blur, 2)
+        if operator.has_focus:
+            terminal.say("the blur is a map, so its typical kernel is saved; --save-capture keeps it all")
+            operator = as_operator(typical_disk(operator.arguments["radii"]), 2)
         kernels = np.asarray(next(iter(operator.arguments.values())))
         arrays += [kernels] if operator.mixes_channels else list(kernels)
     write_kernels(path, np.asarray(stacked(arrays)), like, overwrite)
@@ -126,7 +132,8 @@ def kernel(
     given = blurs.parse_blur(kernel).value
     search = searching(given, region, refine=not isinstance(given, Search))
     picture = open_images(image, ReadOptions(max_pixels, lazy=True))[0].with_channel_axis(channel_axis)
-    search = for_image(with_points(search, points, save_points, overwrite), picture)
+    search = for_image(with_points(search, points, PointList(save_points), overwrite), picture)
+    search = search._replace(is_shared=True) if isinstance(search, Search) else search
     parts = list(slabs(picture, axes_of(search), linear=linear))
     save_blur(
         output, blurs_of(search, parts, lambda text: terminal.say(f"{image}: {text}")), picture, overwrite

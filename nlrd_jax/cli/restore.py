@@ -5,11 +5,12 @@ import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
-from typer import Option
+from typer import Context, Option
 
 from nlrd_jax._support.threads import cores
 from nlrd_jax.cli import _helpers, _process, batch, blurs, options, terminal
-from nlrd_jax.cli.kernel import save_blur, searching, with_points
+from nlrd_jax.cli._extras import Extras, check_companion
+from nlrd_jax.cli.kernel import PointList, searching, with_points
 from nlrd_jax.presets import NAMES
 
 if TYPE_CHECKING:
@@ -38,12 +39,8 @@ def _sampling(path: Path | None, select: str | None) -> "Sampling":
     return Sampling.of(next((x for x in images if x.name == str(select).partition(":")[0]), images[0]))
 
 
-def _companion(path: Path | None, targets: dict[Path, Path], flag: str, serves_all: bool = False) -> None:
-    """Refuse a further output that would be written twice, or over an image."""
-    if path is not None and len(targets) > 1 and not serves_all:
-        raise ValueError(f"{flag} names one file, and there are {len(targets)} inputs; give one input")
-    if path is not None and path.resolve() in {x.resolve() for pair in targets.items() for x in pair}:
-        raise ValueError(f"{flag} names the input or the output; give it a name of its own")
+def _tell(source: Path, text: str) -> None:
+    terminal.say(f"{source}: {text}")
 
 
 def _with_capture(settings: "Settings", source: Path, target: Path, path: Path) -> "Settings":
@@ -56,7 +53,8 @@ def _with_capture(settings: "Settings", source: Path, target: Path, path: Path) 
 
     check_writable(target, settings.overwrite)
     try:
-        capture = capture_of_file(source, settings, lambda text: terminal.say(f"{source}: {text}"))
+        with terminal.progress(source.name, "working out the capture"):
+            capture = capture_of_file(source, settings, functools.partial(_tell, source))
     except ValueError as error:
         raise error if isinstance(error, FileError) else FileError(f"{source}: {error}") from error
     save(capture, path, overwrite=settings.overwrite)
@@ -66,58 +64,26 @@ def _with_capture(settings: "Settings", source: Path, target: Path, path: Path) 
     return dataclasses.replace(settings, kernel=capture, options=trust, tone_curve="auto")
 
 
-def _restore_one(
-    targets: dict[Path, Path],
-    settings: "Settings",
-    preview: str | None,
-    save_kernel: Path | None,
-    source: Path,
-) -> None:
+def _restore_one(targets: dict[Path, Path], settings: "Settings", extras: Extras, source: Path) -> None:
     from nlrd_jax._scenes.files import restore_file
-    from nlrd_jax._support.atomic import check_writable
 
-    target, overwrite = targets[source], settings.overwrite
-    picture = Path(
-        preview or target.with_name(f"{target.name if len(targets) > 1 else target.stem}.preview.png")
-    )
-    if preview is not None:
-        check_writable(picture, overwrite)
-        if source.resolve() == target.resolve():
-            raise ValueError("--preview needs the input as it was; give -o another name")
-    with terminal.progress(source.name) as progress:
-        clipped, defects, choices, plans = restore_file(
-            source, target, settings, progress, lambda text: terminal.say(f"{source}: {text}")
-        )
+    target, tell = targets[source], functools.partial(_tell, source)
+    extras.check_for(source, targets, settings.max_pixels)
+    with terminal.progress(source.name, "reading") as progress:
+        clipped, defects, choices, plans = restore_file(source, target, settings, progress, tell)
     for choice in sorted(choices):
-        terminal.say(f"{source}: {choice}")
+        tell(choice)
     if defects:
-        terminal.say(
-            f"{source}: left out {defects:,} values that the blur does not explain, and filled them in "
-            "or kept them; --keep-defects uses them"
+        tell(
+            f"left out {defects:,} values that the blur does not explain, and filled them in or kept them; "
+            "--keep-defects uses them"
         )
     batch.report_written(target, clipped)
-    if save_kernel:
-        save_blur(
-            save_kernel, [part.job.request.operator for part in plans[0].parts], plans[0].result, overwrite
-        )
-    if preview is not None:
-        from nlrd_jax._scenes.preview import write_preview
-        from nlrd_jax.physics._blurs import sharpest
-
-        shown = plans[0].parts[len(plans[0].parts) // 2].job.request.operator
-        write_preview(
-            source,
-            target,
-            sharpest(shown.blurs),
-            picture,
-            settings.channel_axis,
-            settings.max_pixels,
-            overwrite,
-        )
-        terminal.say(f"wrote {picture}")
+    extras.write(source, targets, plans, settings)
 
 
 def restore(
+    context: Context,
     inputs: options.Inputs,
     output: Annotated[
         Path | None,
@@ -152,6 +118,16 @@ def restore(
         Option(
             metavar="[PNG]", help="Also write a before-and-after picture. Default name: OUTPUT.preview.png."
         ),
+    ] = None,
+    report: Annotated[
+        Path | None, Option(help="Also write a page of HTML that shows what was done, and how well it fits.")
+    ] = None,
+    save_weights: Annotated[
+        Path | None,
+        Option(help="Also write how far each value was trusted, from 0 to 1: .tif, .fits or .npy."),
+    ] = None,
+    save_residual: Annotated[
+        Path | None, Option(help="Also write the input less the result blurred again, in units of the noise.")
     ] = None,
     scale: options.Scale = 1,
     model: Annotated[
@@ -213,25 +189,28 @@ def restore(
 
     \b
     Examples:
-      nlrd restore photo.jpg --preview
+      nlrd restore photo.jpg --report report.html
       nlrd restore frames/ --save-capture camera.npz
       nlrd restore field.fits --kernel stars
       nlrd restore stack.tif --kernel psf.tif -o sharp.tif
       nlrd restore scenes/ --kernel mtf:0.3 -o sharp/
     """
     from nlrd_jax._support.atomic import check_writable
-    from nlrd_jax.io.kernel_files import check_kernel_name
 
     targets = batch.destinations(inputs, output)
-    _companion(save_kernel, targets, "--save-kernel")
-    _companion(save_points, targets, "--save-points")
-    _companion(Path(preview) if preview else None, targets, "--preview")
-    if save_kernel:
-        check_kernel_name(save_kernel, overwrite)
-    if preview and not preview.lower().endswith(".png"):
-        raise ValueError(f"{preview}: is no name for the preview; end it in .png, or put --preview last")
+    extras = Extras(
+        save_kernel,
+        PointList(save_points),
+        preview,
+        report,
+        save_weights,
+        save_residual,
+        overwrite,
+        context.obj or [],
+    )
+    extras.check(targets)
     if save_capture:
-        _companion(save_capture, targets, "--save-capture", serves_all=True)
+        check_companion(save_capture, targets, "--save-capture", serves_all=True)
         check_writable(save_capture, overwrite)
     if linear and tone_curve == "linear":
         raise ValueError(
@@ -252,15 +231,16 @@ def restore(
     processes = 1 if scheduler else min(workers or 2, cores())
     small, others = _helpers.sorted_out(list(targets), processes)
     with _helpers.started(processes - 1 if small else 0, apart=not others) as helpers:
-        _process.start_jax(solves_only=True)
-        from nlrd_jax._capture import files as capture_files
-        from nlrd_jax._scenes.settings import Settings
-        from nlrd_jax.model_files import resolve
+        with terminal.progress("nlrd", "starting"):
+            _process.start_jax(solves_only=True)
+            from nlrd_jax._capture import files as capture_files
+            from nlrd_jax._scenes.settings import Settings
+            from nlrd_jax.model_files import resolve
 
         known = capture and capture_files.read(capture)
         settings = Settings(
             kernel=known
-            or with_points(searching(blur.value, region, refine), points, save_points, overwrite),
+            or with_points(searching(blur.value, region, refine), points, extras.points, overwrite),
             model=resolve(model),
             options={
                 "noise": options.parse_noise(noise),
@@ -286,6 +266,6 @@ def restore(
         )
         if save_capture:
             settings = _with_capture(settings, *next(iter(targets.items())), save_capture)
-        work = functools.partial(_restore_one, targets, settings, preview, save_kernel)
+        work = functools.partial(_restore_one, targets, settings, extras)
         failures = _helpers.share(helpers, small, functools.partial(batch.attempt, work))
     batch.finish(failures + batch.attempt_each(others, work))

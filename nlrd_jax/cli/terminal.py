@@ -1,15 +1,19 @@
 """Messages and progress bars."""
 
+import collections
 import contextlib
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import Protocol
 
 from nlrd_jax._support.text import printable
 
 # Each with whether it is a complaint.
 Lines = list[tuple[str, bool]]
 
+# The latest lines of the command that is running, for its report.
+transcript: collections.deque[str] = collections.deque(maxlen=60)
 _holders: list[Lines] = []
 _printing = threading.Lock()
 
@@ -27,6 +31,7 @@ def release(lines: Lines) -> None:
 
 
 def _emit(line: str, is_complaint: bool) -> None:
+    transcript.append(line)
     if _holders:
         _holders[-1].append((line, is_complaint))
     else:
@@ -53,21 +58,36 @@ def held() -> Iterator[Lines]:
         _holders.pop()
 
 
+class Progress(Protocol):
+    def __call__(self, done: int = 0, total: int | None = None, stage: str = "") -> None:
+        """Show how much of the work is done, or which stage has begun."""
+
+
 @contextlib.contextmanager
-def progress(label: object) -> Iterator[Callable[[int, int], None]]:
-    """Yield a function of the work done and the total, which draws a bar if there is a terminal."""
+def progress(label: object, stage: str = "") -> Iterator[Progress]:
+    """Yield a function that draws a bar, if there is a terminal."""
     if _holders or not sys.stderr.isatty():
-        yield lambda done, total: None
+        yield lambda done=0, total=None, stage="": None
         return
     from rich import progress as bars
     from rich.console import Console
 
     columns = (
+        bars.SpinnerColumn("line"),
         bars.TextColumn("{task.description}", markup=False),
         bars.BarColumn(),
-        bars.MofNCompleteColumn(),
+        bars.TaskProgressColumn(),
         bars.TimeRemainingColumn(),
     )
-    with bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(printable(label), total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+    console = Console(stderr=True, soft_wrap=True)
+    with bars.Progress(*columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
+        task = bar.add_task("", total=None)
+
+        def show(done: int = 0, total: int | None = None, stage: str = "") -> None:
+            title = printable(label) + f": {stage}" * bool(stage)
+            bar.update(
+                task, completed=done if total else None, total=total, description=title, refresh=not total
+            )
+
+        show(stage=stage)
+        yield show

@@ -74,6 +74,12 @@ class Slab:
     def bands(self) -> list[int]:
         return [channel for channel in range(self.image.channels) if channel != self.image.alpha]
 
+    @property
+    def title(self) -> str:
+        """Where it lies in its stack, in words."""
+        names, places = {"C": "channel", "T": "frame"}, zip(self.image.axes, self.index, strict=True)
+        return ", ".join(f"{names.get(axis, 'plane')} {i + 1}" for axis, i in places if isinstance(i, int))
+
     def place(self, window: Sequence[slice]) -> Index:
         """The index, in the image's pixels, of a spatial window."""
         spans = dict(zip(self.spatial, window, strict=True))

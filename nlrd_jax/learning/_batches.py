@@ -13,10 +13,18 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nlrd_jax._numerics.compiling import Options, supported
 from nlrd_jax._numerics.devices import AXIS
+from nlrd_jax._support.threads import in_order
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+# Two gradients at once take twice the memory.
+_PAIRED_PIXELS = 600**2
+
+
+def _pixels(example: object) -> int:
+    return max(map(np.size, jax.tree.leaves(example)))
 
 
 def stacked(items: Sequence[Item], mesh: Mesh) -> Item:
@@ -68,15 +76,19 @@ class BatchMean(Generic[Shared, Item, Result]):
         for example in examples:
             leaves, structure = jax.tree.flatten(example)
             groups[structure, *map(np.shape, leaves)].append(example)
-        shared, sums = jax.device_get(shared), []
+        shared, chunks = jax.device_get(shared), []
         for group in groups.values():
             size = self.mesh.size * (-(-len(group) // self.mesh.size) if self.vectorise else 1)
-            for start in range(0, len(group), size):
-                chunk = group[start : start + size]
-                spare = size - len(chunk)
-                weights = [np.float32(1 / len(examples))] * len(chunk) + [np.float32(0)] * spare
-                total = self.weighted_sum(
-                    shared, stacked(chunk + chunk[:1] * spare, self.mesh), stacked(weights, self.mesh)
-                )
-                sums.append(jax.tree.map(np.asarray, total))
-        return jax.tree.map(lambda *parts: sum(parts), *sums)
+            chunks += [(group[start : start + size], size) for start in range(0, len(group), size)]
+
+        def total(work: tuple[list[Item], int]) -> Result:
+            chunk, spare = work[0], work[1] - len(work[0])
+            weights = [np.float32(1 / len(examples))] * len(chunk) + [np.float32(0)] * spare
+            arguments = stacked(chunk + chunk[:1] * spare, self.mesh), stacked(weights, self.mesh)
+            with jax.enable_x64(is_double):
+                return jax.tree.map(np.asarray, self.weighted_sum(shared, *arguments))
+
+        # XLA hardly shares so small a picture among cores. Sums over devices must keep their order.
+        is_double, is_small = jax.config.read("jax_enable_x64"), _pixels(examples[0]) <= _PAIRED_PIXELS
+        workers = 2 if is_small and self.mesh.size == 1 and not self.vectorise else 1
+        return jax.tree.map(lambda *parts: sum(parts), *in_order(total, chunks, workers))

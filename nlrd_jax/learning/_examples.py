@@ -17,7 +17,7 @@ from nlrd_jax._numerics.arrays import along_bands, bands_first, cast_lazily, rep
 from nlrd_jax._numerics.shapes import AnyArray, Bands, Shape, Window
 from nlrd_jax._screening.tiles import Defects, observe_tile
 from nlrd_jax.core.model import Model
-from nlrd_jax.degradation import Pair
+from nlrd_jax.degradation import Degradation, Pair
 from nlrd_jax.physics._borders import corner, cropped, open_grid, padded
 from nlrd_jax.physics._convolution import as_operator
 from nlrd_jax.physics._noise import varies
@@ -177,8 +177,10 @@ class Source:
             return self._measured[index]
         item, request, scene = self.item(index), self._request(pair, raw), None
         if isinstance(item, Clean):
-            # The kernel that has just made the image needs no checking.
-            request, scene = dataclasses.replace(request, trust_kernel=True), self._range(item, index)
+            # The kernel that has just made the image needs no checking, and a `Degradation` adds no defects.
+            is_sought = request.find_defects and type(item.degradation) is not Degradation
+            request = dataclasses.replace(request, trust_kernel=True, find_defects=is_sought)
+            scene = self._range(item, index)
         found = survey_part(request, raw)
         capture = calibrate(request, found, scene)
         measured = _Measured(capture, found.defects_under(capture, raw.shape[1:]))

@@ -24,7 +24,7 @@ class Memory(NamedTuple):
 
 
 class FilterBank(Scheduled):
-    """The paper's equation with learned filters `W_i` in place of the two differences. Planes only.
+    """An extension of the paper's equation: learned filters `W_i` for its two differences. Planes only.
 
         u_t = -Σ g_i W_i'(c_i W_i u) - λ K'(K u - f)
         c_i = 1 / (1 + (k_i E_i)^β_i · exp((B z)_i))      E_i = smooth(Σ_j A_ij (W_j u / σ)²)

@@ -80,7 +80,7 @@ def _compressed(x: Responses) -> tuple[Responses, Responses]:
 
 
 class Steered(Scheduled):
-    """The paper's equation with learned filters `W_i`, and a field `z` that plays its `v`. Planes only.
+    """An extension of the paper's equation: learned filters `W_i`, and a field `z` for its `v`. Planes only.
 
         u_t = -Σ g_i W_i'(c_i W_i u) - λ K'(K u - f)
         E_i = log(1 + (k_i W_i u / σ)²)                    σ is the noise at that place

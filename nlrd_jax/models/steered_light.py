@@ -18,7 +18,7 @@ PEDESTAL = 3.0
 FWHM = 2.3548  # of a Gaussian, in standard deviations
 _MEMORY = 3
 # Under this gain a measured PSF is mostly error, which dividing by the Gaussian must not raise.
-_FAINT = 0.04
+FAINT = 0.04
 # Over this many pixels, the network takes a plane or a row at a time, which stays in the cache.
 _AT_ONCE = 2**17
 
@@ -140,7 +140,7 @@ class SteeredLight(Model):
     def diffusion(self, problem: Problem, state: State) -> Diffusion:
         model, memory, operator, shape = self.at(state.steps), state.memory, problem.operator, state.u.shape
         # Where the blur is already finer than the Gaussian, it is left as it is.
-        aim = jnp.maximum(_gaussian(self.finest, state.u), _FAINT)
+        aim = jnp.maximum(_gaussian(self.finest, state.u), FAINT)
         sharpening = lax.rsqrt(jnp.maximum(aim**2, operator.typical))
         power = operator.typical * sharpening**2
         blurred = operator.forward(spectral.times(sharpening, state.u_hat))

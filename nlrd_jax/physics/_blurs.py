@@ -10,6 +10,9 @@ from nlrd_jax._numerics.compiling import is_concrete
 from nlrd_jax._numerics.shapes import AnyArray, Shape
 from nlrd_jax.kernels import resampled
 
+# The share of a point's light in one pixel, under the blur of a Gaussian of 0.78 pixels.
+_MOST_IN_ONE = 0.26
+
 
 def blur(image: np.ndarray, kernel: np.ndarray, boundary: str) -> np.ndarray:
     """Convolve with a kernel centred at `size // 2`. Beyond an open border the image is mirrored."""
@@ -65,3 +68,8 @@ def lies_within(kernel: np.ndarray, shape: Shape) -> bool:
 def half_width(kernel: np.ndarray) -> float:
     """The diameter of a disk as large as the part of a plane's kernel that is over half its height."""
     return 2 * float(np.sqrt(np.count_nonzero(resampled(kernel, 5) > kernel.max() / 50) / (25 * np.pi)))
+
+
+def is_undersampled(kernel: AnyArray) -> AnyArray:
+    """Whether a blur leaves a point so much in one pixel that fine detail looks like noise, or a defect."""
+    return (kernel.max() > _MOST_IN_ONE) & (kernel.max() < 1)

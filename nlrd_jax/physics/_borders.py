@@ -30,6 +30,9 @@ def fast_side(n: int) -> int:
 
 def open_grid(shape: Shape, kernel_shape: Shape) -> Shape:
     """The least grid for an image with open borders."""
+    if len(shape) == 3:
+        # Padding costs a volume dearly, so opposite faces share the margin that a PSF's faint tails reach.
+        return tuple(fast_side(n + max(k // 2, GAP)) for n, k in zip(shape, kernel_shape, strict=True))
     return tuple(fast_side(n + k + GAP) for n, k in zip(shape, kernel_shape, strict=True))
 
 

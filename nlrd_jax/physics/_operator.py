@@ -37,6 +37,7 @@ class Operator:
         is_convolution: Whether it is diagonal in the Fourier basis, so that a step needs no iteration.
         is_local: Whether its data is a picture of the image, which has borders and can be cut into tiles.
         mixes_channels: Whether the channels of an image may be restored together.
+        has_focus: Whether it is a `Defocus`, parts of whose data are as sharp as the image.
         iterations: How many conjugate gradients a step takes.
     """
 
@@ -45,6 +46,7 @@ class Operator:
     is_convolution: ClassVar[bool] = False
     is_local: ClassVar[bool] = True
     mixes_channels: ClassVar[bool] = True
+    has_focus: ClassVar[bool] = False
     iterations: ClassVar[int] = 10
     shape: Shape = ()
 
@@ -111,6 +113,10 @@ class Operator:
     def placed(self, places: Sequence[np.ndarray], scene: Shape) -> "Operator":
         """Itself for data whose pixels have these coordinates in a scene of this shape."""
         return self
+
+    def kept_at(self, places: Sequence[np.ndarray], scene: Shape) -> AnyArray | None:
+        """The share of each of those pixels that `restore` leaves as it is, if any."""
+        return None
 
     def simulate(self, image: np.ndarray, boundary: str) -> np.ndarray:
         """The data of one channel, in NumPy. By default the image wraps around at any `boundary`."""

@@ -1,8 +1,8 @@
 """The shipped models. `training/` in the repository holds the recipe for each file here."""
 
 PRESETS = ("fast", "balanced", "best", "tuned", "paper")
-# What the first three hand planes of colour, sparse light and star fields to.
-HELPERS = ("colour", "light", "sky")
+# What the first three hand planes of colour, lamps, star fields and stacks to.
+HELPERS = ("colour", "light", "sky", "stack")
 EARLIER = ("balanced-1", "best-1")
 BASELINES = (
     "tikhonov",

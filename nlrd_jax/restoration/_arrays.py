@@ -141,8 +141,10 @@ class Scene(NamedTuple):
         mask = None if self.mask is None else np.asarray(self.mask[:, *window])
         return with_gaps(part.compute() if is_dask(part) else part, mask)
 
+    def laid_out(self, bands: ImageLike) -> ImageLike:
+        """Bands with their axes in the image's order."""
+        return bands[0] if self.channel_axis is None else np.moveaxis(bands, 0, self.channel_axis)
+
     def result(self, bands: ImageLike, change: Regridding) -> ImageLike:
         """Restored bands, laid out and dressed as the image was."""
-        return self.dress(
-            bands[0] if self.channel_axis is None else np.moveaxis(bands, 0, self.channel_axis), change
-        )
+        return self.dress(self.laid_out(bands), change)

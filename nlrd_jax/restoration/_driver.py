@@ -12,6 +12,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 from nlrd_jax._estimation.survey import Survey, merge
 from nlrd_jax._numerics.shapes import Bands, Window
 from nlrd_jax._support.threads import alone, in_order
+from nlrd_jax.restoration._evidence import Evidence
 from nlrd_jax.restoration._job import Job, Settled
 from nlrd_jax.restoration._tiling import Tile
 
@@ -78,3 +79,11 @@ def drive(
     chosen = job.tiling if tiles is None else tiles
     tasks = [Task(functools.partial(_restore, job, tile, sink), tile.sources) for tile in chosen]
     return settled, executor.each(tasks, settled)
+
+
+def inspect_tiles(
+    job: Job, threads: Threads, settled: Settled, tiles: Sequence[Tile]
+) -> Iterator[tuple[Tile, tuple[Bands, Evidence]]]:
+    """Each tile with its result and its evidence."""
+    tasks = [Task(functools.partial(job.inspect_tile, tile), tile.sources) for tile in tiles]
+    return zip(tiles, threads.each(tasks, settled), strict=True)

@@ -28,6 +28,7 @@ from nlrd_jax.physics._borders import padded, standard_grid
 from nlrd_jax.physics._convolution import Convolution
 from nlrd_jax.physics._operator import regridding
 from nlrd_jax.physics._per_channel import PerChannel
+from nlrd_jax.restoration._evidence import Evidence, weigh
 from nlrd_jax.restoration._misfit import warn_of_misfit
 from nlrd_jax.restoration._strength import check_strength, sharpened, softened
 from nlrd_jax.restoration._tiling import PAIRED_PIXELS, Tile, Tiling, affordable, plan_tiles
@@ -113,7 +114,9 @@ class Job:
         if settled.capture.tone_curve != self.request.tone_curve:
             said.add("undid the blur in linear light, as for a camera; --tone-curve linear does not")
         if settled.model is not self.model:
-            said.add("is a field of stars or beads, so the model 'sky' restored it")
+            is_frame = len(self.tiling.shape) == 2
+            scene, name = ("a field of stars or beads", "sky") if is_frame else ("a stack of light", "stack")
+            said.add(f"is {scene}, so the model '{name}' restored it")
         if aim := aim_of(settled.model, settled.capture):
             said.add(f"points are now {aim:.1f} pixels wide at half their height; --resolution sets that")
         return frozenset(said)
@@ -149,38 +152,55 @@ class Job:
 
     def restore_tile(self, tile: Tile, settled: Settled, parts: Sequence[Bands]) -> Bands:
         """The restored core of a tile, as float64, from the parts that it reads."""
+        return self._restored(tile, settled, parts, inspects=False)[0]
 
-        def restore(group: Group) -> Bands:
+    def inspect_tile(self, tile: Tile, settled: Settled, parts: Sequence[Bands]) -> tuple[Bands, Evidence]:
+        """The same, and how its data was weighed and explained."""
+        result, evidence = self._restored(tile, settled, parts, inspects=True)
+        return result, Evidence(*map(np.concatenate, zip(*evidence, strict=True)))
+
+    def _restored(
+        self, tile: Tile, settled: Settled, parts: Sequence[Bands], inspects: bool
+    ) -> tuple[Bands, list[Evidence]]:
+        def restore(group: Group) -> tuple[Bands, Evidence | None]:
             raw = tile.assemble([part[group.bands] for part in parts])
-            return self._restore_group(tile, group, raw, settled)
+            return self._restore_group(tile, group, raw, settled, inspects)
 
-        results = list(in_order(restore, settled.groups, self.workers))
+        results, evidence = zip(*in_order(restore, settled.groups, self.workers), strict=True)
         result = results[0] if len(results) == 1 else np.concatenate(results)
-        if len(result) == 1 or np.isinf(settled.capture.saturation).any() or not self.strength:
-            return result
-        return np.asarray(with_white_kept(result, tile.assemble(parts)[:, *tile.inner], settled.capture))
+        if len(result) > 1 and np.isfinite(settled.capture.saturation).all() and self.strength:
+            result = np.asarray(
+                with_white_kept(result, tile.assemble(parts)[:, *tile.inner], settled.capture)
+            )
+        return result, list(evidence)
 
-    def _restore_group(self, tile: Tile, group: Group, raw: Bands, settled: Settled) -> Bands:
+    def _restore_group(
+        self, tile: Tile, group: Group, raw: Bands, settled: Settled, inspects: bool
+    ) -> tuple[Bands, Evidence | None]:
         capture, operator = group.capture, group.capture.operator
         core, inner = (slice(None), *tile.inner), operator.image_window(tile.inner)
         if group.constant is not None or np.isnan(raw[core]).all():
             level = capture.levels.low if group.constant is None else group.constant
-            level = capture.tone_curve.encode(np.maximum(level, capture.floor))
-            return np.broadcast_to(
-                along_bands(level, raw), (len(raw), *(s.stop - s.start for s in inner))
-            ).copy()
-        placed = operator.placed(self.tiling.places(tile), self.tiling.shape)
-        observation, screened, fills = observe_tile(
-            settled.model, capture.tone_curve.decode(raw), capture, placed, settled.defects
-        )
+            level = along_bands(capture.tone_curve.encode(np.maximum(level, capture.floor)), raw)
+            result = np.broadcast_to(level, (len(raw), *(s.stop - s.start for s in inner))).copy()
+            return result, Evidence.of_constant(raw[core])
+        places, light = self.tiling.places(tile), capture.tone_curve.decode(raw)
+        placed = operator.placed(places, self.tiling.shape)
+        observation, screened, fills = observe_tile(settled.model, light, capture, placed, settled.defects)
+        screened = screened.keeping(operator.kept_at(places, self.tiling.shape))
         models = models_for(settled.model, len(inner), len(raw), capture.characters[0].sparse)
         solutions = solve_planes(models, observation, group.steps)
-        gray = observation.gray(np.stack([stable(solution).u for solution in solutions]))
-        gray = sharpened(np.asarray(gray), self.strength, operator.scale)
+        gray = np.asarray(observation.gray(np.stack([stable(solution).u for solution in solutions])))
+        aim, evidence = aim_of(settled.model, capture), None
+        if inspects:
+            found = weigh(
+                light, screened, np.asarray(observation.units.from_gray(gray)), capture, placed, aim
+            )
+            evidence = Evidence(*(x[core] for x in found))
+        gray = sharpened(gray, self.strength, operator.scale)
         result = np.asarray(in_own_units(gray[:, *inner], capture, observation.units))
         # A result that is sharpened further, or held to a resolution, is not meant to fit.
-        should_fit = self.strength <= 1 and aim_of(settled.model, capture) is None
-        if should_fit and (self.request.is_blind or not self.request.trust_kernel):
+        if self.strength <= 1 and aim is None and (self.request.is_blind or not self.request.trust_kernel):
             warn_of_misfit(result, np.asarray(screened.light[core]), capture)
         if screened.kept is not None:
             result = np.asarray(
@@ -191,11 +211,11 @@ class Job:
             weights = None if screened.weights is None else np.asarray(screened.weights[core])
             result = softened(result, data[core], weights, self.strength, operator)
         if fills is None or not self.is_file:
-            return result
+            return result, evidence
         where, values = (
             regridding(operator).nearest(x[core], tuple(range(1, raw.ndim))) for x in (fills, raw)
         )
-        return np.where(where, values, result)
+        return np.where(where, values, result), evidence
 
 
 def _warn_of_other_units(capture: Capture, found: Survey) -> None:

@@ -14,12 +14,12 @@ from nlrd_jax.physics._convolution import Blur
 from nlrd_jax.physics._noise import for_each_band
 from nlrd_jax.physics._operator import Operator
 from nlrd_jax.restoration._arrays import ImageLike, Scene, unwrap
-from nlrd_jax.restoration.kernel_finding import find
+from nlrd_jax.restoration.kernel_finding import find_blur, is_none
 
 
-def blind_options(kernel: np.ndarray, options: Options) -> Options:
+def blind_options(blur: Blur, options: Options) -> Options:
     """The options for a kernel that was found. Without a blur, grain may be detail."""
-    if kernel.size == 1 and options.get("noise") is None:
+    if is_none(blur) and options.get("noise") is None:
         return options | {"noise": 0.0, "trust_kernel": True}
     return options | {"is_blind": True, "trust_kernel": True}
 
@@ -66,7 +66,7 @@ def request_for(
     if isinstance(kernel, Operator):
         blurs = list(kernel.blurs)
     elif isinstance(kernel, str) and kernel == "auto":
-        kernel = find(scene.read, scene.shape).kernel
+        kernel, _ = find_blur(scene.read, scene.shape)
         options = blind_options(kernel, options)
     elif not (kernel is None or isinstance(kernel, str)):
         blurs = [kernel := unwrap(kernel).array]

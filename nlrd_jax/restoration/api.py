@@ -1,6 +1,7 @@
-"""`restore`, and `estimate_capture`, which is its first half."""
+"""`restore`; `estimate_capture`, which is its first half; and `inspect`, which shows its work."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from nlrd_jax.physics._convolution import Blur
 from nlrd_jax.physics._noise import NoiseLike
 from nlrd_jax.physics._operator import regridding
 from nlrd_jax.restoration._arrays import ImageLike, Scene, is_dask, unwrap
-from nlrd_jax.restoration._driver import Threads, drive, settle
+from nlrd_jax.restoration._driver import Threads, drive, inspect_tiles, settle
+from nlrd_jax.restoration._evidence import Evidence, verdict
 from nlrd_jax.restoration._job import Job, plan_job
 from nlrd_jax.restoration._requests import overridden, request_for
 from nlrd_jax.restoration._tiling import Tile
@@ -25,17 +27,29 @@ from nlrd_jax.restoration._tiling import Tile
 def _planned(
     image: ImageLike,
     kernel: Blur | str | Capture,
-    options: Options,
     *,
-    model: Model | PathLike,
-    channel_axis: int | None,
-    mask: ImageLike | None,
-    tile: int | None,
-    resolution: float | None,
-    strength: float,
+    model: Model | PathLike = "balanced",
+    noise: NoiseLike | None = None,
+    boundary: str = "open",
+    channel_axis: int | None = None,
+    mask: ImageLike | None = None,
+    data_range: float | None = None,
+    tile: int | None = None,
+    nonnegative: bool | None = None,
+    find_defects: bool = True,
+    trust_kernel: bool = False,
+    tone_curve: str = "auto",
+    resolution: float | None = None,
+    strength: float = 1.0,
 ) -> tuple[Scene, Job]:
     known: Capture | Request
-    model = resolve(model)
+    model, options = (
+        resolve(model),
+        Options(noise=noise, boundary=boundary, data_range=data_range, nonnegative=nonnegative),
+    )
+    options |= Options(
+        find_defects=find_defects, trust_kernel=trust_kernel, curve_odds=curve_odds(tone_curve)
+    )
     if isinstance(kernel, Capture):
         unwrapped = unwrap(image)
         stated = unwrapped.channel_axis if channel_axis is None else channel_axis
@@ -43,16 +57,18 @@ def _planned(
         known = overridden(kernel, options)
     else:
         scene, known = request_for(image, kernel, channel_axis, mask, options)
-    return scene, plan_job(
+    job = plan_job(
         scene.shape,
         len(scene.bands),
         known,
         model,
         tile,
-        trust_kernel=options["trust_kernel"],
+        trust_kernel=trust_kernel,
         resolution=resolution,
         strength=strength,
     )
+    # What labelled the data's axes says nothing of an image on another grid.
+    return scene if job.request.operator.is_local else scene._replace(dress=lambda result, _: result), job
 
 
 def restore(
@@ -119,24 +135,8 @@ def restore(
         >>> bool(nlrd.psnr(sharp, clean) > nlrd.psnr(blurred, clean) + 3)
         True
     """
-    options = Options(noise=noise, boundary=boundary, data_range=data_range, nonnegative=nonnegative)
-    options |= Options(
-        find_defects=find_defects, trust_kernel=trust_kernel, curve_odds=curve_odds(tone_curve)
-    )
-    scene, job = _planned(
-        image,
-        kernel,
-        options,
-        model=model,
-        channel_axis=channel_axis,
-        mask=mask,
-        tile=tile,
-        resolution=resolution,
-        strength=strength,
-    )
+    scene, job = _planned(**locals())
     dtype, operator = np.result_type(scene.bands.dtype, np.float32), job.request.operator
-    # What labelled the data's axes says nothing of an image on another grid.
-    scene = scene if operator.is_local else scene._replace(dress=lambda result, _: result)
     change = regridding(operator)
     if is_dask(scene.bands):
         from nlrd_jax.restoration._lazy import restore_lazily
@@ -183,19 +183,49 @@ def estimate_capture(
         >>> np.array_equal(nlrd.restore(blurred, capture), nlrd.restore(blurred, kernel))
         True
     """
-    options = Options(noise=noise, boundary=boundary, data_range=data_range, nonnegative=nonnegative)
-    options |= Options(
-        find_defects=find_defects, trust_kernel=trust_kernel, curve_odds=curve_odds(tone_curve)
-    )
-    scene, job = _planned(
-        image,
-        kernel,
-        options,
-        model=model,
-        channel_axis=channel_axis,
-        mask=mask,
-        tile=tile,
-        resolution=resolution,
-        strength=strength,
-    )
+    scene, job = _planned(**locals())
     return dataclasses.replace(settle(job, Threads(scene.read, 2)).capture, channel_axis=scene.channel_axis)
+
+
+class Inspection(NamedTuple):
+    """A restoration, and how far it can be trusted. Printing it gives a sentence on how well it fits.
+
+    Attributes:
+        image: What `restore` gives.
+        capture: What `estimate_capture` gives.
+        weights: How much each value of the input counted, from 0 to 1. Gaps have 0.
+        residual: The input less the solution blurred again, in standard deviations of the noise. It is NaN
+            where a value is unobserved, clipped or mostly distrusted. `strength` does not change it.
+    """
+
+    image: ImageLike
+    capture: Capture
+    weights: np.ndarray
+    residual: np.ndarray
+
+    def __str__(self) -> str:
+        return verdict(self.residual)
+
+
+def inspect(image: ImageLike, kernel: Blur | str | Capture = "auto", **options: Any) -> Inspection:
+    """`restore`, with the evidence for its result. It takes the same arguments, and is never lazy.
+
+    Example:
+        >>> import nlrd_jax as nlrd
+        >>> kernel = nlrd.kernels.disk(3)
+        >>> blurred = nlrd.degrade(nlrd.samples.load("coins")[:128, :128], kernel, noise=2, boundary="open")
+        >>> blurred[60, 70] = 900
+        >>> found = nlrd.inspect(blurred, kernel)
+        >>> float(found.weights[60, 70]), round(float(np.nanstd(found.residual)))
+        (0.0, 1)
+    """
+    scene, job = _planned(image, kernel, **options)
+    threads, operator = Threads(scene.read, job.workers), job.request.operator
+    settled, dtype = settle(job, threads), np.result_type(scene.bands.dtype, np.float32)
+    result = np.empty((len(scene.bands), *operator.image_shape(scene.shape)), dtype)
+    whole = Evidence.empty(scene.bands.shape)
+    for tile, (values, evidence) in inspect_tiles(job, threads, settled, list(job.tiling)):
+        result[:, *job.place(tile)] = values
+        whole.weights[:, *tile.core], whole.residual[:, *tile.core] = evidence
+    capture = dataclasses.replace(settled.capture, channel_axis=scene.channel_axis)
+    return Inspection(scene.result(result, regridding(operator)), capture, *map(scene.laid_out, whole))

@@ -1,4 +1,4 @@
-"""`estimate_kernel`, `measure_psf` and `kernel_from_points`."""
+"""`estimate_kernel`, `estimate_focus`, `measure_psf` and `kernel_from_points`."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -8,11 +8,15 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from nlrd_jax import kernels
+from nlrd_jax._blind import focus
 from nlrd_jax._blind.points import measure
 from nlrd_jax._blind.search import LARGEST, Finding, search
+from nlrd_jax._capture import description
 from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
 from nlrd_jax.core.model import check_count
 from nlrd_jax.errors import KernelWarning
+from nlrd_jax.physics._convolution import Blur
+from nlrd_jax.physics._defocus import Defocus
 from nlrd_jax.physics._varying import Varying, shares_along
 from nlrd_jax.restoration._arrays import ImageLike, Scene
 
@@ -33,6 +37,14 @@ def checked_region(region: Sequence[slice] | None, shape: Shape) -> Window:
     )
 
 
+def _check_is_picture(shape: Shape) -> None:
+    if len(shape) != 2:
+        raise ValueError(
+            f"a blur can be found only in a picture, and this has the spatial shape {shape}; pass "
+            "channel_axis for colour (-1 for RGB), or for a volume use kernel_from_points"
+        )
+
+
 def find(
     read: Callable[[Window], Bands],
     shape: Shape,
@@ -41,11 +53,7 @@ def find(
     region: Sequence[slice] | None = None,
 ) -> Finding:
     """Check the request, search, and pass on any doubt."""
-    if len(shape) != 2:
-        raise ValueError(
-            f"a blur can be found only in a picture, and this has the spatial shape {shape}; pass "
-            "channel_axis for colour (-1 for RGB), or for a volume use kernel_from_points"
-        )
+    _check_is_picture(shape)
     if size is not None:
         check_count("size", size)
     if start is not None:
@@ -54,14 +62,35 @@ def find(
             raise ValueError(
                 f"the kernel to refine has shape {start.shape}; give 2 axes of up to {LARGEST} pixels"
             )
-    finding = search(read, checked_region(region, shape), size, start)
+    return _with_doubt_told(search(read, checked_region(region, shape), size, start))
+
+
+def _with_doubt_told(finding: Finding) -> Finding:
     if finding.doubt:
         warnings.warn(
             f"{finding.doubt}; name a region with sharp edges, or give the kernel",
             KernelWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return finding
+
+
+def is_none(blur: Blur) -> bool:
+    return isinstance(blur, np.ndarray) and blur.size == 1
+
+
+def find_blur(
+    read: Callable[[Window], Bands], shape: Shape, read_encoded: Callable[[Window], Bands] | None = None
+) -> tuple[Blur, str]:
+    """One kernel, or a map if the focus changes from place to place; and which, in words.
+
+    `read_encoded` gives the values as they are stored, if `read` undoes their tone curve.
+    """
+    _check_is_picture(shape)
+    mapped = focus.mapped(read_encoded or read, shape) if focus.can_map(shape) else None
+    if mapped is not None and mapped.varies:
+        return mapped.operator, description.defocus(mapped.operator)
+    return _with_doubt_told(search(read, checked_region(None, shape), None, None))[:2]
 
 
 def estimate_kernel(
@@ -99,6 +128,33 @@ def estimate_kernel(
     scene = Scene.of(image, channel_axis, mask)
     kernel = find(scene.read, scene.shape, size, start, region).kernel
     return kernel if size is None else kernels.normalised(kernels.embedded(kernel, (size, size)))
+
+
+def estimate_focus(
+    image: ImageLike, *, channel_axis: int | None = None, mask: ImageLike | None = None
+) -> Defocus:
+    """Map the defocus of a photograph from the picture alone.
+
+    Args:
+        image: A picture, of any kind that `restore` takes.
+        channel_axis: The axis that holds colour or bands, if any. They share one map.
+        mask: True where observed.
+
+    Returns:
+        An operator for `restore`. Its `radii` has one radius, in pixels, for each 4 × 4 of the picture. That
+        is the radius which it pays to undo, and so is less than the true one where that is wide or uncertain.
+
+    Example:
+        >>> import nlrd_jax as nlrd
+        >>> clean = nlrd.samples.load("gravel")[:128, :128]
+        >>> blurred = nlrd.degrade(clean, nlrd.physics.Defocus([[0.0], [0.0], [3.0], [3.0]]), noise=1)
+        >>> radii = nlrd.estimate_focus(blurred).radii
+        >>> bool(radii[4:8].mean() < 1), bool(radii[24:28].mean() > 2)
+        (True, True)
+    """
+    scene = Scene.of(image, channel_axis, mask)
+    _check_is_picture(scene.shape)
+    return focus.mapped(scene.read, scene.shape).operator
 
 
 class MeasuredPsf(NamedTuple):

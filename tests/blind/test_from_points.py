@@ -3,6 +3,7 @@ import pytest
 
 import nlrd_jax as nlrd
 from nlrd_jax import kernels
+from nlrd_jax.io._point_lists import read_points
 
 
 def field(shape, widths, rng, count=40, spacing=22):
@@ -112,3 +113,24 @@ def test_points_that_are_no_one_psf_are_refused(rng):
         nlrd.measure_psf(rng.poisson(light), points=[(11, 11), (11, 33)])
     with pytest.raises(ValueError, match="outside the image"):
         nlrd.measure_psf(light, points=[(33, 11)])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,y\n3.5,20\n7,41.25\n",
+        "Y;X\n20;3,5\n41,25;7\n",
+        "id xcentroid ycentroid flux\n1 3.5 20 9\n2 7 41.25 8\n",
+    ],
+)
+def test_a_table_of_points_is_read_by_the_names_of_its_columns(text, tmp_path):
+    (path := tmp_path / "points.csv").write_text(text)
+    assert read_points(path).tolist() == [[20, 3.5], [41.25, 7]]
+
+
+def test_a_faint_neighbour_of_one_among_few_stars_stays_out_of_the_psf(rng):
+    y, x = np.indices((60, 90))
+    spots = [(30, 15, 9e4), (30, 45, 6e4), (30, 75, 5e4), (24, 11, 1200)]
+    light = 200 + sum(height * np.exp(-((y - a) ** 2 + (x - b) ** 2) / 2.4) for a, b, height in spots)
+    found = nlrd.measure_psf(rng.poisson(light))
+    assert len(found.points) == 3 and found.kernel[:4, :6].max() < 1e-3 * found.kernel.max()

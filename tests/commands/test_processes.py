@@ -1,5 +1,6 @@
 """What the command does only in a process of its own."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -97,3 +98,22 @@ def test_a_helper_takes_files_and_its_loss_loses_none(fate, tmp_path, monkeypatc
     with _helpers.started(1) as helpers:
         assert _helpers.share(helpers, sources, attempt) == 1
     assert all(map(Path.exists, sources)) and any((tmp_path / fate).glob("*.helped"))
+
+
+@pytest.mark.slow
+def test_a_terminal_shows_each_stage_and_users_compiler_options_give_the_same(tmp_path, photo):
+    kernel = nlrd.kernels.disk(2)
+    np.save(tmp_path / "a.npy", f := nlrd.degrade(photo, kernel, noise=2, boundary="open"))
+    ours, theirs = os.openpty()
+    command = [sys.executable, "-m", "nlrd_jax", "restore", tmp_path / "a.npy", "-k", "disk:2"]
+    environment = {name: x for name, x in os.environ.items() if name != "XLA_FLAGS"}
+    environment |= {"TERM": "xterm", "COLUMNS": "120", "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+    with subprocess.Popen(command, stdout=theirs, stderr=theirs, env=environment) as process:
+        os.close(theirs)
+        shown = b""
+        with contextlib.suppress(OSError), os.fdopen(ours, "rb", 0) as screen:
+            while text := screen.read(4096):
+                shown += text
+    stages = [shown.index(word) for word in (b"starting", b"measuring the noise", b"restoring", b"wrote")]
+    assert process.returncode == 0 and stages == sorted(stages)
+    np.testing.assert_allclose(np.load(tmp_path / "a.restored.npy"), nlrd.restore(f, kernel), atol=0.05)

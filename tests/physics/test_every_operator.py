@@ -9,6 +9,7 @@ from scipy import interpolate, ndimage
 import nlrd_jax as nlrd
 from nlrd_jax import physics
 from nlrd_jax._numerics import spectral
+from nlrd_jax.physics import _defocus
 from nlrd_jax.presets import BASELINES
 
 SHAPE = (12, 16)
@@ -29,6 +30,19 @@ def blended(x, kernels):
     return np.array(
         [interpolate.interpn(nodes, each[..., y, z], (y, z))[0] for y, z in np.ndindex(x.shape)]
     ).reshape(x.shape)
+
+
+def defocused(x, radii):
+    each = np.array(
+        [
+            sum(weight * np.roll(x, np.subtract(tap, 11), (0, 1)) for tap, weight in np.ndenumerate(disk))
+            for disk in _defocus.disks()
+        ]
+    )
+    radii = ndimage.zoom(radii, np.divide(x.shape, radii.shape), order=1, mode="nearest", grid_mode=True)
+    return np.reshape(
+        [np.interp(radii[place], _defocus.RADII, each[:, *place]) for place in np.ndindex(x.shape)], x.shape
+    )
 
 
 # The cubic through four by four pixels, at their middle.
@@ -155,6 +169,7 @@ def test_every_model_restores_through_an_operator(name, photo):
         (lambda: physics.Linear(np.fft.fft, SHAPE), "jax.numpy"),
         (lambda: physics.Downsample(np.ones((3, 3)), 1.5), "whole number"),
         (lambda: physics.Varying(np.ones((3, 3))), "grid"),
+        (lambda: physics.Defocus([[9.0]]), "from 0 to 7.6"),
         (lambda: physics.PerChannel([np.ones(3), np.ones((3, 3))]), "same axes"),
         (lambda: physics.PerChannel([np.zeros((3, 3))]), "sums to zero"),
         (lambda: nlrd.restore(np.ones((9, 9, 3)), physics.PerChannel([None] * 2)), "for each channel"),
@@ -164,3 +179,19 @@ def test_every_model_restores_through_an_operator(name, photo):
 def test_bad_operators_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_defocus_does_what_scipy_does_and_has_its_adjoint_and_gradient(rng, float64):
+    radii, (x, y) = rng.uniform(0, 7, (3, 2)), rng.normal(size=(2, 24, 26))
+
+    def blurred(radii):
+        return physics.Defocus(radii).on_grid(jnp.asarray(x)).forward(spectral.fft(x))
+
+    np.testing.assert_allclose(blurred(radii), defocused(x, radii), atol=1e-10)
+    np.testing.assert_allclose(
+        nlrd.degrade(x, physics.Defocus(radii), noise=0), defocused(x, radii), atol=1e-10
+    )
+    back = spectral.ifft(physics.Defocus(radii).on_grid(jnp.asarray(x)).adjoint(y), x.shape)
+    assert np.vdot(blurred(radii), y) == pytest.approx(np.vdot(x, back))
+    slope = jax.jit(lambda r: jax.jvp(blurred, (r,), (jnp.ones_like(r),))[1])(radii)
+    np.testing.assert_allclose(slope, (defocused(x, radii + 1e-7) - defocused(x, radii)) / 1e-7, atol=1e-5)

@@ -53,3 +53,13 @@ def test_jpeg_is_restored_nearly_as_well_as_with_the_best_setting(quality):
 def test_the_noise_of_a_small_picture_is_found(side):
     f = nlrd.degrade(CLEAN[100 : 100 + side, 72 : 72 + side], KERNEL, noise=4, boundary="open")
     assert nlrd.estimate_capture(f, KERNEL).noise[0].variance(120) ** 0.5 == pytest.approx(4, rel=0.2)
+
+
+def test_fine_texture_under_a_slight_blur_is_neither_noise_nor_defects(rng):
+    ground, kernel = 8.0 * nlrd.samples.load("gravel")[:224:2, :224:2], nlrd.kernels.from_mtf(0.3)
+    ground[:, 70:] = 400 + (ground[:, 70:] - 1000) / 30
+    ground[*rng.integers(5, 65, (2, 12))] += 900
+    f = nlrd.degrade(ground, kernel, noise=6, boundary="open")
+    found = nlrd.inspect(f, kernel)
+    assert found.capture.noise[0].variance(np.median(f)) < 15**2 and np.all(found.weights == 1)
+    assert np.std(found.image - ground) < 0.4 * np.std(f - ground)

@@ -1,0 +1,1 @@
+"""A page that shows what was done to a file."""
