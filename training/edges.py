@@ -5,6 +5,7 @@ takes one round of two of them, and lowers the error of the kernels that come ou
 """
 
 import argparse
+import json
 import math
 from collections.abc import Generator
 from pathlib import Path
@@ -14,8 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from scipy import fft, ndimage
-from skimage import transform
+from scipy import fft
 
 import nlrd_jax as nlrd
 from nlrd_jax import kernels
@@ -24,12 +24,12 @@ from nlrd_jax._numerics import spectral
 from nlrd_jax._numerics.compiling import SMALL_CONVOLUTIONS, supported
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.learning._constraints import constrain, unconstrain
-from training import captures
+from training import shakes
 from training.degradations import log_uniform
 from training.pictures import colour_training_set, texture
 from training.presets import Stage, log_error, of_steps, optimizer
 
-STAGE = Stage("edges", 9000, 120, (0.6, 0))
+STAGE = Stage("edges", 20000, 120, (0.6, 0))
 SIDE, COARSE_CROP, SEARCHES, BATCH = 32, 72, 96, 2
 
 
@@ -41,76 +41,33 @@ class Round(NamedTuple):
     clean: np.ndarray
 
 
-def uneven_shake(rng):
-    """A hand lingers and hurries, so the path is bright in places and faint in others."""
-    size, count = rng.uniform(2, 13), 400
-    velocity = ndimage.gaussian_filter1d(rng.normal(size=(2, 3 * count)), log_uniform(rng, 15, 120))
-    velocity = velocity[:, count:-count] / velocity.std() + rng.normal(size=(2, 1)) * rng.uniform()
-    path = np.cumsum(velocity * np.hypot(*velocity) ** rng.uniform(0, 1), 1)
-    path -= path.mean(1, keepdims=True)
-    path *= size / np.abs(path).max()
-    rows, columns = np.exp(-((np.arange(29) - 14 - path[..., None]) ** 2) / (2 * rng.uniform(0.4, 0.9) ** 2))
-    return rows.T @ columns
-
-
-def true_blur(rng):
-    kind = rng.choice(["shake", "streak", "disk", "gaussian", "none"], p=[0.55, 0.12, 0.1, 0.13, 0.1])
-    if kind == "shake":
-        kernel = uneven_shake(rng)
-    elif kind == "streak":
-        kernel = kernels.motion(rng.uniform(3, 26), rng.uniform(0, 180))
-    elif kind == "disk":
-        kernel = kernels.disk(log_uniform(rng, 1.2, 7))
-    else:
-        kernel = kernels.gaussian(log_uniform(rng, 0.7, 3)) if kind == "gaussian" else np.ones((1, 1))
-    return kernels.normalised(kernels.embedded(kernel, (SIDE, SIDE)))
-
-
 def extent(kernel):
     return max(np.ptp(places) for places in np.nonzero(kernel > 0.1 * kernel.max())) + 1
 
 
-def view(picture, rng):
-    """A gray picture, turned at random. Squeezing some gives them the long lines of streets and horizons."""
-    gray = np.rot90(picture, rng.integers(4))[:: rng.choice([-1, 1])] @ rng.dirichlet(np.ones(3))
-    if rng.uniform() < 0.25:
-        gray = np.vstack([gray, gray[::-1, ::-1]] * 2)
-        gray = transform.rescale(gray, (1 / rng.uniform(1.5, 4), 1), order=1, anti_aliasing=True)
-        gray = transform.rotate(gray, rng.choice([0, rng.uniform(0, 90)]), order=3, mode="reflect")
-        gray = np.rot90(gray, rng.integers(2))
-    return gray
-
-
-def photograph(gray, kernel, coarse, rng):
-    """A crop with open borders, what it shows, and its noise. Coarse scales have less of that."""
-    n = STAGE.crop if extent(kernel) > 9 or (not coarse and rng.uniform() < 0.5) else COARSE_CROP
-    low, high = np.quantile(gray[::3, ::3], [0.005, 0.995])
-    gray = (gray - low) * rng.uniform(150, 255) / max(high - low, 60)
-    if coarse:
-        gray = scales.shrunk(gray, min(max(scales.RATIO ** -rng.uniform(0, coarse), n / min(gray.shape)), 1))
-    gray = np.pad(gray, (0, max(n - min(gray.shape), 0)), "reflect")
-    top, left = (rng.integers(size - n + 1) for size in gray.shape)
-    clean = gray[top : top + n, left : left + n].clip(0)
-    gamma, noise = (
-        (2.2 if rng.uniform() < 0.25 else 1),
-        log_uniform(rng, 0.7, 6) * rng.uniform(0.5, 1) ** coarse,
-    )
-    light = 255 * (clean / 255) ** gamma
-    for row, column in rng.integers(n, size=(rng.integers(1, 6) * (rng.uniform() < 0.12), 2)):
-        light[row : row + rng.integers(1, 5), column : column + rng.integers(1, 5)] = log_uniform(
-            rng, 300, 4000
-        )
-    blurred = 255 * (captures.filtered(light, captures.transfer(kernel, light.shape)).clip(0) / 255) ** (
-        1 / gamma
-    )
-    observed = rng.normal(blurred, noise)
-    if not coarse and rng.uniform() < 0.2:
-        observed = captures.compressed(np.stack([observed] * 3), rng.uniform(65, 97), rng).mean(0)
-    reach = [np.abs(places - SIDE // 2).max() + 1 for places in np.nonzero(kernel > 0.02 * kernel.max())]
+def seen_at(level, gray, blur, how, rng):
+    """A crop with open borders at one scale, what it shows, its kernel and its noise."""
+    # A camera clips and sharpens on its own pixels, which are finer than those of a coarse scale.
+    zoom = 2 if rng.uniform() < (0.7 if level else 0.25) and (level > 1 or how.power > 1) else 1
+    kernel = kernels.normalised(kernels.narrowed(blur(zoom), scales.RATIO**-level).clip(0))
+    truth = kernel if zoom == 1 else kernels.narrowed(kernel, 0.5).clip(0)
+    truth = kernels.normalised(kernels.embedded(truth, (SIDE, SIDE)))
+    n = STAGE.crop if extent(truth) > 9 or rng.uniform() < 0.35 else COARSE_CROP
+    scale = min(max(zoom * scales.RATIO ** -rng.uniform(0, level), zoom * n / min(gray.shape)), 1)
+    gray = scales.shrunk(gray, scale).clip(0)
+    # The search looks where there are edges.
+    gray = max((shakes.cropped(gray, zoom * n, rng) for _ in range(2)), key=np.std)
+    noise = log_uniform(rng, 0.7, 6) * rng.uniform(0.5, 1) ** level
+    pair = shakes.photograph(gray, kernel, how, noise, rng)
+    observed, clean = pair if zoom == 1 else shakes.halved(pair)
+    reach = [np.abs(places - SIDE // 2).max() + 1 for places in np.nonzero(truth > 0.02 * truth.max())]
     seen = np.zeros((n, n), bool)
     seen[reach[0] : -reach[0], reach[1] : -reach[1]] = True
-    seen &= ~ndimage.maximum_filter(blurred > 258, 3)
-    return np.where(seen, observed, np.nan), np.minimum(255 * (light / 255) ** (1 / gamma), 300), noise
+    # The search stretches the whole picture, of which this is a part.
+    gain = rng.uniform(150, 255) / max(
+        np.quantile(observed[::2, ::2], rng.uniform(0.97, 1)), 255 * how.darkness / 1.5
+    )
+    return np.where(seen, gain * observed, np.nan), gain * clean, truth, gain * noise / zoom
 
 
 def aligned(kernel, truth):
@@ -124,17 +81,13 @@ def aligned(kernel, truth):
 def search(pictures, rng) -> Generator[Round, np.ndarray, None]:
     """Endless searches. Each yields a round, and is sent the kernel that came of it."""
     while True:
-        blur, picture = true_blur(rng), view(pictures[rng.integers(len(pictures))], rng)
-        support = max(extent(blur) * rng.uniform(1.1, 3), rng.uniform(5, 14))
-        levels = round(2 * math.log2(support / 5))
+        blur, how = shakes.true_blur(rng), shakes.style(rng)
+        gray = shakes.view(pictures[rng.integers(len(pictures))], rng)
+        support = max(extent(blur(1)) * rng.uniform(1.1, 3), rng.uniform(5, 14))
         kernel = np.ones((1, 1))
-        for level in range(levels, -1, -1):
-            kernel = scales.enlarged(kernel, SIDE)
-            truth = kernels.normalised(
-                kernels.embedded(kernels.narrowed(blur, scales.RATIO**-level), kernel.shape).clip(0)
-            )
-            kernel = aligned(kernel, truth)
-            area, clean, noise = photograph(picture, truth, level, rng)
+        for level in range(round(2 * math.log2(support / 5)), -1, -1):
+            area, clean, truth, noise = seen_at(level, gray, blur, how, rng)
+            kernel = aligned(scales.enlarged(kernel, SIDE), truth)
             for done in range(rng.integers(2, 9 if not level else 5 if extent(truth) > 3 else 3)):
                 measurement = edges.posed(
                     area, kernels.embedded(kernel, area.shape), noise * rng.lognormal(0, 0.2), done
@@ -162,10 +115,11 @@ def start() -> edges.EdgeFinder:
     model = nlrd.load("balanced")
     model = model.replace(steps=4, **of_steps(model, (0, 1, 2, 4)))
     values = {name: getattr(model, name) for name in (*model.ranges, "steps")}
-    rng, shapes = np.random.default_rng(0), {"judging": (32, 32), "prior_out": (288, 4)}
+    rng, shapes = np.random.default_rng(0), {"judging": (32, 48), "prior_out": (288, 4)}
     values |= {name: rng.normal(0, 0.003, shape) for name, shape in shapes.items()}
     values |= {"prior_in": rng.normal(0, 0.1, (144, 32)), "prior_mid": rng.normal(0, 0.05, (288, 32))}
-    return edges.EdgeFinder(**values, refills=1, fills=6, judging_slope=np.array([[2.0, 0], [-1, 0]]))
+    slopes = np.array([[2.0, 0, 0], [0, 0, -0.5], [0, 0, 0], [0, 0, 0], [-1, 0, 2]])
+    return edges.EdgeFinder(**values, refills=1, fills=6, judging_slope=slopes)
 
 
 def train(model, pictures, stage, seed, save):
@@ -176,10 +130,10 @@ def train(model, pictures, stage, seed, save):
 
     def loss(free, now):
         current = constrain(model, free)
-        normal, u = edges.equations(current, now.measurement, SIDE)
+        normal, u, _ = edges.equations(current, now.measurement, SIDE)
         found = edges.improved(current, normal, now.kernel, now.allowed)
         error = jnp.log(kernel_error(found, now.truth) + 0.012)
-        return error + 0.3 * log_error(u * now.measurement.mask, now.clean * now.measurement.mask), (
+        return error + 0.15 * log_error(u * now.measurement.mask, now.clean * now.measurement.mask), (
             found,
             error,
         )
@@ -216,9 +170,9 @@ def main() -> None:
     pictures = colour_training_set(args.seed, generated=70 if args.share >= 0.01 else 1)
     stage = STAGE._replace(updates=math.ceil(args.share * STAGE.updates))
     path = args.output / "edges.npz"
-    train(
-        start(), pictures + [texture(rng) for _ in range(6)], stage, args.seed, lambda m: nlrd.save(m, path)
-    )
+    recipe = {"recipe": "training.edges", "from": "balanced", "seed": args.seed, "updates": stage.updates}
+    model = start().replace(provenance=json.dumps(recipe))
+    train(model, pictures + [texture(rng) for _ in range(6)], stage, args.seed, lambda m: nlrd.save(m, path))
     print(f"Wrote {path}; copy it into nlrd_jax/_blind/ to ship it.")
 
 

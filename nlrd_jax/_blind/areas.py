@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from nlrd_jax import kernels
 from nlrd_jax._estimation.survey import without_outliers
@@ -14,9 +13,9 @@ from nlrd_jax._screening.fills import find_fills
 from nlrd_jax.physics._convolution import Convolution
 
 _SIDE, _PROBED, _KEPT = 768, 20, 3
-_CELL, _RIM = 16, 19
-# The gray levels that ordinary values are stretched to span, and the level at which a point is a lamp.
-_SPAN, _LAMP = 220.0, 450.0
+_CELL = 16
+# The gray levels that ordinary values are stretched to span, and the level at which a lamp is cut off.
+_SPAN, _LAMP = 220.0, 330.0
 
 
 def _starts(span: slice, side: int, most: int) -> list[slice]:
@@ -28,7 +27,7 @@ def _starts(span: slice, side: int, most: int) -> list[slice]:
 
 
 def _brightness(bands: Bands) -> Plane:
-    """The mean of the bands, with NaN at defects and where one of them clips."""
+    """The mean of the bands, with defects filled in, and NaN in margins and wherever it is sharp."""
     bands = bands[np.isfinite(bands).any((1, 2))]
     if not len(bands):
         return np.full(bands.shape[1:], np.nan)
@@ -36,13 +35,6 @@ def _brightness(bands: Bands) -> Plane:
     gray[find_fills(gray)] = np.nan
     if min(gray.shape) >= 2 * _CELL and np.isfinite(gray).any():
         (gray,), _ = without_outliers(gray[None], Convolution(kernels.gaussian(0.8)))
-    for band in bands:
-        low, high = np.fmin.reduce(band, None), np.fmax.reduce(band, None)
-        top = band >= high - (high - low) / 200
-        # Much white is paper or sky, whose edges are the best that there are.
-        if 8 < np.count_nonzero(top) < 0.15 * top.size and np.count_nonzero(band == high) > 0.2 * top.sum():
-            # The rim of a clipped light is sharp whatever the blur.
-            gray[ndimage.maximum_filter(top, _RIM)] = np.nan
     return gray
 
 
@@ -86,14 +78,12 @@ def gather(read: Callable[[Window], Bands], region: Window) -> list[Bands]:
     return [bands for _, bands in probed]
 
 
-def in_gray_levels(gathered: Sequence[Bands]) -> list[Plane]:
-    """The brightness of some areas, with NaN where it cannot be used."""
+def in_gray_levels(gathered: Sequence[Bands]) -> dict[int, Plane]:
+    """The brightness of each area that can be used, by its index, with NaN where it cannot."""
     areas = list(map(_brightness, gathered))
     values = np.concatenate([area[np.isfinite(area)][::3] for area in areas])
     low, high = np.quantile(values, [0.005, 0.995]) if values.size else (0, 0)
     if high <= low:
-        return []
+        return {}
     areas = [((area - low) * (_SPAN / (high - low))).clip(-_LAMP, _LAMP).astype(np.float32) for area in areas]
-    for area in areas:
-        area[ndimage.maximum_filter(np.abs(area) == _LAMP, 3)] = np.nan
-    return [area for area in areas if np.isfinite(area).mean() > 0.05]
+    return {index: area for index, area in enumerate(areas) if np.isfinite(area).mean() > 0.05}

@@ -43,9 +43,9 @@ class EdgeFinder(Steered):
     It is given a kernel that is wrong, and must make edges as sharp as they really were.
 
     Attributes:
-        judging: `(channels, 32)`. Reads from `z`, for each pixel of a cell, whether its slope is real and
-            how far it can be trusted.
-        judging_slope: `(2, 2)`. How the size of the slope adds to those two, and their biases.
+        judging: `(channels, 48)`. Reads from `z`, for each pixel of a cell, whether its slope is real, how
+            far that can be trusted, and the weight of its data.
+        judging_slope: `(5, 3)`. How the slopes, the residual and the brightness add to those, and biases.
         stride: How far the kernel moves, as a multiple of what least squares asks.
         inertia: How much evidence it takes to move it.
         sparsity: The pull of each weight towards zero.
@@ -63,13 +63,17 @@ class EdgeFinder(Steered):
     prior_mid: Parameter = parameter(low=-jnp.inf, scale=0.1, per_step=False)
     prior_out: Parameter = parameter(low=-jnp.inf, scale=0.03, per_step=False)
 
-    def edge_weights(self, problem: Problem, state: State) -> Float[Array, "2 height width"]:
-        """The two shares for each pixel. Cells must divide the grid."""
+    def edge_weights(self, problem: Problem, state: State, mask: Field) -> Float[Array, "3 height width"]:
+        """The three shares for each pixel. Cells must divide the grid."""
         read = banks.mix(jax.nn.relu(state.memory.z), self.judging)
-        read = read.reshape(*read.shape[:2], 2, blocks.CELL, blocks.CELL).transpose(2, 0, 3, 1, 4)
-        size = jnp.log(1 + stencils.gradient_energy(state.u) / (2 * problem.noise) ** 2)
-        slope, bias = self.judging_slope[..., None, None]
-        return jax.nn.sigmoid(read.reshape(2, *size.shape) + slope * size + bias)
+        read = read.reshape(*read.shape[:2], 3, blocks.CELL, blocks.CELL).transpose(2, 0, 3, 1, 4)
+        misfit = mask * (problem.f - problem.operator.forward(spectral.fft(state.u))) ** 2
+        misfit = jnp.abs(spectral.filtered(misfit, jnp.exp(-spectral.laplacian(misfit))))
+        own, given = (stencils.gradient_energy(x) / (2 * problem.noise) ** 2 for x in (state.u, problem.f))
+        usual = jnp.sum(misfit) / (jnp.sum(mask) + 1) + 1
+        clues = [jnp.log1p(own), jnp.log1p(misfit / usual), jnp.log1p(given), 2 * (problem.f / 220) ** 2, 1]
+        shifts = sum(x * slope for x, slope in zip(clues, self.judging_slope[..., None, None], strict=True))
+        return jax.nn.sigmoid(read.reshape(3, *mask.shape) + shifts)
 
 
 def shipped() -> Model:
@@ -91,22 +95,25 @@ def _around_origin(x: Field, side: int) -> Array:
     return jnp.roll(x, (side // 2, side // 2), (0, 1))[:side, :side]
 
 
-def equations(model: EdgeFinder, measurement: Measurement, side: int) -> tuple[Normal, Field]:
-    """What one area says of a kernel of `side` pixels, and the area as it was sharpened."""
+def equations(model: EdgeFinder, measurement: Measurement, side: int) -> tuple[Normal, Field, Field]:
+    """What one area says of a kernel of `side` pixels, the area as it was sharpened, and its weights."""
     problem, state = prepare(model, measurement)
     state, _ = lax.scan(lambda state, _: (step(model, problem, state), None), state, length=model.steps)
-    real, trusted = model.edge_weights(problem, state)
+    mask = jnp.asarray(measurement.mask)
+    real, trusted, weights = model.edge_weights(problem, state, mask)
     slopes = jnp.stack(stencils.gradient(state.u)) * real
-    return correlations(problem, jnp.asarray(measurement.mask), slopes, trusted, side), state.u
+    return _correlations(problem, mask * weights, slopes, trusted, side), state.u, weights
 
 
-def correlations(problem: Problem, mask: Field, slopes: Array, trusted: Field, side: int) -> Normal:
-    """The normal equations, given the slopes of the sharp picture and how far each is trusted."""
-    shape = mask.shape
-    seen = jnp.stack([mask * jnp.roll(mask, -1, axis) for axis in (0, 1)])
+def _correlations(problem: Problem, weights: Field, slopes: Array, trusted: Field, side: int) -> Normal:
+    """The normal equations, given the data's weights, the sharp picture's slopes and the trust in those."""
+    shape = weights.shape
+    seen = jnp.stack([jnp.minimum(weights, jnp.roll(weights, -1, axis)) for axis in (0, 1)])
+    # An edge tells of the kernel only as far as the data that it reaches counts.
+    heard = jnp.sqrt(jnp.abs(spectral.ifft(problem.operator.adjoint(weights), shape)) + 0.05)
     reblurred = jnp.stack([problem.operator.forward(spectral.fft(x)) for x in slopes])
     residuals, witnesses = seen * (jnp.stack(stencils.gradient(problem.f)) - reblurred), trusted**2 * slopes
-    own = spectral.abs2(jnp.fft.rfft2(trusted * slopes)).sum(0)
+    own = spectral.abs2(jnp.fft.rfft2(heard * trusted * slopes)).sum(0)
     cross = jnp.sum(jnp.conj(jnp.fft.rfft2(witnesses)) * jnp.fft.rfft2(residuals), 0)
     own, cross = (_around_origin(spectral.ifft(x, shape), n) for x, n in ((own, 2 * side), (cross, side)))
     chance = jnp.sum(witnesses**2) * jnp.sum(residuals**2) / (jnp.sum(seen) + 1)
@@ -114,16 +121,12 @@ def correlations(problem: Problem, mask: Field, slopes: Array, trusted: Field, s
 
 
 def _least_squares(model: EdgeFinder, normal: Normal, kernel: Square, allowed: Square) -> Square:
+    """Solve the equations with no weight going negative, by accelerated projected descent."""
     side = len(kernel)
     scale = normal.own[side, side] + model.inertia
     symbol = (spectral.fft(jnp.fft.ifftshift(normal.own)).real + model.inertia) / scale
     pull = (model.stride * normal.cross - model.doubt * jnp.sqrt(normal.chance + 1)) / scale
-    return descended(symbol, pull - model.sparsity * jnp.sqrt(jnp.sum(kernel**2)), kernel, allowed)
-
-
-def descended(symbol: Array, pull: Square, kernel: Square, allowed: Square) -> Square:
-    """Solve `symbol · change = pull` with no weight going negative, by accelerated projected descent."""
-    side, rate = len(kernel), 1 / jnp.max(jnp.abs(symbol))
+    pull, rate = pull - model.sparsity * jnp.sqrt(jnp.sum(kernel**2)), 1 / jnp.max(jnp.abs(symbol))
 
     def descend(carry: tuple[Square, Square], count: Array) -> tuple[tuple[Square, Square], None]:
         now, before = carry

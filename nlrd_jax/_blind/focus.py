@@ -1,16 +1,15 @@
-"""A map of a picture's focus, and what kind of blur it shows."""
+"""A map of a picture's focus."""
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib import resources
-from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 
 from nlrd_jax._blind import focus_network
-from nlrd_jax._blind.focus_network import CELL, CLASSES
+from nlrd_jax._blind.focus_network import CELL
 from nlrd_jax._numerics.arrays import windows
 from nlrd_jax._numerics.compiling import quick_jit
 from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
@@ -20,21 +19,10 @@ from nlrd_jax.physics._defocus import Defocus
 
 # The network reads squares of one size, so that it compiles once, and sees this far around what it maps.
 _GRID, _HALO = 320, 32
+SIDE = _GRID - 2 * _HALO
 _MOST_PIXELS = 64_000_000
 
 _read = quick_jit(focus_network.read)
-
-
-class FocusMap(NamedTuple):
-    """The operator, and for each of its cells the chance of each class and how much detail there is."""
-
-    operator: Defocus
-    chances: np.ndarray
-    detail: Plane
-
-    @property
-    def varies(self) -> bool:
-        return False
 
 
 @functools.cache
@@ -57,26 +45,36 @@ def can_map(shape: Shape) -> bool:
     return min(shape) >= 2 * _HALO and math.prod(shape) <= _MOST_PIXELS
 
 
-def mapped(read: Callable[[Window], Bands], shape: Shape) -> FocusMap:
-    """Read the whole of a picture."""
-    gray = np.concatenate([_gray(read(strip)) for strip in windows(shape, (512, shape[1]))])
-    low, high = np.quantile(gray[::3, ::3], [0.002, 0.998])
+def _stretched(parts: Sequence[Plane]) -> list[Plane]:
+    low, high = np.quantile(np.concatenate([part[::3, ::3].ravel() for part in parts]), [0.002, 0.998])
     # A photograph's black stays black, as in training. Other values are stretched.
     low = 0 if 0 <= low < 0.6 * high else low
-    gray = ((gray - low) * (235 / (high - low or 1))).clip(0, 300)
-    side, cells = _GRID - 2 * _HALO, [-(-n // CELL) for n in shape]
-    gray = np.pad(gray, [(_HALO, _HALO + -n % side) for n in shape], "symmetric")
+    return [((part - low) * (235 / (high - low or 1))).clip(0, 300) for part in parts]
+
+
+def _map_of(gray: Plane) -> Defocus:
+    shape, cells = gray.shape, [-(-n // CELL) for n in gray.shape]
+    gray = np.pad(gray, [(_HALO, _HALO + -n % SIDE) for n in shape], "symmetric")
     inner = (slice(_HALO // CELL, -_HALO // CELL),) * 2
 
     def square(core: Window) -> np.ndarray:
         part = np.ascontiguousarray(gray[tuple(slice(s.start, s.start + _GRID) for s in core)], np.float32)
-        classes, radii, kept = map(np.asarray, _read(shipped(), part))
-        slopes = np.hypot(*np.gradient(part.reshape(_GRID // CELL, CELL, -1, CELL).mean((1, 3))))
-        return np.dstack([radii, kept, slopes, special.softmax(classes, -1)])[inner]
+        return np.dstack(_read(shipped(), part)[1:])[inner]
 
-    whole = np.zeros((*((n - 2 * _HALO) // CELL for n in gray.shape), len(CLASSES) + 4), np.float32)
-    cores = list(windows(shape, (side, side)))
+    whole = np.zeros((*((n - 2 * _HALO) // CELL for n in gray.shape), 2), np.float32)
+    cores = list(windows(shape, (SIDE, SIDE)))
     for core, values in zip(cores, in_order(square, cores, 2), strict=True):
-        whole[tuple(slice(s.start // CELL, (s.start + side) // CELL) for s in core)] = values
+        whole[tuple(slice(s.start // CELL, (s.start + SIDE) // CELL) for s in core)] = values
     whole = whole[: cells[0], : cells[1]]
-    return FocusMap(Defocus(whole[..., 0].clip(0, 7.59), kept=whole[..., 1]), whole[..., 3:], whole[..., 2])
+    return Defocus(whole[..., 0].clip(0, 7.59), kept=whole[..., 1])
+
+
+def of_parts(parts: Sequence[Bands]) -> list[Defocus]:
+    """The maps of some parts of one picture."""
+    return list(map(_map_of, _stretched(list(map(_gray, parts)))))
+
+
+def mapped(read: Callable[[Window], Bands], shape: Shape) -> Defocus:
+    """The map of a whole picture."""
+    gray = np.concatenate([_gray(read(strip)) for strip in windows(shape, (512, shape[1]))])
+    return _map_of(*_stretched([gray]))

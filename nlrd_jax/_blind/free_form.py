@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy import ndimage
 
 from nlrd_jax import kernels
-from nlrd_jax._blind import cartoon, edges, scales
+from nlrd_jax._blind import edges, scales
 from nlrd_jax._blind.areas import best_windows
 from nlrd_jax._numerics.compiling import quick_jit, tuned_jit
 from nlrd_jax._numerics.shapes import Plane, Psf
@@ -17,13 +18,15 @@ from nlrd_jax.physics._borders import padded
 
 # Few shapes, so that little is compiled: the grids for small areas, and for each side of kernel.
 _SMALL_GRID = 144
-_GRIDS = {32: 288, 48: 288, 112: 480}
+_GRIDS = {32: 288, 48: 288, 112: 480, 160: 576}
 _MARGIN = 16
-_PATIENCE, _PATIENT_SIDE, _PATIENT_GRID = 60, 64, 400
-_COARSEST_SUPPORT = 5
+# A search starts where its support is this small, or else at the coarsest level that leaves enough picture.
+_COARSEST_SUPPORT, _COARSEST_LEVEL = 5, 9
 # A coarse scale is left once a round changes the kernel by less than this share. A long and faint
 # blur emerges slowly, so the widest search waits for less.
 _SETTLED, _SETTLED_IF_WIDE = 0.09, 0.05
+# A trail is this many gray levels over the median, and has under this share of the median weight.
+_BRIGHT, _DOUBTED = 40.0, 0.4
 
 _equations = tuned_jit(edges.equations, ["side"])
 _improved = quick_jit(edges.improved)
@@ -54,8 +57,24 @@ class Pyramid:
             self._levels[level] = [scales.shrunk(area, scales.RATIO**-level) for area in self._levels[0]]
         windows = best_windows(self._levels[level], grid - _MARGIN, count)
         needed = max(max(window.shape) for window in windows) + _MARGIN
-        grid = _SMALL_GRID if needed <= _SMALL_GRID and grid < max(_GRIDS.values()) else grid
+        grid = _SMALL_GRID if needed <= _SMALL_GRID and grid == min(_GRIDS.values()) else grid
         return [padded(window, (grid, grid), np.nan) for window in windows]
+
+    def without_trails(self, level: int, count: int, kernel: Psf) -> list[Plane]:
+        """The best windows, less the bright marks that the model weighs little under this kernel."""
+        grid, windows = min(_GRIDS.values()), []
+        for area in self.windows(level, grid, count):
+            given = edges.posed(
+                area, kernels.embedded(kernel, area.shape), self.noise / scales.RATIO**level, 3
+            )
+            weights, seen = np.asarray(_equations(edges.shipped(), given, _widest(32))[2]), np.isfinite(area)
+            if seen.any():
+                # Every sharp edge speaks against a kernel that is too wide, so the darker ones must stay.
+                is_bright = ndimage.maximum_filter(area > np.median(area[seen]) + _BRIGHT, 7)
+                is_doubted = ndimage.maximum_filter(weights < _DOUBTED * np.median(weights[seen]), 3)
+                area = np.where(is_bright & is_doubted, np.nan, area)
+            windows.append(area)
+        return windows
 
 
 class Estimate(NamedTuple):
@@ -67,7 +86,8 @@ class Estimate(NamedTuple):
 
     @classmethod
     def begun(cls, support: int) -> "Estimate":
-        return cls(np.ones((1, 1)), max(round(2 * math.log2(support / _COARSEST_SUPPORT)), 0) + 1, support)
+        level = min(max(round(2 * math.log2(support / _COARSEST_SUPPORT)), 0), _COARSEST_LEVEL)
+        return cls(np.ones((1, 1)), level + 1, support)
 
     def array_side(self, factor: float, level: int) -> int:
         needed = min(max(self.kernel.shape) * factor + 6, self.support / scales.RATIO**level + 4)
@@ -95,43 +115,6 @@ class Estimate(NamedTuple):
             if level and np.linalg.norm(kernel - before) < settled * np.linalg.norm(kernel):
                 break
         return Estimate(kernels.trimmed(np.pad(kernel, (0, 1))), level, self.support)
-
-    def l0_descent_to(self, level: int, pyramid: Pyramid, windows: int) -> "Estimate":
-        """Like `descent_to`, by cartoons. Edges cost less at each round, so that ever more of them count."""
-        estimate, support = self, self.support
-        model = cartoon.Cartoon(price=max(260 / 1.1 ** (5 * (self.begun(support).level - self.level)), 20.0))
-        for now in range(estimate.level - 1, level - 1, -1):
-            side, reach = estimate.array_side(scales.RATIO, now), support / scales.RATIO**now
-            kernel, areas = (
-                scales.enlarged(estimate.kernel, side),
-                pyramid.windows(now, _GRIDS[side], windows),
-            )
-            for _ in range(5):
-                whole = kernels.embedded(kernel, areas[0].shape)
-                parts = [cartoon.equations(model, edges.posed(a, whole, 0, 0), _widest(side)) for a in areas]
-                found = cartoon.improved(
-                    _summed(parts, side), kernel.astype("f4"), scales.room_to_grow(kernel, reach)
-                )
-                kernel, model = (
-                    scales.cleaned(np.asarray(found, float)),
-                    model.replace(price=max(model.price / 1.1, 20.0)),
-                )
-            estimate = Estimate(kernels.trimmed(np.pad(kernel, (0, 1))), now, support)
-        return estimate
-
-    def l0_polished(self, pyramid: Pyramid) -> "Estimate":
-        """After many cartoons of the strongest edges alone, with no bound on where the kernel grows.
-
-        A long path on a busy picture tends to stick with its light in a few spots, and is slow to spread.
-        """
-        kernel, model = scales.enlarged(self.kernel, _PATIENT_SIDE, 1.0), cartoon.Cartoon()
-        (area,), allowed = pyramid.windows(self.level, _PATIENT_GRID, 1), np.ones(kernel.shape, "f4")
-        for _ in range(_PATIENCE):
-            given = edges.posed(area, kernels.embedded(kernel, area.shape), 0, 0)
-            normal = cartoon.equations(model, given, _PATIENT_SIDE)
-            found = cartoon.least_squares(normal, kernel.astype("f4"), allowed, 0.3, 1.0)
-            kernel = scales.paths(np.asarray(found, float))
-        return self._replace(kernel=kernels.trimmed(np.pad(kernel, (0, 1))))
 
     def descent_to(self, level: int, pyramid: Pyramid, windows: int) -> "Estimate":
         estimate = self

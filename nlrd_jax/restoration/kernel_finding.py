@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from nlrd_jax import kernels
-from nlrd_jax._blind import focus
+from nlrd_jax._blind import evenness, focus
 from nlrd_jax._blind.points import measure
 from nlrd_jax._blind.search import LARGEST, Finding, search
 from nlrd_jax._capture import description
@@ -87,10 +87,11 @@ def find_blur(
     `read_encoded` gives the values as they are stored, if `read` undoes their tone curve.
     """
     _check_is_picture(shape)
-    mapped = focus.mapped(read_encoded or read, shape) if focus.can_map(shape) else None
-    if mapped is not None and mapped.varies:
-        return mapped.operator, description.defocus(mapped.operator)
-    return _with_doubt_told(search(read, checked_region(None, shape), None, None))[:2]
+    finding, stored = search(read, checked_region(None, shape), None, None), read_encoded or read
+    if held := evenness.borne_out(stored, shape, finding) if focus.can_map(shape) else finding:
+        return _with_doubt_told(held)[:2]
+    mapped = focus.mapped(stored, shape)
+    return mapped, description.defocus(mapped)
 
 
 def estimate_kernel(
@@ -106,7 +107,7 @@ def estimate_kernel(
 
     Args:
         image: A picture, of any kind that `restore` takes. Only a few areas of a large one are read.
-        size: The side of the result. None fits it to the blur, which may be up to 101 pixels long.
+        size: The side of the result. None fits it to the blur, which may be up to 151 pixels long.
         channel_axis: The axis that holds colour or bands, if any. They share one kernel.
         start: A rough kernel to refine.
         region: Where to look, such as `numpy.s_[100:600, 200:700]`. None chooses.
@@ -154,7 +155,7 @@ def estimate_focus(
     """
     scene = Scene.of(image, channel_axis, mask)
     _check_is_picture(scene.shape)
-    return focus.mapped(scene.read, scene.shape).operator
+    return focus.mapped(scene.read, scene.shape)
 
 
 class MeasuredPsf(NamedTuple):

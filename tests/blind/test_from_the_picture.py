@@ -6,8 +6,7 @@ import nlrd_jax as nlrd
 from benchmarks.blind import aligned_psnr
 from benchmarks.captures import jpeg, night
 from nlrd_jax import kernels
-from nlrd_jax._blind import scales, streaks
-from nlrd_jax._blind.free_form import Estimate, Pyramid
+from nlrd_jax._blind import scales
 from nlrd_jax._screening.glare import find_glare
 from nlrd_jax.restoration.kernel_finding import find
 
@@ -92,15 +91,12 @@ def night_street(rng):
     return clean, rng.normal(f, 1).round().clip(0, 255)
 
 
-def test_lamps_draw_the_kernel_and_a_daylight_picture_does_not(picture, rng):
-    assert scales.likeness(streaks.likeliest([night_street(rng)[1][None]]), SHAKE) > 0.75
-    assert streaks.likeliest([blurred(picture, SHAKE)[None]]) is None
-
-
 @pytest.mark.slow
-def test_a_night_scene_sharpens_without_rings(rng):
+def test_a_night_scene_shows_its_shake_and_sharpens_without_rings(rng):
     clean, f = night_street(rng)
-    u = nlrd.restore(f, "auto")
+    capture = nlrd.estimate_capture(f)
+    assert scales.likeness(capture.kernel, SHAKE) > 0.75
+    u = nlrd.restore(f, capture)
     assert aligned_psnr(u, clean) > aligned_psnr(f, clean) + 3
     darkest = ndimage.minimum_filter(clean, 5)
     assert np.mean(u < darkest - 25) < 0.002
@@ -111,15 +107,6 @@ def test_a_glint_does_not_hide_the_bright_things_around_it():
     gray[:, 20:80, 20:80], gray[:, 30:33, 30:33] = 210, 255
     hidden = find_glare(gray, gray == 255, SHAKE, np.zeros(1), np.full(1, 255)).hidden
     assert hidden[30:33, 30:33].all() and hidden.sum() < 200
-
-
-@pytest.mark.slow
-def test_patience_spreads_a_long_kernel_that_is_stuck_in_a_spot():
-    long = kernels.shake(35, seed=2)
-    stuck = 0.5 * long + 0.5 * (long == long.max())
-    pyramid = Pyramid([blurred(nlrd.samples.load("camera"), long)[:380, 60:440].astype(np.float32)], 1.5)
-    found = Estimate(stuck, 0, 101).l0_polished(pyramid).kernel
-    assert scales.likeness(found, long) > scales.likeness(stuck, long) + 0.25
 
 
 @pytest.mark.slow

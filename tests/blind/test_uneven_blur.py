@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+import tifffile
+from scipy import ndimage
+
+import nlrd_jax as nlrd
+from benchmarks.captures import captioned
+from nlrd_jax import kernels
+from nlrd_jax._blind.evenness import borne_out
+from nlrd_jax._blind.search import TOO_WEAK, Finding
+
+pytestmark = pytest.mark.slow
+SHAKE = kernels.shake(15, seed=4)
+
+
+@pytest.fixture(scope="module")
+def picture():
+    return nlrd.samples.load("camera")[60:316, 130:386].astype(float)
+
+
+def verdict(f, kernel, doubt=None):
+    return borne_out(lambda window: f[None, *window], f.shape, Finding(kernel, "found", doubt))
+
+
+def test_focus_that_changes_is_mapped_and_what_is_sharp_stays(picture, rng, tmp_path):
+    strips = [picture, *(ndimage.convolve(picture, kernels.disk(radius)) for radius in (1.7, 2.5, 3.3))]
+    f = rng.normal(np.choose(np.arange(256) // 64, strips), 1.5)
+    capture = nlrd.estimate_capture(f)
+    u = nlrd.restore(f, capture)
+    assert nlrd.psnr(u[:, 72:], picture[:, 72:]) > nlrd.psnr(f[:, 72:], picture[:, 72:]) + 1.2
+    assert nlrd.psnr(u[:, :52], picture[:, :52]) > 40
+    nlrd.save(capture, tmp_path / "capture.npz")
+    np.testing.assert_array_equal(nlrd.restore(f, nlrd.load(tmp_path / "capture.npz")), u)
+
+
+def test_a_background_that_is_far_out_of_focus_stays_smooth(picture, rng):
+    soft = ndimage.convolve(picture, kernels.disk(16))
+    f = rng.normal(np.where(np.arange(256) < 110, picture, soft), 1)
+    u = nlrd.restore(f, nlrd.estimate_focus(f))
+    assert nlrd.psnr(u[:, 130:], soft[:, 130:]) > 36 and nlrd.psnr(u[:, :100], picture[:, :100]) > 40
+
+
+def test_a_caption_does_not_cost_a_picture_its_kernel(picture, rng):
+    held = verdict(captioned(picture, SHAKE, rng).observed, SHAKE)
+    assert held.kernel is SHAKE and held.doubt is None
+
+
+def test_a_doubtful_kernel_that_the_whole_picture_contradicts_is_dropped(rng):
+    assert (
+        verdict(rng.normal(nlrd.samples.load("gravel")[:256, :256], 1.5), kernels.disk(2), "weak") is TOO_WEAK
+    )
+
+
+def test_a_kernel_that_fits_only_a_part_is_said_to(picture, rng):
+    most, rest = (ndimage.convolve(picture, kernels.motion(17, angle)) for angle in (0, 90))
+    f = rng.normal(np.where(np.arange(256)[:, None] < 190, most, rest), 1.5)
+    assert "only part of the blur" in verdict(f, kernels.motion(17, 0)).doubt
+
+
+def test_each_frame_of_a_series_has_its_own_blur(picture, rng, run):
+    frames = rng.normal([picture, ndimage.convolve(picture, kernels.disk(3)), picture], 1.5).astype(
+        np.float32
+    )
+    tifffile.imwrite("series.tif", frames, imagej=True, metadata={"axes": "TYX"})
+    assert run("restore", "series.tif", "-o", "out.tif")[0] == 0
+    scores = [nlrd.psnr(frame, picture) for frame in tifffile.imread("out.tif")]
+    assert min(scores[::2]) > 43 and scores[1] > nlrd.psnr(frames[1], picture) + 4
+
+
+def test_a_region_mends_a_moving_subject_and_spares_the_rest(picture, rng, run):
+    cover, still = np.pad(np.ones((130, 150)), [(60, 66), (50, 56)]), nlrd.samples.load("coins")[:256, :256]
+    subject, veil = (ndimage.convolve(x, kernels.motion(11, 20)) for x in (picture * cover, cover))
+    np.save("photo.npy", f := rng.normal(subject + (1 - veil) * still, 1.5))
+    assert run("restore", "photo.npy", "-o", "out.npy", "--region", "56,66,138,118")[0] == 0
+    u, inside, outside = np.load("out.npy"), np.s_[70:180, 60:190], ndimage.maximum_filter(cover, 41) == 0
+    assert nlrd.psnr(u[inside], picture[inside]) > nlrd.psnr(f[inside], picture[inside]) + 1.5
+    assert nlrd.psnr(u[outside], still[outside]) > 33
