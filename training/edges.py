@@ -29,7 +29,7 @@ from training.degradations import log_uniform
 from training.pictures import colour_training_set, texture
 from training.presets import Stage, log_error, of_steps, optimizer
 
-STAGE = Stage("edges", 20000, 120, (0.6, 0))
+STAGE = Stage("edges", 14000, 120, (0.6, 0))
 SIDE, COARSE_CROP, SEARCHES, BATCH = 32, 72, 96, 2
 
 
@@ -157,7 +157,7 @@ def train(model, pictures, stage, seed, save):
         free, state = update(free, state, gradients)
         if made % 250 == 0 or made == stage.updates:
             print(f"{made} updates: error {np.mean(errors[-500:]):.3f}", flush=True)
-            save(jax.tree.map(np.asarray, constrain(model, free)))
+            save(jax.tree.map(np.asarray, constrain(model, free)), made)
 
 
 def main() -> None:
@@ -171,8 +171,11 @@ def main() -> None:
     stage = STAGE._replace(updates=math.ceil(args.share * STAGE.updates))
     path = args.output / "edges.npz"
     recipe = {"recipe": "training.edges", "from": "balanced", "seed": args.seed, "updates": stage.updates}
-    model = start().replace(provenance=json.dumps(recipe))
-    train(model, pictures + [texture(rng) for _ in range(6)], stage, args.seed, lambda m: nlrd.save(m, path))
+
+    def save(model, made):
+        nlrd.save(model.replace(provenance=json.dumps(recipe | {"made": made})), path)
+
+    train(start(), pictures + [texture(rng) for _ in range(6)], stage, args.seed, save)
     print(f"Wrote {path}; copy it into nlrd_jax/_blind/ to ship it.")
 
 

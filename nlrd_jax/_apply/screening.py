@@ -38,9 +38,8 @@ class Screened(NamedTuple):
 
     def sparing(self, where: AnyArray, light: AnyBands) -> "Screened":
         """With these pixels of the original `light` fully trusted."""
-        return jax.tree.map(
-            lambda x, y: np.where(where, x, y).astype(y.dtype), Screened(light, 1, 0, 0), self
-        )  # type: ignore[arg-type]
+        trusted = Screened(light, np.ones(()), np.zeros(()), np.zeros(()))
+        return jax.tree.map(lambda x, y: np.asarray(np.where(where, x, y), y.dtype), trusted, self)
 
     def keeping(self, share: AnyArray | None) -> "Screened":
         """Itself, if an operator that has a focus keeps this share of each pixel."""

@@ -1,4 +1,4 @@
-"""Diffusion of light that a network steers: the `sky` preset."""
+"""Diffusion of light that a network steers: the `sky` and `stack` presets."""
 
 import math
 from typing import ClassVar, NamedTuple

@@ -95,7 +95,7 @@ def restore(
         image: An array of any real type and units. A Dask array gives a lazy Dask array, and an xarray
             `DataArray` another. Pillow images, astropy's arrays and torch tensors give NumPy arrays.
         kernel: The blur, with its centre at `size // 2`; it is scaled to sum to 1. None only denoises.
-            "auto" finds it as `estimate_kernel` does. An operator from `physics` may go here too,
+            "auto" finds a kernel or a map of the focus. An operator from `physics` may go here too,
             or a `Capture`, and then nothing is estimated. Options that are given override it.
         model: A preset's name, a model file or a model.
         noise: The noise's standard deviation in the image's units, a camera's `Noise`, or one for
