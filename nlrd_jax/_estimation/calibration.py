@@ -11,13 +11,14 @@ from nlrd_jax._estimation.darkness import dark_levels, of_quiet_pixels
 from nlrd_jax._estimation.indirect import calibrate_indirectly
 from nlrd_jax._estimation.kernel_error import is_irregular, kernel_error
 from nlrd_jax._estimation.planes import separate_planes, with_planes
+from nlrd_jax._estimation.positivity import possible_part
 from nlrd_jax._estimation.request import Request
 from nlrd_jax._estimation.star_classifier import holds_stars
 from nlrd_jax._estimation.survey import Survey
 from nlrd_jax._estimation.white_noise import least_noise, sorted_values
 from nlrd_jax._numerics.shapes import Bands, PerBand, Plane, Psf
 from nlrd_jax._screening.glare import without_lamps
-from nlrd_jax.physics._blurs import sharpest
+from nlrd_jax.physics._blurs import is_undersampled, sharpest
 from nlrd_jax.physics._convolution import Convolution
 from nlrd_jax.physics._noise import Noise, rescaled, spectrum_of
 
@@ -115,7 +116,7 @@ def _calibrate_together(request: Request, found: Survey, scene: Survey) -> Captu
         raw = [without_lamps(sample, saturation) for sample in raw]
         by_band = _by_band(raw, low, span)
     is_trusted = request.trust_kernel or request.is_measured or not request.operator.is_convolution
-    kernel, narrowing, noises = noise_estimator.examine(
+    kernel, noises = noise_estimator.examine(
         by_band, given, stated, trust_kernel=is_trusted, alone=len(low) == 1, has_lamps=has_lamps
     )
     if request.operator.scale > 1 and stated is None:
@@ -129,6 +130,9 @@ def _calibrate_together(request: Request, found: Survey, scene: Survey) -> Captu
     )
     if is_sky and stated is None:
         noises = list(map(of_quiet_pixels, noises, by_band, background))
+    # Undoing a coarse PSF takes the sky beside any star under zero, so stars prove nothing.
+    if given.ndim == 2 and is_undersampled(kernel) and not (is_trusted or is_sky):
+        kernel = possible_part(kernel, by_band, noises, floors)
     # No part of the scene may lie further under darkness than noise would take it.
     dark = np.minimum(dark, 5 * np.sqrt(list(map(Noise.variance, noises, background))))
 
@@ -141,12 +145,12 @@ def _calibrate_together(request: Request, found: Survey, scene: Survey) -> Captu
     if stated is None and np.max(unit[varied]) < _ALIKE * np.min(unit[varied]):
         unit[varied] = np.median(unit[varied])
 
-    operator = Convolution(kernel) if narrowing < 1 else request.operator
+    operator = request.operator if kernel is given else Convolution(kernel)
     in_own_units = [rescaled(n, -a / b, b) for n, a, b in zip(noises, low, span, strict=True)]
     capture = dataclasses.replace(
         capture,
         operator=operator,
-        contradicted=request.operator if narrowing < 1 else None,
+        contradicted=None if kernel is given else request.operator,
         noise=tuple(Noise(x.read, x.gain, x.offset if x.gain else 0) for x in in_own_units),
         levels=Levels(
             low,

@@ -97,12 +97,17 @@ def _estimate(samples: Sequence[Plane], blocks: Blocks | None, found: Evidence |
     return noise
 
 
+def _is_too_wide(prediction: Prediction) -> bool:
+    """The sharper the picture would be, the more harm the kernel would do, and the less doubt is enough."""
+    enough = np.interp(prediction.width, [_NO_BLUR, 0.65], [-_CONVINCED, _CONVINCED])
+    return bool(prediction.too_wide >= enough)
+
+
 def _narrowing(blocks: Blocks | None, found: Evidence | None) -> float:
     if blocks is None or found is None or blocks.fine is None or len(blocks.level) < _BLOCKS_TO_DOUBT:
         return 1.0
     prediction = _read(found)
-    # The sharper the picture would be, the more harm the kernel would do, and the less doubt is enough.
-    if prediction.too_wide < np.interp(prediction.width, [_NO_BLUR, 0.65], [-_CONVINCED, _CONVINCED]):
+    if not _is_too_wide(prediction):
         return 1.0
     return 0.0 if prediction.width < _NO_BLUR else min(float(prediction.width), 0.9)
 
@@ -110,14 +115,13 @@ def _narrowing(blocks: Blocks | None, found: Evidence | None) -> float:
 def _is_sharp_between_lamps(samples: Sequence[Plane], kernel: Psf) -> bool:
     """The clipped edges of lamps, at a level of 1, are sharper than any kernel, and so prove nothing."""
     blocks = blocks_of([np.where(ndimage.maximum_filter(s >= 1, 7), np.nan, s) for s in samples])
-    return blocks is not None and bool(_read(evidence(blocks, kernel)).too_wide > _CONVINCED)
+    return blocks is not None and _is_too_wide(_read(evidence(blocks, kernel)))
 
 
 class Examination(NamedTuple):
-    """The kernel to use, its width as a share of the given one's, and each band's noise."""
+    """The kernel to use, which is the given one itself unless it was narrowed, and each band's noise."""
 
     kernel: Psf
-    narrowing: float
     noises: Sequence[Noise]
 
 
@@ -136,9 +140,9 @@ def examine(
     """
     trust_kernel = trust_kernel or kernel.ndim != 2 or kernel.size == 1
     if stated is not None and trust_kernel:
-        return Examination(kernel, 1.0, stated)
+        return Examination(kernel, stated)
     if kernel.ndim == 3:
-        return Examination(kernel, 1.0, [_in_volume(samples, kernel) for samples in by_band])
+        return Examination(kernel, [_in_volume(samples, kernel) for samples in by_band])
     blocks = list(map(blocks_of, by_band))
     found = [b and evidence(b, kernel) for b in blocks]
     # The lower median: a band with little detail cannot speak for the kernel.
@@ -149,7 +153,7 @@ def examine(
         kernel = kernels.narrowed(kernel, narrowing)
         found = [b and evidence(b, kernel) for b in blocks]
     if stated is not None:
-        return Examination(kernel, narrowing, list(map(_with_spectrum, stated, blocks, found)))
+        return Examination(kernel, list(map(_with_spectrum, stated, blocks, found)))
     noises = list(map(_estimate, by_band, blocks, found))
     if kernel.size == 1 and (alone or narrowing < 1):
         noises = [
@@ -158,7 +162,7 @@ def examine(
         ]
     elif is_undersampled(kernel):
         noises = list(map(_within_quietest, noises, blocks))
-    return Examination(kernel, narrowing, list(map(_above_rounding, noises, map(rounding_step, by_band))))
+    return Examination(kernel, list(map(_above_rounding, noises, map(rounding_step, by_band))))
 
 
 def _with_spectrum(stated: Noise, blocks: Blocks | None, found: Evidence | None) -> Noise:

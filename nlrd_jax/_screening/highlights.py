@@ -11,7 +11,7 @@ from nlrd_jax._screening.glare import find_glare
 from nlrd_jax._screening.lights import may_hold_lights, separate
 from nlrd_jax._screening.saturation import blown_out
 from nlrd_jax.core._problems import Measurement
-from nlrd_jax.physics._blurs import sharpest
+from nlrd_jax.physics._blurs import is_undersampled, sharpest
 from nlrd_jax.physics._operator import Operator
 
 
@@ -47,7 +47,8 @@ def without_highlights(
     """The exposure without them, and how to put them back. `operator` is the capture's, on the grid."""
     kernel, clipped = sharpest(capture.operator.blurs), np.asarray(exposure.clipped)
     lows, ordinaries, highs = (units.to_gray(getattr(capture.levels, x)) for x in ("low", "ordinary", "high"))
-    separates_lights = separates_lights and kernel.size > 1
+    # Under a slight blur, sharpening a clipped shape as points would put holes in it.
+    separates_lights &= kernel.size > 1 and not (clipped.any() and bool(is_undersampled(kernel)))
     brightest = exposure.gray.reshape(len(clipped), -1).max(1)
     if not clipped.any() and not (separates_lights and may_hold_lights(brightest - lows, ordinaries - lows)):
         return exposure

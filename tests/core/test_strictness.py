@@ -25,9 +25,15 @@ def gradient_strictly(function, model):
     assert {leaf.dtype for leaf in jax.tree.leaves(gradient)} == {np.dtype("f4")}
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if name != "colour"])
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in ("colour", "stack")])
 def test_every_model(name):
     gradient_strictly(lambda model: nlrd.solve(model, F, KERNEL, **EVERYTHING).u, nlrd.load(name))
+
+
+def test_the_model_for_stacks():
+    f, kernel = np.stack([F] * 8), np.stack([KERNEL / 3] * 3)
+    options = EVERYTHING | {"mask": f > 9, "clipped": f > 250}
+    gradient_strictly(lambda model: nlrd.solve(model, f, kernel, **options).u, nlrd.load("stack"))
 
 
 @pytest.mark.parametrize(

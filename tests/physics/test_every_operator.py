@@ -188,8 +188,9 @@ def test_defocus_does_what_scipy_does_and_has_its_adjoint_and_gradient(rng, floa
         return physics.Defocus(radii).on_grid(jnp.asarray(x)).forward(spectral.fft(x))
 
     np.testing.assert_allclose(blurred(radii), defocused(x, radii), atol=1e-10)
+    # A map that is placed on a scene is held in float32.
     np.testing.assert_allclose(
-        nlrd.degrade(x, physics.Defocus(radii), noise=0), defocused(x, radii), atol=1e-10
+        nlrd.degrade(x, physics.Defocus(radii), noise=0), defocused(x, radii), atol=1e-6
     )
     back = spectral.ifft(physics.Defocus(radii).on_grid(jnp.asarray(x)).adjoint(y), x.shape)
     assert np.vdot(blurred(radii), y) == pytest.approx(np.vdot(x, back))

@@ -133,3 +133,12 @@ def test_only_a_photographs_colour_follows_its_brightness(photo, rng):
 @pytest.mark.parametrize(("condition", "least"), [(captures.already_sharp, 0), (captures.print_on_paper, 8)])
 def test_a_larger_sharp_texture_or_page_is_not_misread(condition, least):
     assert min(case.gain(case.restored()) for case in captures.cases(condition, 256)) > least
+
+
+def test_a_slight_blur_is_narrowed_only_if_it_would_need_negative_light(photo, rng):
+    scene, kernel = 15 + photo / 20, kernels.from_mtf(0.3)
+    scene[:60] += 150 * (ndimage.gaussian_filter(rng.normal(size=(60, 112)), 1) > 0.25)
+    assert nlrd.estimate_capture(nlrd.degrade(scene, kernel, noise=1), kernel).contradicted is None
+    sharp = nlrd.degrade(scene, None, noise=1)
+    with pytest.warns(nlrd.KernelWarning, match="narrowed"):
+        assert np.mean(nlrd.restore(sharp, kernel) < 1) < 0.01

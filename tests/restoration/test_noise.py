@@ -57,7 +57,7 @@ def test_the_noise_of_a_small_picture_is_found(side):
 
 def test_fine_texture_under_a_slight_blur_is_neither_noise_nor_defects(rng):
     ground, kernel = 8.0 * nlrd.samples.load("gravel")[:224:2, :224:2], nlrd.kernels.from_mtf(0.3)
-    ground[:, 70:] = 400 + (ground[:, 70:] - 1000) / 30
+    ground[:, 70:] = np.linspace(400, 1400, 112)[:, None] + (ground[:, 70:] - 1000) / 30
     ground[*rng.integers(5, 65, (2, 12))] += 900
     f = nlrd.degrade(ground, kernel, noise=6, boundary="open")
     found = nlrd.inspect(f, kernel)

@@ -19,7 +19,8 @@ def blurred(photo):
     return nlrd.degrade(photo, KERNEL, boundary="open")
 
 
-def test_it_is_solve_on_the_models_own_scale(blurred):
+def test_it_is_solve_on_the_models_own_scale(photo):
+    blurred = nlrd.degrade(photo, KERNEL)
     restored = nlrd.restore(blurred, KERNEL, model=nlrd.NLRD(steps=8), boundary="periodic", data_range=255)
     assert_allclose(restored, nlrd.solve(nlrd.NLRD(), blurred, KERNEL, steps=8).u, atol=0.02)
 

@@ -35,9 +35,10 @@ def on_tile(monkeypatch):
     """Set a function to be called with the number of tiles done."""
 
     def install(function):
-        monkeypatch.setattr(
-            terminal, "progress", lambda label: contextlib.nullcontext(lambda done, total: function(done))
-        )
+        def show(done=0, total=None, stage=""):
+            return total and function(done)
+
+        monkeypatch.setattr(terminal, "progress", lambda *_: contextlib.nullcontext(show))
 
     return install
 
