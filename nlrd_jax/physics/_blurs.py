@@ -70,6 +70,6 @@ def half_width(kernel: np.ndarray) -> float:
     return 2 * float(np.sqrt(np.count_nonzero(resampled(kernel, 5) > kernel.max() / 50) / (25 * np.pi)))
 
 
-def is_undersampled(kernel: AnyArray) -> AnyArray:
+def is_undersampled(kernel: AnyArray) -> AnyArray | np.bool_:
     """Whether a blur leaves a point so much in one pixel that fine detail looks like noise, or a defect."""
     return (kernel.max() > _MOST_IN_ONE) & (kernel.max() < 1)
