@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -37,6 +38,9 @@ def pytest_configure(config):
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
         os.environ.setdefault("XLA_FLAGS", " ".join(filter(xla_knows, QUICK_TO_COMPILE)))
+    # Tracing makes many small objects, and a fifth of its time would go on looking for garbage among them.
+    gc.set_threshold(100_000, 20, 100)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     # JAX has read the environment already.
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -77,17 +77,17 @@ def pictures():
     return colour_training_set(1, generated=1)
 
 
-def mean_loss(loss, parameters, examples):
-    """Each of `parameters` on examples that no run has seen."""
+def typical_loss(loss, parameters, examples):
+    """The median for each of `parameters`, since a few hard examples have losses that leap about."""
     loss = jax.jit(loss)
-    return [np.mean([loss(each, x) for x in examples]) for each in parameters]
+    return [np.median([loss(each, x) for x in examples]) for each in parameters]
 
 
 def test_a_short_run_teaches_the_weights_of_pixels(script, tmp_path, pictures, rng):
     script("training.outliers", "--share", 1.5e-3, "--output", tmp_path)
     header, made = archive.read(tmp_path / "outliers.npz", "network", 1)
     examples = [outliers.example(pictures, faults.MANY_FAULTS, rng) for _ in range(12)]
-    start, short, shipped = mean_loss(
+    start, short, shipped = typical_loss(
         lambda parameters, x: outliers.loss(parameters, x, False, False),
         [outliers.untrained(np.random.default_rng(0)), made, weights.shipped()],
         examples,
@@ -98,7 +98,7 @@ def test_a_short_run_teaches_the_weights_of_pixels(script, tmp_path, pictures, r
 def test_a_short_run_teaches_the_focus(script, tmp_path, pictures, rng):
     script("training.focus", "--share", 3e-3, "--output", tmp_path)
     made = archive.read(tmp_path / "focus.npz", "network", 1)[1]
-    start, short, shipped = mean_loss(
+    start, short, shipped = typical_loss(
         lambda parameters, x: focus_recipe.loss(parameters, x, False),
         [focus_recipe.untrained(np.random.default_rng(0)), made, focus.shipped()],
         [depths.scene(pictures, rng) for _ in range(30)],
@@ -113,7 +113,7 @@ def test_a_short_run_teaches_the_sky(script, tmp_path, rng):
         SteeredLight.untrained(2, design.steps, design.width, design.finest),
         nlrd.load(tmp_path / "sky.npz"),
     ]
-    start, short, shipped = mean_loss(
+    start, short, shipped = typical_loss(
         steered_light.loss,
         [cast(bare(model), np.float32) for model in (*models, nlrd.load("sky"))],
         [steered_light.example(design, rng) for _ in range(12)],
@@ -139,11 +139,11 @@ def test_a_short_run_teaches_an_estimate(recipe, script, tmp_path, monkeypatch):
 
     def watched(layers, loss, data, *arguments, **options):
         made = train(layers, loss, data, *arguments, **options)
-        losses.extend(mean_loss(loss, [layers, made], [data]))
+        losses.extend(typical_loss(loss, [layers, made], [data]))
         return made
 
     monkeypatch.setattr(perceptrons, "train", watched)
-    script(recipe.__name__, "--captures", 30, "--updates", 60, "--output", tmp_path)
+    script(recipe.__name__, "--captures", 30, "--updates", 200, "--output", tmp_path)
     (header, made), (lineage, shipped) = (
         archive.read(folder / f"{name}.npz", "network", 1)
         for folder in (tmp_path, ROOT / "nlrd_jax/_estimation")

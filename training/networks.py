@@ -16,7 +16,7 @@ def optimizer(parameters, updates, wide, rate=1.0):
 
     def schedule(peak):
         line = optax.linear_schedule(rate * peak, 0, updates)
-        return lambda count: line(count) * jnp.minimum((count + 1) / 100, 1)
+        return lambda count: line(count) * jnp.minimum((count + 1) / min(100, updates / 10), 1)
 
     def last_two(free):
         return jax.tree.map(lambda _: optax.contrib.MuonDimensionNumbers(-2, -1), free)

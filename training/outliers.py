@@ -30,8 +30,8 @@ from training.pictures import colour_training_set, with_repeats
 
 SIDE, BATCH = 96, 4
 ON_MASKS, THROUGH_SOLVER, ON_SOUND_PICTURES, ON_HARD_CASES = 9_000, 5_000, 4_500, 6_000
-# The first stages end this many updates before their learning rate would reach 0.
-UNSPENT = 3_500
+# The first stages end when they have gone this share of the way to a learning rate of 0.
+SPENT = 18_500 / 22_000
 # How much the true masks still count, once the result is scored.
 MASK_WEIGHT = 2.0
 # A squared error, in gray levels, that nobody sees.
@@ -152,7 +152,7 @@ def train(pictures, recipe, folder):
             for x in batch
         ]
 
-    method = networks.optimizer(parameters, stages[-1] + UNSPENT, wide)
+    method = networks.optimizer(parameters, round(stages[-1] / SPENT), wide)
     parameters = networks.train(
         parameters, gradients, method, stages[-1], recipe, folder / "outliers.checkpoint"
     )

@@ -188,6 +188,8 @@ def main() -> None:
 
     for number, stage in enumerate(plan):
         stage, stem = stage._replace(updates=math.ceil(args.share * stage.updates)), args.output / stage.name
+        # A trial that is too short to learn compiles only one size.
+        stage = stage if args.share >= 0.01 else stage._replace(crop=TRUNK.crop)
         print(f"Stage {number + 1} of {len(plan)}: {stage.updates} updates", flush=True)
         saving = {"checkpoint": f"{stem}.checkpoint", "checkpoint_every": 250}
         result = train(model, stage, pictures, seed=args.seed + number, callback=report, **saving)

@@ -8,12 +8,13 @@ import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from nlrd_jax._blind import areas, focus
 from nlrd_jax._blind.cross_validation import CERTAIN, HINTED, NEARLY_AS_GOOD, squared_errors
 from nlrd_jax._blind.search import TOO_WEAK, Finding
 from nlrd_jax._estimation.white_noise import noise_of_blocks
-from nlrd_jax._numerics.shapes import Bands, Plane, Psf, Shape, Window
+from nlrd_jax._numerics.shapes import Bands, Flags, Plane, Psf, Shape, Window
 from nlrd_jax._support.threads import side_by_side
 from nlrd_jax.physics._borders import padded
 from nlrd_jax.physics._varying import Blend
@@ -23,6 +24,8 @@ _GRID, _BLOCK = (288, 288), 16
 _AGAINST = 0.3
 # Shares of a picture that do not fit a kernel: by chance, and beyond what lamps and reflections explain.
 _BY_CHANCE, _PARTLY = 0.01, 0.1
+# A share of the range, and a side in pixels.
+_NEARLY_CLIPPED, _HALO = 0.9, 11
 
 
 def _spans(length: int) -> list[slice]:
@@ -46,18 +49,29 @@ def _vote(gains: np.ndarray) -> float:
     return 100 * float(gains.clip(-1, 1).mean())
 
 
-def _sharp_share(bands: Bands, screened: Plane) -> float:
+def _near_lamps(parts: Sequence[Bands]) -> list[Flags]:
+    """Where a dark picture clips, or nearly does. No kernel fits there, so those pixels have no vote."""
+    brightest = [np.fmax.reduce(part) for part in parts]
+    values = np.concatenate([part[np.isfinite(part)] for part in brightest])
+    low, middle, high = np.quantile(values, [0, 0.5, 1])
+    limit = low + _NEARLY_CLIPPED * (high - low) if middle < (low + high) / 2 else np.inf
+    return [ndimage.maximum_filter(part > limit, _HALO) for part in brightest]
+
+
+def _sharp_share(bands: Bands, screened: Plane, is_lamp: Flags) -> float:
     """How much of a square was left out for being sharp. A margin is left out too, but is constant."""
     varies = np.abs(bands - np.roll(bands, 1, -1)).sum(0) > 0
-    return float(np.mean(varies & np.isnan(screened)))
+    return float(np.mean(varies & np.isnan(screened) & ~is_lamp))
 
 
 def borne_out(read: Callable[[Window], Bands], shape: Shape, finding: Finding) -> Finding | None:
     """What holds of a finding over the whole picture, or None if a map of the focus does better."""
     parts = [read(window) for window in itertools.product(*map(_spans, shape))]
     usable = areas.in_gray_levels(parts)
-    if not (squares := list(usable.values())):
+    if not usable:
         return finding
+    lamps = _near_lamps(parts)
+    squares = [np.where(lamps[index], np.nan, square) for index, square in usable.items()]
     noise = noise_of_blocks([square.astype(float) for square in squares])
     plain = _block_errors(squares, noise, [np.ones((1, 1))] * len(squares))
     if not plain.size:
@@ -65,7 +79,7 @@ def borne_out(read: Callable[[Window], Bands], shape: Shape, finding: Finding) -
     is_found, by_kernel, unfitted = finding.kernel.size > 1, 0.0, 0.0
     if is_found:
         gains = plain - _block_errors(squares, noise, [finding.kernel] * len(squares))
-        sharp = float(np.mean([_sharp_share(parts[index], square) for index, square in usable.items()]))
+        sharp = float(np.mean([_sharp_share(parts[i], square, lamps[i]) for i, square in usable.items()]))
         # What is sharp votes against a kernel with all its weight.
         by_kernel, unfitted = _vote(gains) - 100 * sharp, float(np.mean(gains < -_AGAINST))
         if by_kernel > CERTAIN and unfitted + sharp < _BY_CHANCE:

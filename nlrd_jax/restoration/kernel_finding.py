@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from nlrd_jax import kernels
 from nlrd_jax._blind import evenness, focus
 from nlrd_jax._blind.points import measure
+from nlrd_jax._blind.scales import spread
 from nlrd_jax._blind.search import LARGEST, Finding, search
 from nlrd_jax._capture import description
 from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
@@ -90,6 +91,10 @@ def find_blur(
     finding, stored = search(read, checked_region(None, shape), None, None), read_encoded or read
     if held := evenness.borne_out(stored, shape, finding) if focus.can_map(shape) else finding:
         return _with_doubt_told(held)[:2]
+    narrow, wide, _ = spread(finding.kernel)
+    if wide > 2 * narrow and not finding.doubt:
+        doubt = "only part of the blur was found: the picture moved, but not in the same way everywhere"
+        _with_doubt_told(finding._replace(doubt=doubt))
     mapped = focus.mapped(stored, shape)
     return mapped, description.defocus(mapped)
 

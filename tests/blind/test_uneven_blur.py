@@ -54,7 +54,8 @@ def test_a_doubtful_kernel_that_the_whole_picture_contradicts_is_dropped(rng):
 def test_a_kernel_that_fits_only_a_part_is_said_to(picture, rng):
     most, rest = (ndimage.convolve(picture, kernels.motion(17, angle)) for angle in (0, 90))
     f = rng.normal(np.where(np.arange(256)[:, None] < 190, most, rest), 1.5)
-    assert "only part of the blur" in verdict(f, kernels.motion(17, 0)).doubt
+    with pytest.warns(nlrd.KernelWarning, match="only part of the blur"):
+        nlrd.estimate_capture(f)
 
 
 def test_each_frame_of_a_series_has_its_own_blur(picture, rng, run):
