@@ -71,16 +71,22 @@ def in_python(checkout: Path, folder: Path) -> dict[str, float]:
     return {name: float(python(checkout, folder, "-c", imports + x)[0]) for name, x in PROGRAMS.items()}
 
 
+def afresh(part, checkout: Path) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        return part(checkout, Path(folder))
+
+
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (photographs, in_python)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", type=Path, help="the folder of another checkout")
     parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--rounds", type=int, default=3, help="turns that each checkout takes")
     args = parser.parse_args()
     row("work", "seconds", "seconds there", "ratio")
     for part in args.parts:
-        with tempfile.TemporaryDirectory() as here, tempfile.TemporaryDirectory() as there:
-            ours = parts[part](Path(__file__).parents[1].resolve(), Path(here))
-            theirs = parts[part](args.other.resolve(), Path(there))
-        for name, seconds in ours.items():
-            row(name, seconds, theirs[name], seconds / theirs[name])
+        checkouts = (Path(__file__).parents[1].resolve(), args.other.resolve())
+        rounds = [[afresh(parts[part], checkout) for checkout in checkouts] for _ in range(args.rounds)]
+        for name in rounds[0][0]:
+            ours, theirs = np.median([[times[name] for times in both] for both in rounds], 0)
+            row(name, ours, theirs, ours / theirs)

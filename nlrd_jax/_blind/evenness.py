@@ -20,10 +20,10 @@ from nlrd_jax.physics._borders import padded
 from nlrd_jax.physics._varying import Blend
 
 _GRID, _BLOCK = (288, 288), 16
-# A block speaks against a blur if that raises the logarithm of its error by this much.
-_AGAINST = 0.3
-# Shares of a picture that do not fit a kernel: by chance, and beyond what lamps and reflections explain.
-_BY_CHANCE, _PARTLY = 0.01, 0.1
+# A block doubts a blur that raises the logarithm of its error by this much, and refutes one by this much.
+_DOUBTS, _REFUTES = 0.3, 0.5
+# Shares of a picture: that which doubts even the true kernel, and that whose refusal users are told of.
+_BY_CHANCE, _PARTLY = 0.01, 0.05
 # A share of the range, and a side in pixels.
 _NEARLY_CLIPPED, _HALO = 0.9, 11
 
@@ -81,8 +81,11 @@ def borne_out(read: Callable[[Window], Bands], shape: Shape, finding: Finding) -
         gains = plain - _block_errors(squares, noise, [finding.kernel] * len(squares))
         sharp = float(np.mean([_sharp_share(parts[i], square, lamps[i]) for i, square in usable.items()]))
         # What is sharp votes against a kernel with all its weight.
-        by_kernel, unfitted = _vote(gains) - 100 * sharp, float(np.mean(gains < -_AGAINST))
-        if by_kernel > CERTAIN and unfitted + sharp < _BY_CHANCE:
+        by_kernel = _vote(gains) - 100 * sharp
+        if by_kernel > CERTAIN and np.mean(gains < -_DOUBTS) + sharp < _BY_CHANCE:
+            return finding
+        finding = finding._replace(unfitted=(unfitted := float(np.mean(gains < -_REFUTES))))
+        if finding.is_motion and by_kernel > 2 * CERTAIN and unfitted + sharp < _PARTLY:
             return finding
     places, maps = [np.arange(n) for n in _GRID], focus.of_parts([parts[index] for index in usable])
     blends = [own.placed(places, square.shape) for own, square in zip(maps, squares, strict=True)]

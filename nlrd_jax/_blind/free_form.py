@@ -11,7 +11,7 @@ from scipy import ndimage
 from nlrd_jax import kernels
 from nlrd_jax._blind import edges, scales
 from nlrd_jax._blind.areas import best_windows
-from nlrd_jax._numerics.compiling import quick_jit, tuned_jit
+from nlrd_jax._numerics.compiling import quick_jit
 from nlrd_jax._numerics.shapes import Plane, Psf
 from nlrd_jax._support.threads import side_by_side
 from nlrd_jax.physics._borders import padded
@@ -28,7 +28,7 @@ _SETTLED, _SETTLED_IF_WIDE = 0.09, 0.05
 # A trail is this many gray levels over the median, and has under this share of the median weight.
 _BRIGHT, _DOUBTED = 40.0, 0.4
 
-_equations = tuned_jit(edges.equations, ["side"])
+_equations = quick_jit(edges.equations, ["side"])
 _improved = quick_jit(edges.improved)
 
 

@@ -30,11 +30,18 @@ _NO_BLUR = np.ones((1, 1))
 
 
 class Finding(NamedTuple):
-    """A kernel, what it is in words, and why it may be wrong, if it may."""
+    """A kernel, what it is in words, why it may be wrong, and the share of the picture that it misfits."""
 
     kernel: Psf
     description: str
     doubt: str | None = None
+    unfitted: float = 0.0
+
+    @property
+    def is_motion(self) -> bool:
+        """Whether it is too long and thin to be defocus."""
+        across, along, _ = scales.spread(self.kernel)
+        return along > 2 * across
 
 
 TOO_WEAK = Finding(_NO_BLUR, "no blur", "there are hints of a blur, but too weak to act on")

@@ -25,6 +25,7 @@ class Options(TypedDict, total=False):
     tone_curve: ToneCurve
     curve_odds: float
     is_blind: bool
+    unfitted: float
     is_measured: bool
     holds_measurements: bool
 
@@ -38,6 +39,7 @@ class Request:
         noise: One for each band, or None to estimate them.
         curve_odds: The log odds that the values are sRGB, if the pixels are to settle that.
         is_blind: Whether the kernel was found from the picture, and so is surely somewhat wrong.
+        unfitted: The share of the picture that such a kernel does not fit.
         is_measured: Whether it was measured from the picture's own points.
         holds_measurements: Whether its file says that it is an instrument's, and so no photograph.
     """
@@ -52,6 +54,7 @@ class Request:
     tone_curve: ToneCurve = ToneCurve()
     curve_odds: float = -math.inf
     is_blind: bool = False
+    unfitted: float = 0.0
     is_measured: bool = False
     holds_measurements: bool = False
 

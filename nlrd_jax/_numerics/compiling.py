@@ -25,6 +25,8 @@ QUICK_TO_COMPILE: Options = (
     *SMALL_CONVOLUTIONS,
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_backend_optimization_level", 1),
+    ("xla_llvm_disable_expensive_passes", True),
+    ("xla_cpu_parallel_codegen_split_count", 2),
 )
 
 _programs: "Programs | None" = None

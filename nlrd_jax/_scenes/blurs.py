@@ -18,7 +18,7 @@ from nlrd_jax.io.values import Slab
 from nlrd_jax.physics import Downsample, PerChannel
 from nlrd_jax.physics._blurs import half_width
 from nlrd_jax.physics._convolution import Blur, as_operator
-from nlrd_jax.restoration.kernel_finding import checked_region, find, find_blur, is_none, measured
+from nlrd_jax.restoration.kernel_finding import Found, checked_region, find, find_blur, is_none, measured
 
 Item = TypeVar("Item")
 Tell = Callable[[str], None]
@@ -57,17 +57,17 @@ def axes_of(blur: Blur | Search) -> int | None:
     return None if blur is None else len(as_operator(blur, 0).extent)
 
 
-def _found(search: Search, slab: Slab, tell: Tell) -> Blur:
+def _found(search: Search, slab: Slab, tell: Tell) -> Found:
     if not search.points:
         is_free = search.may_vary and search.size is None and search.start is None and search.region is None
-        blur, description = (
+        found = (
             find_blur(slab.read, slab.shape, dataclasses.replace(slab, linear=False).read)
             if is_free
-            else find(slab.read, slab.shape, search.size, search.start, search.region)[:2]
+            else Found(*find(slab.read, slab.shape, search.size, search.start, search.region)[:2])
         )
         hint = ", so nothing was changed; --kernel none removes noise, and --kernel stars measures points"
-        tell(f"found {description}{hint * is_none(blur)}")
-        return blur
+        tell(f"found {found.description}{hint * is_none(found.blur)}")
+        return found
     region = search.region and (slice(None),) * search.volume + search.region
     if region and search.grid:
         raise ValueError("a grid of kernels spans the whole frame; leave out --region")
@@ -85,7 +85,7 @@ def _found(search: Search, slab: Slab, tell: Tell) -> Blur:
         else "1 point, which nothing can check"
     )
     tell(f"measured the PSF from {basis}: about {width:.1f} pixels wide at half its height")
-    return blur
+    return Found(blur)
 
 
 def for_image(blur: Blur | Search, image: Image) -> Blur | Search:
@@ -125,7 +125,7 @@ def _tell_of(slab: Slab, tell: Tell, text: str) -> None:
     tell(f"{slab.title}: {text}" if slab.title else text)
 
 
-def blurs_of(blur: Blur | Search, slabs: list[Slab], tell: Tell) -> list[Blur]:
+def blurs_of(blur: Blur | Search, slabs: list[Slab], tell: Tell) -> list[Found]:
     """The blur of each slab. Slabs that share one get the same object."""
     if isinstance(blur, Search) and not (blur.points or blur.is_shared):
         # The focus drifts, and a hand shakes anew, from frame to frame.
@@ -138,8 +138,8 @@ def blurs_of(blur: Blur | Search, slabs: list[Slab], tell: Tell) -> list[Blur]:
         return [found[_channel(slab)] for slab in slabs]
     operator = as_operator(blur, 0)
     if operator.mixes_channels or len(operator.blurs) == len(slabs[0].bands):
-        return [blur] * len(slabs)
-    return _by_channel(operator.blurs, slabs, "kernels")
+        return [Found(blur)] * len(slabs)
+    return _by_channel(list(map(Found, operator.blurs)), slabs, "kernels")
 
 
 def captures_of(capture: Capture, slabs: list[Slab]) -> list[Capture]:

@@ -200,7 +200,7 @@ class Settings:
             shared[key] = make_request(
                 sources[0].shape,
                 len(sources[0].bands),
-                downsampling(own, self.scale, search is not None, self._regridding(image).holds_edges),
+                downsampling(own.blur, self.scale, search is not None, self._regridding(image).holds_edges),
                 blind_options(own, options) if is_blind else options,
             )
         return [shared[id(own)] for own in blurs]

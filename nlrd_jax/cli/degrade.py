@@ -69,7 +69,7 @@ def degrade(
                     clean, whole = slab.read(), [slice(None)] * len(slab.shape)
                     sigma = default_noise(clean, image.full_scale) if stated is None else stated
                     pixels[slab.index], count = dataclasses.replace(slab, image=result).encode(
-                        degrade_bands(clean, own, sigma, rng, boundary), whole
+                        degrade_bands(clean, own.blur, sigma, rng, boundary), whole
                     )
                     clipped += count
                     progress(done, len(parts))

@@ -135,6 +135,5 @@ def kernel(
     search = for_image(with_points(search, points, PointList(save_points), overwrite), picture)
     search = search._replace(is_shared=True) if isinstance(search, Search) else search
     parts = list(slabs(picture, axes_of(search), linear=linear))
-    save_blur(
-        output, blurs_of(search, parts, lambda text: terminal.say(f"{image}: {text}")), picture, overwrite
-    )
+    found = blurs_of(search, parts, lambda text: terminal.say(f"{image}: {text}"))
+    save_blur(output, [own.blur for own in found], picture, overwrite)

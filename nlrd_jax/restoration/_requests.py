@@ -14,14 +14,14 @@ from nlrd_jax.physics._convolution import Blur
 from nlrd_jax.physics._noise import for_each_band
 from nlrd_jax.physics._operator import Operator
 from nlrd_jax.restoration._arrays import ImageLike, Scene, unwrap
-from nlrd_jax.restoration.kernel_finding import find_blur, is_none
+from nlrd_jax.restoration.kernel_finding import Found, find_blur, is_none
 
 
-def blind_options(blur: Blur, options: Options) -> Options:
+def blind_options(found: Found, options: Options) -> Options:
     """The options for a kernel that was found. Without a blur, grain may be detail."""
-    if is_none(blur) and options.get("noise") is None:
+    if is_none(found.blur) and options.get("noise") is None:
         return options | {"noise": 0.0, "trust_kernel": True}
-    return options | {"is_blind": True, "trust_kernel": True}
+    return options | {"is_blind": True, "unfitted": found.unfitted, "trust_kernel": True}
 
 
 def overridden(capture: Capture, options: Options) -> Capture:
@@ -66,8 +66,8 @@ def request_for(
     if isinstance(kernel, Operator):
         blurs = list(kernel.blurs)
     elif isinstance(kernel, str) and kernel == "auto":
-        kernel, _ = find_blur(scene.read, scene.shape)
-        options = blind_options(kernel, options)
+        found = find_blur(scene.read, scene.shape)
+        kernel, options = found.blur, blind_options(found, options)
     elif not (kernel is None or isinstance(kernel, str)):
         blurs = [kernel := unwrap(kernel).array]
     request = make_request(scene.shape, len(scene.bands), kernel, options)

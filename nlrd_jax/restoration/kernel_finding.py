@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 from nlrd_jax import kernels
 from nlrd_jax._blind import evenness, focus
 from nlrd_jax._blind.points import measure
-from nlrd_jax._blind.scales import spread
 from nlrd_jax._blind.search import LARGEST, Finding, search
 from nlrd_jax._capture import description
 from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
@@ -80,23 +79,30 @@ def is_none(blur: Blur) -> bool:
     return isinstance(blur, np.ndarray) and blur.size == 1
 
 
+class Found(NamedTuple):
+    """A blur, what it is in words if it was sought, and the share of the picture that it does not fit."""
+
+    blur: Blur
+    description: str = ""
+    unfitted: float = 0.0
+
+
 def find_blur(
     read: Callable[[Window], Bands], shape: Shape, read_encoded: Callable[[Window], Bands] | None = None
-) -> tuple[Blur, str]:
-    """One kernel, or a map if the focus changes from place to place; and which, in words.
+) -> Found:
+    """One kernel, or a map if the focus changes from place to place.
 
     `read_encoded` gives the values as they are stored, if `read` undoes their tone curve.
     """
     _check_is_picture(shape)
     finding, stored = search(read, checked_region(None, shape), None, None), read_encoded or read
     if held := evenness.borne_out(stored, shape, finding) if focus.can_map(shape) else finding:
-        return _with_doubt_told(held)[:2]
-    narrow, wide, _ = spread(finding.kernel)
-    if wide > 2 * narrow and not finding.doubt:
+        return Found(_with_doubt_told(held).kernel, held.description, held.unfitted)
+    if finding.is_motion and not finding.doubt:
         doubt = "only part of the blur was found: the picture moved, but not in the same way everywhere"
         _with_doubt_told(finding._replace(doubt=doubt))
     mapped = focus.mapped(stored, shape)
-    return mapped, description.defocus(mapped)
+    return Found(mapped, description.defocus(mapped))
 
 
 def estimate_kernel(

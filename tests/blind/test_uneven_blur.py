@@ -58,6 +58,14 @@ def test_a_kernel_that_fits_only_a_part_is_said_to(picture, rng):
         nlrd.estimate_capture(f)
 
 
+def test_a_kernel_is_trusted_less_if_it_misfits_a_corner(picture, rng):
+    even, other = (ndimage.convolve(picture, kernels.motion(13, angle)) for angle in (0, 90))
+    uneven = even.copy()
+    uneven[100:170, 110:200] = other[100:170, 110:200]
+    errors = [nlrd.estimate_capture(rng.normal(f, 1.5)).kernel_error for f in (even, uneven)]
+    assert errors[1] > 1.5 * errors[0]
+
+
 def test_each_frame_of_a_series_has_its_own_blur(picture, rng, run):
     frames = rng.normal([picture, ndimage.convolve(picture, kernels.disk(3)), picture], 1.5).astype(
         np.float32

@@ -7,7 +7,7 @@ from astropy.io import fits
 from scipy import ndimage
 
 import nlrd_jax as nlrd
-from benchmarks.light import NOISE, SKY, Field
+from benchmarks.light import NOISE, SKY, Field, richardson_lucy
 from nlrd_jax import kernels, physics
 from nlrd_jax.models import SteeredLight, steered_light
 
@@ -97,3 +97,15 @@ def test_a_night_with_lamps_is_no_field_of_stars(photo):
     f = nlrd.degrade(night, FIELD.psf, noise=1, boundary="open").clip(0, 255)
     assert "dark ground" not in str(nlrd.estimate_capture(f, FIELD.psf))
     assert "dark ground" in str(nlrd.estimate_capture(FIELD.frame, FIELD.psf))
+
+
+@pytest.mark.slow
+def test_a_stack_comes_back_better_than_by_richardson_and_lucy(rng):
+    kernel = kernels.widefield(1.3, 0.52, 1.515, (0.25, 0.09), (15, 21, 21))
+    bodies = ndimage.gaussian_filter(rng.normal(size=(24, 56, 56)), (2, 4, 4), mode="wrap")
+    clean = 150 * ndimage.gaussian_filter(1.0 * (bodies > bodies.std()), 0.7)
+    f = 100.0 + rng.poisson(ndimage.convolve(clean, kernel, mode="wrap")) + rng.normal(0, 2, clean.shape)
+    result = nlrd.restore(f, kernel)
+    assert np.array_equal(result, nlrd.restore(f, kernel, model="stack"))
+    rivals = [f, *(richardson_lucy(f, kernel, iterations, 94) for iterations in (5, 10, 20, 40))]
+    assert nlrd.psnr(result - 100, clean) > max(nlrd.psnr(x - 100, clean) for x in rivals) + 1.5
