@@ -39,7 +39,9 @@ def survey_windows(request: Request, shape: Shape) -> list[Window]:
     """The parts in which a scene is read: whole blocks, and a few million pixels."""
     if not request.operator.is_local:
         return list(windows(shape, shape))
-    return list(windows(shape, [BLOCK_SIDE[len(shape)] * (2 if len(shape) == 3 else 4)] * len(shape)))
+    # A volume is screened plane by plane, and small planes would be mostly padding.
+    counts = (1, 4, 4) if len(shape) == 3 else (4,) * len(shape)
+    return list(windows(shape, [BLOCK_SIDE[len(shape)] * count for count in counts]))
 
 
 class Sample(NamedTuple):
