@@ -108,14 +108,14 @@ def alone(light, rng):
     return piece if piece.any() else light
 
 
-def stack(shape, rng, is_large=False):
-    """The stack, the specimen, the PSF as it is stated, and the noise. A large one has room for more haze."""
+def stack(shape, rng):
+    """The stack, the specimen, the PSF as it is stated, and the noise."""
     number = int(rng.integers(200))
-    kernel, ratio = hazy_microscope(number, shape) if is_large and number < 100 else microscope(number)
+    kernel, ratio = hazy_microscope(number, shape) if number < 80 else microscope(number)
     aspect, light = np.array([ratio, 1, 1]), structure(shape, np.array([ratio, 1, 1]), rng)
     for _ in range(rng.choice([0, 0, 1, 2])):
         light = light + log_uniform(rng, 0.04, 1.5) * structure(shape, aspect, rng)
-    is_alone = is_large and rng.uniform() < 0.4
+    is_alone = rng.uniform() < 0.25
     light = (alone(light, rng) if is_alone else light).astype(np.float32)
     light = softened(light, rng.uniform(0 if is_alone else 0.2, 1.1) * aspect**0.5)
     light = light.clip(0) + (1e-6 if is_alone else 1e-4)

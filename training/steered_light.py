@@ -28,7 +28,7 @@ from training.degradations import log_uniform
 
 
 class Design(NamedTuple):
-    """`later` is the shape and the updates of a second stage, on scenes that cost more."""
+    """The shape of its scenes, the size of the model, and the length of its run."""
 
     shape: tuple[int, ...]
     steps: int
@@ -36,14 +36,11 @@ class Design(NamedTuple):
     finest: float
     updates: int
     batch: int
-    later: tuple[tuple[int, ...], int] | None = None
 
 
 DESIGNS = {
     "sky": Design((64, 64), steps=14, width=32, finest=1.9, updates=6000, batch=3),
-    "stack": Design(
-        (24, 36, 36), steps=8, width=24, finest=0.0, updates=5000, batch=2, later=((32, 48, 48), 1500)
-    ),
+    "stack": Design((28, 40, 40), steps=8, width=16, finest=0.0, updates=9000, batch=2),
 }
 
 
@@ -75,12 +72,11 @@ def as_estimated(noise, background, rng):
     return nlrd.Noise(level, gain, background)
 
 
-def example(design, rng, is_later=False):
-    design = design._replace(shape=design.later[0]) if is_later else design
+def example(design, rng):
     if len(design.shape) == 2:
         f, clean, smooth, kernel, noise = skies.sky(design.shape, design.finest / FWHM, rng)
     else:
-        f, clean, kernel, noise = specimens.stack(design.shape, rng, is_later)
+        f, clean, kernel, noise = specimens.stack(design.shape, rng)
         smooth = clean
     observed = field_of_view(design.shape, rng)
     limit = f.max() * rng.uniform(0.1, 0.9) if rng.uniform() < 0.1 and f.max() > 300 else np.inf
@@ -100,9 +96,7 @@ def example(design, rng, is_later=False):
 def loss(model, x):
     """In a frame, errors count against the light that is there; so do each source's flux, and dark rings."""
     blur, one = Convolution(x.kernel), jnp.ones(())
-    u = run(
-        model, Measurement(x.f, blur, x.observed, x.clipped, one, None, x.local_noise), checkpoint=False
-    ).u
+    u = run(model, Measurement(x.f, blur, x.observed, x.clipped, one, None, x.local_noise)).u
     laplacian, light = spectral.laplacian(u), jnp.maximum(x.clean, 0)
     # Nothing tells how bright a clipped star is, or one that lies mostly out of view.
     lost = spectral.filtered(jnp.maximum(x.clipped, (1 - x.observed) * (x.clean > 30)), jnp.exp(-laplacian))
@@ -138,22 +132,14 @@ def train(name, seed, share, checkpoint):
         "updates": math.ceil(share * design.updates),
     }
 
-    def stage(free, recipe, checkpoint, is_later):
-        return networks.train(
-            free,
-            lambda free, _, rng: [
-                gradient(free, example(design, rng, is_later)) for _ in range(design.batch)
-            ],
-            networks.optimizer(free, recipe["updates"], wide=("read", "mix"), rate=0.7 if is_later else 1.0),
-            recipe["updates"],
-            recipe,
-            checkpoint,
-        )
-
-    free = stage(free, recipe, checkpoint, False)
-    if design.later:
-        recipe["later"] = {"seed": seed + 1, "updates": math.ceil(share * design.later[1])}
-        free = stage(free, recipe["later"], checkpoint.with_suffix(".later.checkpoint"), True)
+    free = networks.train(
+        free,
+        lambda free, _, rng: [gradient(free, example(design, rng)) for _ in range(design.batch)],
+        networks.optimizer(free, recipe["updates"], wide=("read", "mix")),
+        recipe["updates"],
+        recipe,
+        checkpoint,
+    )
     return dataclasses.replace(jax.tree.map(np.asarray, built(free)), provenance=json.dumps(recipe))
 
 

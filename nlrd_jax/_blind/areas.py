@@ -1,5 +1,6 @@
 """Choosing where to look, so that the time does not grow with the picture."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -7,23 +8,24 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from nlrd_jax import kernels
-from nlrd_jax._estimation.survey import without_outliers
-from nlrd_jax._numerics.shapes import Bands, Plane, Window
+from nlrd_jax._estimation.survey import SURVEYED_WHOLE, without_outliers
+from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
 from nlrd_jax._screening.fills import find_fills
 from nlrd_jax.physics._convolution import Convolution
 
 _SIDE, _PROBED, _KEPT = 768, 20, 3
 _CELL = 16
+# A blur is not yet known when defects are sought. With room for a typical one, the grid is the tile's too.
+_SLIGHT, _ROOM = 0.8, (25, 25)
 # The gray levels that ordinary values are stretched to span, and the level at which a lamp is cut off.
 _SPAN, _LAMP = 220.0, 330.0
 
 
-def _starts(span: slice, side: int, most: int) -> list[slice]:
-    length = span.stop - span.start
+def _starts(length: int, side: int, most: int) -> list[slice]:
     if length < 1.5 * side:
-        return [span]
+        return [slice(0, length)]
     count = min(math.ceil(length / side - 0.3), most)
-    return [slice(a, a + side) for a in np.linspace(span.start, span.stop - side, count, dtype=int).tolist()]
+    return [slice(a, a + side) for a in np.linspace(0, length - side, count, dtype=int).tolist()]
 
 
 def _brightness(bands: Bands) -> Plane:
@@ -34,8 +36,30 @@ def _brightness(bands: Bands) -> Plane:
     gray = bands.mean(0)
     gray[find_fills(gray)] = np.nan
     if min(gray.shape) >= 2 * _CELL and np.isfinite(gray).any():
-        (gray,), _ = without_outliers(gray[None], Convolution(kernels.gaussian(0.8)))
+        (gray,), _ = without_outliers(gray[None], Convolution(kernels.gaussian(_SLIGHT)), _ROOM)
     return gray
+
+
+class Picture:
+    """A picture that is read in windows. If it is small enough to solve whole, it is screened only once."""
+
+    def __init__(self, read: Callable[[Window], Bands], shape: Shape) -> None:
+        self.read, self.shape = read, shape
+
+    def part(self, region: Window) -> "Picture":
+        def read(window: Window) -> Bands:
+            spans = zip(region, window, strict=True)
+            return self.read(tuple(slice(a.start + b.start, a.start + b.stop) for a, b in spans))
+
+        return Picture(read, tuple(span.stop - span.start for span in region))
+
+    @functools.cached_property
+    def _whole(self) -> Plane:
+        return _brightness(self.read(tuple(slice(0, n) for n in self.shape)))
+
+    def brightness(self, window: Window) -> Plane:
+        is_small = math.prod(self.shape) <= SURVEYED_WHOLE
+        return self._whole[window] if is_small else _brightness(self.read(window))
 
 
 def merit(area: Plane) -> Plane:
@@ -67,20 +91,16 @@ def best_windows(areas: Sequence[Plane], side: int, count: int) -> list[Plane]:
     return [areas[index][top : top + side, left : left + side] for index, top, left in chosen]
 
 
-def gather(read: Callable[[Window], Bands], region: Window) -> list[Bands]:
-    """The few best areas."""
-    rows = _starts(region[0], _SIDE, 4)
-    probed = []
-    for window in itertools.product(rows, _starts(region[1], _SIDE, _PROBED // len(rows))):
-        bands = read(window)
-        probed.append((np.sum(merit(bands.mean(0)), (1, 2)).min(), bands))
-        probed = sorted(probed, key=lambda item: -item[0])[:_KEPT]
-    return [bands for _, bands in probed]
+def richest(picture: Picture) -> list[Window]:
+    """The few areas with the best edges."""
+    rows = _starts(picture.shape[0], _SIDE, 4)
+    probed = itertools.product(rows, _starts(picture.shape[1], _SIDE, _PROBED // len(rows)))
+    return sorted(probed, key=lambda window: -merit(picture.read(window).mean(0)).sum((1, 2)).min())[:_KEPT]
 
 
-def in_gray_levels(gathered: Sequence[Bands]) -> dict[int, Plane]:
-    """The brightness of each area that can be used, by its index, with NaN where it cannot."""
-    areas = list(map(_brightness, gathered))
+def in_gray_levels(picture: Picture, windows: Sequence[Window]) -> dict[int, Plane]:
+    """The brightness of each window that can be used, by its index, with NaN where it cannot."""
+    areas = list(map(picture.brightness, windows))
     values = np.concatenate([area[np.isfinite(area)][::3] for area in areas])
     low, high = np.quantile(values, [0.005, 0.995]) if values.size else (0, 0)
     if high <= low:

@@ -32,9 +32,9 @@ def validator() -> Model:
     return packaged("nlrd_jax._blind", "validator")
 
 
-def _reblurred(u: Plane, blur: Psf | Blend) -> Plane:
+def reblurred(u: Plane, blur: Psf | Blend) -> Plane:
     if isinstance(blur, Blend):
-        return np.sum(np.asarray(blur.shares) * [_reblurred(u, np.asarray(k)) for k in blur.kernels], 0)
+        return np.sum(np.asarray(blur.shares) * [reblurred(u, np.asarray(k)) for k in blur.kernels], 0)
     return fft.irfft2(fft.rfft2(u) * fft.rfft2(fft.ifftshift(kernels.embedded(blur, u.shape))))
 
 
@@ -50,7 +50,7 @@ def squared_errors(area: Plane, own: float, blur: Psf | Blend) -> Plane:
     operator = blur if isinstance(blur, Blend) else Convolution(kernels.embedded(blur, area.shape))
     noisier, total = (area + noise).astype(np.float32), np.float32(np.hypot(own, added))
     u = np.asarray(run(validator(), Measurement(noisier, operator, np.isfinite(area), noise=total)).u)
-    return (np.nan_to_num(_reblurred(u, blur), nan=1e15) - target) ** 2
+    return (np.nan_to_num(reblurred(u, blur), nan=1e15) - target) ** 2
 
 
 def gains(pyramid: Pyramid, level: int, candidates: Sequence[Psf], windows: int) -> np.ndarray:

@@ -5,16 +5,17 @@ picture, whose blocks each have a vote.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
-from nlrd_jax._blind import areas, focus
-from nlrd_jax._blind.cross_validation import CERTAIN, HINTED, NEARLY_AS_GOOD, squared_errors
+from nlrd_jax._blind import areas, focus, scales
+from nlrd_jax._blind.cross_validation import CERTAIN, HINTED, NEARLY_AS_GOOD, reblurred, squared_errors
 from nlrd_jax._blind.search import TOO_WEAK, Finding
+from nlrd_jax._capture import description
 from nlrd_jax._estimation.white_noise import noise_of_blocks
-from nlrd_jax._numerics.shapes import Bands, Flags, Plane, Psf, Shape, Window
+from nlrd_jax._numerics.shapes import Bands, Flags, Plane, Psf
 from nlrd_jax._support.threads import side_by_side
 from nlrd_jax.physics._borders import padded
 from nlrd_jax.physics._varying import Blend
@@ -34,19 +35,31 @@ def _spans(length: int) -> list[slice]:
     return [slice(start, min(start + focus.SIDE, length)) for start in starts.astype(int).tolist()]
 
 
+def _by_block(errors: Plane) -> np.ndarray:
+    """The mean in each block that is mostly observed."""
+    blocks = errors.reshape(-1, _BLOCK, _GRID[1] // _BLOCK, _BLOCK).swapaxes(1, 2).reshape(-1, _BLOCK**2)
+    return np.nanmean(blocks[np.isfinite(blocks).mean(1) > 0.5], 1) + 1e-9
+
+
 def _block_errors(squares: Sequence[Plane], noise: float, blurs: Sequence[Psf | Blend]) -> np.ndarray:
-    """The logarithm of the error in each block that is mostly observed."""
+    """The logarithm of the error in each block."""
 
     def of_square(index: int) -> np.ndarray:
-        errors = squared_errors(padded(squares[index], _GRID, np.nan), noise, blurs[index])
-        blocks = errors.reshape(-1, _BLOCK, _GRID[1] // _BLOCK, _BLOCK).swapaxes(1, 2).reshape(-1, _BLOCK**2)
-        return np.log(np.nanmean(blocks[np.isfinite(blocks).mean(1) > 0.5], 1) + 1e-9)
+        return _by_block(squared_errors(padded(squares[index], _GRID, np.nan), noise, blurs[index]))
 
-    return np.concatenate(side_by_side(of_square, range(len(squares))))
+    return np.log(np.concatenate(side_by_side(of_square, range(len(squares)))))
 
 
-def _vote(gains: np.ndarray) -> float:
-    return 100 * float(gains.clip(-1, 1).mean())
+def _stakes(square: Plane, kernel: Psf) -> np.ndarray:
+    """How much the kernel changes each block, and so how much harm it does there if it is wrong."""
+    square = padded(square, _GRID, np.nan)
+    seen = np.isfinite(square)
+    blurred = reblurred(np.nan_to_num(square), kernel) / np.maximum(reblurred(1.0 * seen, kernel), 1e-6)
+    return _by_block((square - blurred) ** 2)
+
+
+def _vote(gains: np.ndarray, weights: np.ndarray | None = None) -> float:
+    return 100 * float(np.average(gains.clip(-1, 1), weights=weights))
 
 
 def _near_lamps(parts: Sequence[Bands]) -> list[Flags]:
@@ -64,10 +77,27 @@ def _sharp_share(bands: Bands, screened: Plane, is_lamp: Flags) -> float:
     return float(np.mean(varies & np.isnan(screened) & ~is_lamp))
 
 
-def borne_out(read: Callable[[Window], Bands], shape: Shape, finding: Finding) -> Finding | None:
-    """What holds of a finding over the whole picture, or None if a map of the focus does better."""
-    parts = [read(window) for window in itertools.product(*map(_spans, shape))]
-    usable = areas.in_gray_levels(parts)
+def _is_motion(kernel: Psf) -> bool:
+    """Whether it is too long and thin to be defocus."""
+    across, along, _ = scales.spread(kernel)
+    return along > 2 * across
+
+
+def _partly(finding: Finding, reason: str) -> Finding:
+    return finding._replace(doubt=f"only part of the blur was found, since {reason}")
+
+
+def _mapped(picture: areas.Picture, refused: Finding) -> Finding:
+    blur = focus.mapped(picture.read, picture.shape)
+    finding = Finding(blur, description.defocus(blur))
+    has_moved = _is_motion(refused.kernel) and not refused.doubt
+    return _partly(finding, "the picture moved, but not in the same way everywhere") if has_moved else finding
+
+
+def borne_out(picture: areas.Picture, finding: Finding) -> Finding:
+    """What holds of a kernel's finding over the whole picture, or a map of the focus if that does better."""
+    windows = list(itertools.product(*map(_spans, picture.shape)))
+    parts, usable = list(map(picture.read, windows)), areas.in_gray_levels(picture, windows)
     if not usable:
         return finding
     lamps = _near_lamps(parts)
@@ -76,24 +106,27 @@ def borne_out(read: Callable[[Window], Bands], shape: Shape, finding: Finding) -
     plain = _block_errors(squares, noise, [np.ones((1, 1))] * len(squares))
     if not plain.size:
         return finding
-    is_found, by_kernel, unfitted = finding.kernel.size > 1, 0.0, 0.0
+    is_found, gains, sharp = finding.kernel.size > 1, np.zeros_like(plain), 0.0
     if is_found:
         gains = plain - _block_errors(squares, noise, [finding.kernel] * len(squares))
         sharp = float(np.mean([_sharp_share(parts[i], square, lamps[i]) for i, square in usable.items()]))
-        # What is sharp votes against a kernel with all its weight.
-        by_kernel = _vote(gains) - 100 * sharp
-        if by_kernel > CERTAIN and np.mean(gains < -_DOUBTS) + sharp < _BY_CHANCE:
-            return finding
-        finding = finding._replace(unfitted=(unfitted := float(np.mean(gains < -_REFUTES))))
-        if finding.is_motion and by_kernel > 2 * CERTAIN and unfitted + sharp < _PARTLY:
-            return finding
+    # What is sharp votes against a kernel with all its weight.
+    by_kernel, doubting = _vote(gains) - 100 * sharp, np.mean(gains < -_DOUBTS) + sharp
+    unfitted = float(np.mean(gains < -_REFUTES))
+    if by_kernel > CERTAIN and doubting < _BY_CHANCE:
+        return finding
+    finding = finding._replace(unfitted=max(unfitted - _BY_CHANCE, 0))
+    if _is_motion(finding.kernel) and by_kernel > 2 * CERTAIN and doubting < _PARTLY:
+        return finding
     places, maps = [np.arange(n) for n in _GRID], focus.of_parts([parts[index] for index in usable])
     blends = [own.placed(places, square.shape) for own, square in zip(maps, squares, strict=True)]
-    by_map, is_certain = _vote(plain - _block_errors(squares, noise, blends)), is_found and not finding.doubt
-    # A map leaves what it is unsure of, so it is the safer of the two.
-    if by_map > by_kernel - NEARLY_AS_GOOD and (is_certain or by_map > CERTAIN):
-        return None
+    by_map, is_certain = plain - _block_errors(squares, noise, blends), is_found and not finding.doubt
+    stakes = np.concatenate([_stakes(square, finding.kernel) for square in squares])
+    # A map leaves what it is unsure of, so a kernel must beat it both overall and where most is at stake.
+    lead = min(_vote(gains, x) - _vote(by_map, x) for x in (None, stakes)) - 100 * sharp
+    if lead < NEARLY_AS_GOOD and (is_certain or _vote(by_map) > CERTAIN):
+        return _mapped(picture, finding)
     if not is_certain:
         return TOO_WEAK if is_found and by_kernel < HINTED else finding
-    partly = f"only part of the blur was found, since {unfitted:.0%} of the picture does not fit the kernel"
-    return finding._replace(doubt=partly) if unfitted > _PARTLY else finding
+    reason = f"{unfitted:.0%} of the picture does not fit the kernel"
+    return _partly(finding, reason) if unfitted > _PARTLY else finding

@@ -16,6 +16,8 @@ from nlrd_jax._numerics.shapes import Plane, Psf
 _LEAST_SIGMA, _LEAST_RADIUS, _LEAST_LENGTH = 0.65, 1.3, 3.0
 # A blur this wide has nulls too close for the spectrum to resolve, unless the picture is halved.
 _RESOLVED = 22
+# A real scene's own softness gets into the path that is found. This power of it takes some out again.
+_CRISPER = 1.08
 
 
 class Candidate(NamedTuple):
@@ -88,8 +90,8 @@ def fitted(areas: Sequence[Plane], free: Psf) -> list[Candidate]:
 
 
 def free_candidate(kernel: Psf) -> Candidate:
-    """A free-form kernel, centred and described."""
-    kernel = scales.centred(kernel)
+    """A free-form kernel, sharpened a little, centred and described."""
+    kernel = scales.centred(kernel.clip(0) ** _CRISPER)
     across, along, angle = scales.spread(kernel)
     length = round(max(along * 12**0.5, 1))
     if across > 0.75 * along:

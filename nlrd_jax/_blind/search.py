@@ -1,6 +1,6 @@
 """From a picture to its kernel: propose some, and keep the one that the picture bears out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,9 @@ from nlrd_jax._blind.families import Candidate
 from nlrd_jax._blind.free_form import Estimate, Pyramid
 from nlrd_jax._estimation import fine_spectrum
 from nlrd_jax._estimation.white_noise import noise_of_blocks
-from nlrd_jax._numerics.shapes import Bands, Plane, Psf, Window
+from nlrd_jax._numerics.shapes import Plane, Psf
 from nlrd_jax._support.threads import side_by_side
+from nlrd_jax.physics._convolution import Blur
 
 LARGEST = 151
 _NARROW = 35
@@ -30,18 +31,17 @@ _NO_BLUR = np.ones((1, 1))
 
 
 class Finding(NamedTuple):
-    """A kernel, what it is in words, why it may be wrong, and the share of the picture that it misfits."""
+    """A blur, what it is in words, why it may be wrong, and the share of the picture that it misfits."""
 
-    kernel: Psf
-    description: str
+    blur: Blur
+    description: str = ""
     doubt: str | None = None
     unfitted: float = 0.0
 
     @property
-    def is_motion(self) -> bool:
-        """Whether it is too long and thin to be defocus."""
-        across, along, _ = scales.spread(self.kernel)
-        return along > 2 * across
+    def kernel(self) -> Psf:
+        """The blur, which is a kernel whenever `search` found it."""
+        return np.asarray(self.blur)
 
 
 TOO_WEAK = Finding(_NO_BLUR, "no blur", "there are hints of a blur, but too weak to act on")
@@ -141,12 +141,12 @@ def _chosen(candidates: Sequence[Candidate], gains: np.ndarray, parts: Sequence[
     )
 
 
-def search(read: Callable[[Window], Bands], region: Window, size: int | None, start: Psf | None) -> Finding:
-    """Find the blur within a region of a picture. The kernel is at most `size` pixels a side."""
-    shortest = min(span.stop - span.start for span in region)
+def search(picture: areas.Picture, size: int | None = None, start: Psf | None = None) -> Finding:
+    """Find the kernel of a picture. It is at most `size` pixels a side."""
+    shortest = min(picture.shape)
     if shortest < _SMALLEST_PICTURE:
         return Finding(_NO_BLUR, "no blur", f"under {_SMALLEST_PICTURE} pixels are too few to show a blur")
-    parts = list(areas.in_gray_levels(areas.gather(read, region)).values())
+    parts = list(areas.in_gray_levels(picture, areas.richest(picture)).values())
     noise = noise_of_blocks([part.astype(float) for part in parts]) if parts else 0.0
     if not parts or not _has_detail(parts, noise):
         return Finding(_NO_BLUR, "no blur", "the picture has too little detail to show a blur")

@@ -10,6 +10,7 @@ from nlrd_jax._estimation import noise_estimator
 from nlrd_jax._estimation.darkness import dark_levels, of_quiet_pixels
 from nlrd_jax._estimation.indirect import calibrate_indirectly
 from nlrd_jax._estimation.kernel_error import is_irregular, kernel_error
+from nlrd_jax._estimation.lamps import would_ring
 from nlrd_jax._estimation.planes import separate_planes, with_planes
 from nlrd_jax._estimation.positivity import possible_part
 from nlrd_jax._estimation.request import Request
@@ -112,7 +113,7 @@ def _calibrate_together(request: Request, found: Survey, scene: Survey) -> Captu
     ]
     middle, ordinary = np.array([np.quantile(np.append(sorted_values(b), 0), [0.5, 0.9]) for b in by_band]).T
     has_lamps = bool(np.any(np.isfinite(saturation) & (middle < 0.45)))
-    if has_glare := request.is_blind and has_lamps:
+    if may_glare := has_lamps and given.ndim == 2 and given.size > 1 and not request.holds_measurements:
         raw = [without_lamps(sample, saturation) for sample in raw]
         by_band = _by_band(raw, low, span)
     is_trusted = request.trust_kernel or request.is_measured or not request.operator.is_convolution
@@ -145,12 +146,13 @@ def _calibrate_together(request: Request, found: Survey, scene: Survey) -> Captu
     if stated is None and np.max(unit[varied]) < _ALIKE * np.min(unit[varied]):
         unit[varied] = np.median(unit[varied])
 
-    operator = request.operator if kernel is given else Convolution(kernel)
+    is_narrowed = not np.array_equal(kernel, given)
+    operator = Convolution(kernel) if is_narrowed else request.operator
     in_own_units = [rescaled(n, -a / b, b) for n, a, b in zip(noises, low, span, strict=True)]
     capture = dataclasses.replace(
         capture,
         operator=operator,
-        contradicted=None if kernel is given else request.operator,
+        contradicted=request.operator if is_narrowed else None,
         noise=tuple(Noise(x.read, x.gain, x.offset if x.gain else 0) for x in in_own_units),
         levels=Levels(
             low,
@@ -167,6 +169,9 @@ def _calibrate_together(request: Request, found: Survey, scene: Survey) -> Captu
     # Haze lights up the ground of a stack, but its photons still show in the noise.
     is_dark |= [given.ndim == 3 and given.size > 1 and noise.gain > 0 for noise in noises]
     is_sparse = is_sky if given.ndim == 2 else bool(is_dark[varied].all())
+    has_glare = (may_glare and not is_sky and kernel.size > 1 and operator.scale == 1) and would_ring(
+        [sample.values for sample in found.samples], low, span, saturation, kernel, noises[len(noises) // 2]
+    )
     character = Character(is_narrow(operator), sparse=is_sparse, glare=has_glare)
     capture = dataclasses.replace(capture, characters=(character,) * len(low))
     capture = with_planes(

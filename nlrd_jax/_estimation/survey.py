@@ -4,6 +4,7 @@ Surveys of parts merge into the survey of the whole, with the same result howeve
 """
 
 import dataclasses
+import math
 import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,6 +23,8 @@ from nlrd_jax.physics._operator import Operator
 
 BLOCK_SIDE = {1: 2**16, 2: 256, 3: 64}
 _SAMPLES = 16
+# A plane of up to this many pixels is screened in one piece, by the programs that its tile needs anyway.
+SURVEYED_WHOLE = 1200**2
 # If more of a picture than this seems sharp, it is the kernel that is in doubt.
 _MOSTLY_SHARP = 1 / 3
 
@@ -37,7 +40,7 @@ def with_gaps(pixels: np.ndarray, mask: np.ndarray | None = None) -> np.ndarray:
 
 def survey_windows(request: Request, shape: Shape) -> list[Window]:
     """The parts in which a scene is read: whole blocks, and a few million pixels."""
-    if not request.operator.is_local:
+    if not request.operator.is_local or math.prod(shape) <= SURVEYED_WHOLE:
         return list(windows(shape, shape))
     # A volume is screened plane by plane, and small planes would be mostly padding.
     counts = (1, 4, 4) if len(shape) == 3 else (4,) * len(shape)
@@ -119,13 +122,14 @@ def survey(part: np.ndarray, origin: Sequence[int]) -> Survey:
     return Survey(low, [_top_levels(band) for band in part], samples)
 
 
-def without_outliers(part: Bands, operator: Operator) -> tuple[Bands, Defects]:
+def without_outliers(part: Bands, operator: Operator, room: Shape = ()) -> tuple[Bands, Defects]:
     """The part as the blur would have left it, and what was found in it.
 
     A defect is filled in, since the noise is measured on whole blocks. What is kept becomes a gap.
+    `room` is the margin to leave around it, if that is not the operator's extent.
     """
     shape = part.shape[1:]
-    grid = (*shape[:-2], *standard_grid(shape[-2:], operator.extent[-2:]))
+    grid = (*shape[:-2], *standard_grid(shape[-2:], room or operator.extent[-2:]))
     screened = screen(padded(part, grid, np.nan), operator)
     if screened.weights is None or screened.kept is None:
         return part, Defects()

@@ -99,6 +99,26 @@ def divergence(flux: Sequence[Array]) -> Array:
     return -linear(_gradient_adjoint, _gradient, *flux)[0]
 
 
+def _shifted(distance: int, axis: int, x: Array) -> list[Array]:
+    return [neighbours(x, x.shape, abs(distance))(_axis_offsets(x.ndim, distance)[axis])]
+
+
+def shifted(x: Array, distance: int, axis: int) -> Array:
+    """At each pixel, the value that lies this far ahead along an axis."""
+    return linear(*(functools.partial(_shifted, d, axis) for d in (distance, -distance)), x)[0]
+
+
+@jax.jit
+def _laplacian(x: Array) -> list[Array]:
+    at, offsets = neighbours(x, x.shape), _axis_offsets(x.ndim, 1) + _axis_offsets(x.ndim, -1)
+    return [_total(list(map(at, offsets))) - len(offsets) * at((0,) * x.ndim)]
+
+
+def laplacian(x: Array) -> Array:
+    """The sum of second differences."""
+    return linear(_laplacian, _laplacian, x)[0]
+
+
 def gradient_energy(x: Array) -> Array:
     """`|∇x|²`, from forward differences."""
     return _total([part**2 for part in gradient(x)])

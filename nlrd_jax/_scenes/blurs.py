@@ -10,6 +10,7 @@ import numpy as np
 
 from nlrd_jax import kernels
 from nlrd_jax._blind.scales import spread
+from nlrd_jax._blind.search import Finding
 from nlrd_jax._capture.record import Capture, of_band
 from nlrd_jax._numerics.shapes import Window
 from nlrd_jax.io._pixel_size import pixel_size, plane_spacing
@@ -18,7 +19,7 @@ from nlrd_jax.io.values import Slab
 from nlrd_jax.physics import Downsample, PerChannel
 from nlrd_jax.physics._blurs import half_width
 from nlrd_jax.physics._convolution import Blur, as_operator
-from nlrd_jax.restoration.kernel_finding import Found, checked_region, find, find_blur, is_none, measured
+from nlrd_jax.restoration.kernel_finding import checked_region, find, find_blur, is_none, measured
 
 Item = TypeVar("Item")
 Tell = Callable[[str], None]
@@ -57,13 +58,14 @@ def axes_of(blur: Blur | Search) -> int | None:
     return None if blur is None else len(as_operator(blur, 0).extent)
 
 
-def _found(search: Search, slab: Slab, tell: Tell) -> Found:
+def _found(search: Search, slab: Slab, tell: Tell) -> Finding:
     if not search.points:
         is_free = search.may_vary and search.size is None and search.start is None and search.region is None
+        encoded = dataclasses.replace(slab, linear=False).read if slab.linear else None
         found = (
-            find_blur(slab.read, slab.shape, dataclasses.replace(slab, linear=False).read)
+            find_blur(slab.read, slab.shape, encoded)
             if is_free
-            else Found(*find(slab.read, slab.shape, search.size, search.start, search.region)[:2])
+            else find(slab.read, slab.shape, search.size, search.start, search.region)
         )
         hint = ", so nothing was changed; --kernel none removes noise, and --kernel stars measures points"
         tell(f"found {found.description}{hint * is_none(found.blur)}")
@@ -85,7 +87,7 @@ def _found(search: Search, slab: Slab, tell: Tell) -> Found:
         else "1 point, which nothing can check"
     )
     tell(f"measured the PSF from {basis}: about {width:.1f} pixels wide at half its height")
-    return Found(blur)
+    return Finding(blur)
 
 
 def for_image(blur: Blur | Search, image: Image) -> Blur | Search:
@@ -125,7 +127,7 @@ def _tell_of(slab: Slab, tell: Tell, text: str) -> None:
     tell(f"{slab.title}: {text}" if slab.title else text)
 
 
-def blurs_of(blur: Blur | Search, slabs: list[Slab], tell: Tell) -> list[Found]:
+def blurs_of(blur: Blur | Search, slabs: list[Slab], tell: Tell) -> list[Finding]:
     """The blur of each slab. Slabs that share one get the same object."""
     if isinstance(blur, Search) and not (blur.points or blur.is_shared):
         # The focus drifts, and a hand shakes anew, from frame to frame.
@@ -138,8 +140,8 @@ def blurs_of(blur: Blur | Search, slabs: list[Slab], tell: Tell) -> list[Found]:
         return [found[_channel(slab)] for slab in slabs]
     operator = as_operator(blur, 0)
     if operator.mixes_channels or len(operator.blurs) == len(slabs[0].bands):
-        return [Found(blur)] * len(slabs)
-    return _by_channel(list(map(Found, operator.blurs)), slabs, "kernels")
+        return [Finding(blur)] * len(slabs)
+    return _by_channel(list(map(Finding, operator.blurs)), slabs, "kernels")
 
 
 def captures_of(capture: Capture, slabs: list[Slab]) -> list[Capture]:

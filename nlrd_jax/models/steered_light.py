@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nlrd_jax._numerics import banks, spectral
+from nlrd_jax._numerics import banks, spectral, stencils
 from nlrd_jax._numerics.shapes import Field, Symbol
 from nlrd_jax.core.model import Model, Parameter, Traits, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
@@ -34,15 +34,12 @@ class _Memory(NamedTuple):
 
 
 def _compressed(x: Field) -> Field:
-    return jnp.sign(x) * jnp.log1p(jnp.abs(x))
-
-
-def _neighbours(x: Field, axis: int) -> tuple[Field, Field]:
-    return jnp.roll(x, 1, axis), jnp.roll(x, -1, axis)
+    # This is faster than `log1p`, whose precision near zero is not needed.
+    return jnp.sign(x) * jnp.log(1 + jnp.abs(x))
 
 
 def _smoothed(x: Field) -> Field:
-    return (x + sum(sum(_neighbours(x, axis)) for axis in range(x.ndim))) / (2 * x.ndim + 1)
+    return x + stencils.laplacian(x) / (2 * x.ndim + 1)
 
 
 def _gaussian(width: Parameter, like: Field) -> Symbol:
@@ -67,6 +64,8 @@ class SteeredLight(Model):
         finest: That Gaussian's full width at half height in training, in pixels.
         resolution: The width that points have in the result. One under `finest` counts as that.
         weight_of_prior: The regularisation of `P`, for each step.
+        powers: How that follows the detail that the blur passes, and the peak over the noise; and how far
+            the step of `P` is damped where light is concentrated.
         read: The network's first layer. `mix` is its second and `write` its last.
         biases: For each step, those of all three layers, and how they move with the blur.
     """
@@ -76,12 +75,20 @@ class SteeredLight(Model):
     write: Parameter = parameter(low=-math.inf)
     biases: Parameter = parameter(low=-math.inf, per_step=True)
     weight_of_prior: Parameter = parameter(per_step=True)
+    powers: Parameter = parameter(low=-math.inf, per_step=False)
     finest: float = 0.0
     resolution: float = 0.0
     scheme: str = "multiplicative"
     cycle: int = 3
 
-    learned: ClassVar[tuple[str, ...] | None] = ("read", "mix", "write", "biases", "weight_of_prior")
+    learned: ClassVar[tuple[str, ...] | None] = (
+        "read",
+        "mix",
+        "write",
+        "biases",
+        "weight_of_prior",
+        "powers",
+    )
 
     @property
     def dimensions(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -101,7 +108,10 @@ class SteeredLight(Model):
             name: rng.normal(0, gains[name] / x[1] ** 0.5, x) for name, x in shapes.items()
         }
         biases, weights = np.zeros((steps, 2 * width + outputs, 2 + ndim)), np.geomspace(0.1, 0.01, steps)
-        return cls(**layers, biases=biases, weight_of_prior=weights, finest=finest, steps=steps)
+        powers = np.array([0.5, -0.25, 1.0])
+        return cls(
+            **layers, biases=biases, weight_of_prior=weights, powers=powers, finest=finest, steps=steps
+        )
 
     def start(self, problem: Problem) -> State:
         if problem.data.f.shape != problem.f.shape:
@@ -149,13 +159,18 @@ class SteeredLight(Model):
         )
         ratio = jnp.maximum(problem.data.residual(blurred) / (problem.noise * seen), -1.5)
         pulled = spectral.times(sharpening, operator.adjoint(ratio))
-        wiener = (1 + model.weight_of_prior) / (power + model.weight_of_prior + 1e-4)
+        # A hazy blur passes so little detail that a fixed weight would leave `P` all but `K'`.
+        passed = 9 * spectral.mean(power, shape)
+        quality = jnp.clip(problem.peak / (100 * problem.noise), 0.1, 10)
+        weight = model.weight_of_prior * passed ** self.powers[0] * quality ** self.powers[1]
+        wiener = (1 + weight) / (power + weight + 1e-4)
         plain, sharp = (spectral.ifft(x, shape) for x in (pulled, spectral.times(wiener, pulled)))
         chances = [jnp.sqrt(spectral.mean(power * gain**2, shape)) for gain in (1, wiener)]
         logarithm, noise = jnp.log(light), memory.noise
         moves = [
             jnp.log(jnp.maximum(1 + plain / (0.9 * memory.coverage + 0.1), 0.2)),
-            _compressed(sharp),
+            # Light that has gathered in a few pixels would overshoot, if it moved as the blurred light must.
+            _compressed(sharp * jnp.exp(self.powers[2] * jnp.log(4 * seen / (seen + light)))),
             jnp.log(light / memory.before),
         ]
         signed = [
@@ -163,7 +178,7 @@ class SteeredLight(Model):
             *((light - x) / noise for x in (memory.before, seen, memory.background)),
         ]
         for axis in range(len(shape)):
-            back, ahead = _neighbours(light, axis)
+            back, ahead = (stencils.shifted(light, distance, axis) for distance in (-1, 1))
             signed += [3 * (back + ahead - 2 * light) / noise, 2 * jnp.abs(ahead - back) / noise]
         features = [*map(_compressed, signed), *(2 * x for x in moves), *map(_smoothed, memory.hidden)]
         features += [logarithm / 2 - 1, jnp.log(noise), logarithm - jnp.log(seen), 1 - memory.coverage]
@@ -178,12 +193,10 @@ class SteeredLight(Model):
         growth = 2 * jnp.tanh(sum(gain * move for gain, move in zip(gains, moves, strict=True)) / 2)
         gates = jax.nn.sigmoid(2 * outputs[3 : 3 + len(shape)] - 1)
         # Either of two pixels can shut the face between them.
-        faces = [gate * jnp.roll(gate, -1, axis) / (2 * len(shape) + 0.5) for axis, gate in enumerate(gates)]
+        faces = [gate * stencils.shifted(gate, 1, i) / (2 * len(shape) + 0.5) for i, gate in enumerate(gates)]
 
         def diffuse(x: Field) -> Field:
-            flows = [c * (jnp.roll(x, -1, axis) - x) for axis, c in enumerate(faces)]
-            first, *others = (flow - jnp.roll(flow, 1, axis) for axis, flow in enumerate(flows))
-            return sum(others, first)
+            return stencils.divergence([c * y for c, y in zip(faces, stencils.gradient(x), strict=True)])
 
         memory = memory._replace(before=light, hidden=tuple(jnp.tanh(outputs[3 + len(shape) :])))
         terms = Diffusion(diffuse, spectral.laplacian(light), 1.0, 1.0, faces[0], memory=memory)

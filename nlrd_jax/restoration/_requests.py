@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 
+from nlrd_jax._blind.search import Finding
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._estimation.request import Options, Request, make_request
 from nlrd_jax._estimation.tone import noise_of_light
@@ -14,10 +15,10 @@ from nlrd_jax.physics._convolution import Blur
 from nlrd_jax.physics._noise import for_each_band
 from nlrd_jax.physics._operator import Operator
 from nlrd_jax.restoration._arrays import ImageLike, Scene, unwrap
-from nlrd_jax.restoration.kernel_finding import Found, find_blur, is_none
+from nlrd_jax.restoration.kernel_finding import find_blur, is_none
 
 
-def blind_options(found: Found, options: Options) -> Options:
+def blind_options(found: Finding, options: Options) -> Options:
     """The options for a kernel that was found. Without a blur, grain may be detail."""
     if is_none(found.blur) and options.get("noise") is None:
         return options | {"noise": 0.0, "trust_kernel": True}

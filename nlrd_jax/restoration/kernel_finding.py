@@ -9,9 +9,9 @@ from jax.typing import ArrayLike
 
 from nlrd_jax import kernels
 from nlrd_jax._blind import evenness, focus
+from nlrd_jax._blind.areas import Picture
 from nlrd_jax._blind.points import measure
 from nlrd_jax._blind.search import LARGEST, Finding, search
-from nlrd_jax._capture import description
 from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
 from nlrd_jax.core.model import check_count
 from nlrd_jax.errors import KernelWarning
@@ -62,7 +62,7 @@ def find(
             raise ValueError(
                 f"the kernel to refine has shape {start.shape}; give 2 axes of up to {LARGEST} pixels"
             )
-    return _with_doubt_told(search(read, checked_region(region, shape), size, start))
+    return _with_doubt_told(search(Picture(read, shape).part(checked_region(region, shape)), size, start))
 
 
 def _with_doubt_told(finding: Finding) -> Finding:
@@ -79,30 +79,19 @@ def is_none(blur: Blur) -> bool:
     return isinstance(blur, np.ndarray) and blur.size == 1
 
 
-class Found(NamedTuple):
-    """A blur, what it is in words if it was sought, and the share of the picture that it does not fit."""
-
-    blur: Blur
-    description: str = ""
-    unfitted: float = 0.0
-
-
 def find_blur(
     read: Callable[[Window], Bands], shape: Shape, read_encoded: Callable[[Window], Bands] | None = None
-) -> Found:
+) -> Finding:
     """One kernel, or a map if the focus changes from place to place.
 
     `read_encoded` gives the values as they are stored, if `read` undoes their tone curve.
     """
     _check_is_picture(shape)
-    finding, stored = search(read, checked_region(None, shape), None, None), read_encoded or read
-    if held := evenness.borne_out(stored, shape, finding) if focus.can_map(shape) else finding:
-        return Found(_with_doubt_told(held).kernel, held.description, held.unfitted)
-    if finding.is_motion and not finding.doubt:
-        doubt = "only part of the blur was found: the picture moved, but not in the same way everywhere"
-        _with_doubt_told(finding._replace(doubt=doubt))
-    mapped = focus.mapped(stored, shape)
-    return Found(mapped, description.defocus(mapped))
+    picture = Picture(read, shape)
+    finding = search(picture)
+    if focus.can_map(shape):
+        finding = evenness.borne_out(Picture(read_encoded, shape) if read_encoded else picture, finding)
+    return _with_doubt_told(finding)
 
 
 def estimate_kernel(

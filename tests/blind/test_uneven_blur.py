@@ -6,6 +6,7 @@ from scipy import ndimage
 import nlrd_jax as nlrd
 from benchmarks.captures import captioned
 from nlrd_jax import kernels
+from nlrd_jax._blind.areas import Picture
 from nlrd_jax._blind.evenness import borne_out
 from nlrd_jax._blind.search import TOO_WEAK, Finding
 
@@ -19,7 +20,7 @@ def picture():
 
 
 def verdict(f, kernel, doubt=None):
-    return borne_out(lambda window: f[None, *window], f.shape, Finding(kernel, "found", doubt))
+    return borne_out(Picture(lambda window: f[None, *window], f.shape), Finding(kernel, "found", doubt))
 
 
 def test_focus_that_changes_is_mapped_and_what_is_sharp_stays(picture, rng, tmp_path):
