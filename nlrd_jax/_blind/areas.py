@@ -91,7 +91,7 @@ def best_windows(areas: Sequence[Plane], side: int, count: int) -> list[Plane]:
     return [areas[index][top : top + side, left : left + side] for index, top, left in chosen]
 
 
-def richest(picture: Picture) -> list[Window]:
+def richest(picture: Picture) -> Sequence[Window]:
     """The few areas with the best edges."""
     rows = _starts(picture.shape[0], _SIDE, 4)
     probed = itertools.product(rows, _starts(picture.shape[1], _SIDE, _PROBED // len(rows)))

@@ -14,6 +14,7 @@ from nlrd_jax._blind import areas, focus, scales
 from nlrd_jax._blind.cross_validation import CERTAIN, HINTED, NEARLY_AS_GOOD, reblurred, squared_errors
 from nlrd_jax._blind.search import TOO_WEAK, Finding
 from nlrd_jax._capture import description
+from nlrd_jax._estimation.kernel_error import is_irregular
 from nlrd_jax._estimation.white_noise import noise_of_blocks
 from nlrd_jax._numerics.shapes import Bands, Flags, Plane, Psf
 from nlrd_jax._support.threads import side_by_side
@@ -115,8 +116,9 @@ def borne_out(picture: areas.Picture, finding: Finding) -> Finding:
     unfitted = float(np.mean(gains < -_REFUTES))
     if by_kernel > CERTAIN and doubting < _BY_CHANCE:
         return finding
-    finding = finding._replace(unfitted=max(unfitted - _BY_CHANCE, 0))
-    if _is_motion(finding.kernel) and by_kernel > 2 * CERTAIN and doubting < _PARTLY:
+    finding = finding._replace(unfitted=unfitted)
+    is_shake = _is_motion(finding.kernel) or is_irregular(finding.kernel)
+    if is_shake and by_kernel > 2 * CERTAIN and doubting < _PARTLY:
         return finding
     places, maps = [np.arange(n) for n in _GRID], focus.of_parts([parts[index] for index in usable])
     blends = [own.placed(places, square.shape) for own, square in zip(maps, squares, strict=True)]

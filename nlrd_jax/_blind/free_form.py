@@ -1,7 +1,8 @@
 """A kernel of any shape, found from coarse scales to fine."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from nlrd_jax import kernels
 from nlrd_jax._blind import edges, scales
 from nlrd_jax._blind.areas import best_windows
 from nlrd_jax._numerics.compiling import quick_jit
-from nlrd_jax._numerics.shapes import Plane, Psf
+from nlrd_jax._numerics.shapes import Plane, Psf, Shape
 from nlrd_jax._support.threads import side_by_side
 from nlrd_jax.physics._borders import padded
 
@@ -25,6 +26,8 @@ _COARSEST_SUPPORT, _COARSEST_LEVEL = 5, 9
 # A coarse scale is left once a round changes the kernel by less than this share. A long and faint
 # blur emerges slowly, so the widest search waits for less.
 _SETTLED, _SETTLED_IF_WIDE = 0.09, 0.05
+# The most rounds at a scale. A kernel that went astray at the coarsest can still recover at the middle ones.
+_ROUNDS, _PATIENT = 4, 12
 # A trail is this many gray levels over the median, and has under this share of the median weight.
 _BRIGHT, _DOUBTED = 40.0, 0.4
 
@@ -45,6 +48,23 @@ def _summed(parts: Sequence[edges.Normal], side: int) -> edges.Normal:
     return edges.Normal(own[twice, twice], cross[middle, middle], chance)
 
 
+def grid_for(shape: Shape) -> int:
+    """The side of the grid for a window of an area, while the kernel is small."""
+    return _SMALL_GRID if max(shape) + _MARGIN <= _SMALL_GRID else min(_GRIDS.values())
+
+
+def programs(shape: Shape) -> list[Callable[[], object]]:
+    """Calls of the programs that any search of such a picture runs, in the order in which it needs them."""
+    model, side = edges.shipped(), min(_GRIDS)
+    kernel = np.zeros((side, side), np.float32)
+    normal = edges.Normal(*jax.device_put((np.pad(kernel, (0, side)), kernel, kernel[0, 0])))
+    small, usual = (
+        functools.partial(_equations, model, edges.posed(area, area, 1.0, 0), _widest(side))
+        for area in (np.zeros((n, n)) for n in (_SMALL_GRID, grid_for(shape)))
+    )
+    return [small, functools.partial(_improved, model, normal, kernel, kernel), usual]
+
+
 class Pyramid:
     """Some areas of a picture and their noise. Level 0 is their own scale, and each is √2 coarser."""
 
@@ -56,8 +76,7 @@ class Pyramid:
         if level not in self._levels:
             self._levels[level] = [scales.shrunk(area, scales.RATIO**-level) for area in self._levels[0]]
         windows = best_windows(self._levels[level], grid - _MARGIN, count)
-        needed = max(max(window.shape) for window in windows) + _MARGIN
-        grid = _SMALL_GRID if needed <= _SMALL_GRID and grid == min(_GRIDS.values()) else grid
+        grid = max(grid_for(window.shape) for window in windows) if grid == min(_GRIDS.values()) else grid
         return [padded(window, (grid, grid), np.nan) for window in windows]
 
     def without_trails(self, level: int, count: int, kernel: Psf) -> list[Plane]:
@@ -119,5 +138,6 @@ class Estimate(NamedTuple):
     def descent_to(self, level: int, pyramid: Pyramid, windows: int) -> "Estimate":
         estimate = self
         while estimate.level > level:
-            estimate = estimate.refined(pyramid, 4, windows, finer=True)
+            rounds = _PATIENT if 2 < estimate.level < 7 else _ROUNDS
+            estimate = estimate.refined(pyramid, rounds, windows, finer=True)
         return estimate

@@ -26,7 +26,7 @@ def kernel_error(request: Request, capture: Capture) -> float:
     if request.noise is not None:
         return 0.0
     if request.is_blind:
-        return min(_FOUND + 3 * request.unfitted, _UNEVEN)
+        return min(_FOUND + 2 * request.unfitted, _UNEVEN)
     operator = capture.operator
     is_doubted = operator.is_convolution and len(operator.extent) == 2 and not request.trust_kernel
     # The noise of a plane of colour is measured against the kernel, and so holds the error.

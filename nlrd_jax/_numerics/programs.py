@@ -83,7 +83,7 @@ class Programs:
         program, partial = lowered.compile(), path.with_suffix(f".{uuid.uuid4().hex}")
         # LAPACK and its like are set up by lowering, so a program that calls them cannot go without.
         if "custom_call" not in lowered.as_text():
-            with contextlib.suppress(OSError, ValueError, NotImplementedError):
+            with contextlib.suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
                 try:
                     partial.write_bytes(
                         zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)

@@ -105,7 +105,8 @@ def _shifted(distance: int, axis: int, x: Array) -> list[Array]:
 
 def shifted(x: Array, distance: int, axis: int) -> Array:
     """At each pixel, the value that lies this far ahead along an axis."""
-    return linear(*(functools.partial(_shifted, d, axis) for d in (distance, -distance)), x)[0]
+    there, back = (functools.partial(_shifted, d, axis) for d in (distance, -distance))
+    return linear(there, back, x)[0]
 
 
 @jax.jit

@@ -73,7 +73,7 @@ def blown_lamps(level: Plane, clipped: Flags, kernel: Psf) -> Flags:
 
 def find_glare(gray: Bands, clipped: np.ndarray, kernel: Psf, low: PerBand, span: PerBand) -> Glare | None:
     """The glare of lamps that surely outshine full scale, if any do. `low` and `span` are in gray levels."""
-    known, any_clipped = np.isfinite(gray).all(0), clipped.any(0)
+    known, any_clipped = np.isfinite(gray).all(0), np.asarray(clipped.any(0))
     level = np.mean((gray - along_bands(low, gray)) / along_bands(span, gray), 0)
     blown = blown_lamps(level, any_clipped, kernel)
     if not blown.any():

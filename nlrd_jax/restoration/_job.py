@@ -30,6 +30,7 @@ from nlrd_jax.physics._operator import regridding
 from nlrd_jax.physics._per_channel import PerChannel
 from nlrd_jax.restoration._evidence import Evidence, weigh
 from nlrd_jax.restoration._misfit import warn_of_misfit
+from nlrd_jax.restoration._ripples import without_ripples
 from nlrd_jax.restoration._strength import check_strength, sharpened, softened
 from nlrd_jax.restoration._tiling import PAIRED_PIXELS, Tile, Tiling, affordable, plan_tiles
 
@@ -191,6 +192,9 @@ class Job:
         models = models_for(settled.model, len(inner), len(raw), capture.characters[0].sparse)
         solutions = solve_planes(models, observation, group.steps)
         gray = np.asarray(observation.gray(np.stack([stable(solution).u for solution in solutions])))
+        if capture.characters[0].glare:
+            data, noise = np.asarray(observation.units.to_gray(light)), float(observation.units.noise)
+            gray = without_ripples(gray, data, sharpest(operator.blurs), noise)
         aim, evidence = aim_of(settled.model, capture), None
         if inspects:
             found = weigh(

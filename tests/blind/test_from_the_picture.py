@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -8,6 +10,7 @@ from benchmarks.captures import jpeg, night
 from nlrd_jax import kernels
 from nlrd_jax._blind import scales
 from nlrd_jax._screening.glare import find_glare
+from nlrd_jax.restoration._ripples import without_ripples
 from nlrd_jax.restoration.kernel_finding import find
 
 SHAKE = kernels.shake(15, seed=4)
@@ -100,6 +103,28 @@ def test_a_night_scene_shows_its_shake_and_sharpens_without_rings(rng):
     assert aligned_psnr(u, clean) > aligned_psnr(f, clean) + 3
     darkest = ndimage.minimum_filter(clean, 5)
     assert np.mean(u < darkest - 25) < 0.002
+
+
+@pytest.mark.slow
+def test_lamps_are_deblurred_only_by_a_kernel_that_explains_them(rng):
+    light = 0.4 * nlrd.samples.load("camera")[60:316, 130:386]
+    light[40::60, 40::60] = light[41::60, 40::60] = 9000
+    f = rng.normal(ndimage.convolve(light, SHAKE), 1.5).round().clip(0, 255)
+    rough = ndimage.gaussian_filter(np.pad(SHAKE, 2), 0.7)
+    exact, inexact = (nlrd.estimate_capture(f, kernel, trust_kernel=True) for kernel in (SHAKE, rough))
+    assert not exact.characters[0].glare and inexact.characters[0].glare
+    deblurred = nlrd.restore(f, dataclasses.replace(inexact, characters=exact.characters))
+    dark_rings = [np.mean(u < light.clip(0, 255) - 30) for u in (nlrd.restore(f, inexact), deblurred)]
+    assert dark_rings[0] < 0.7 * dark_rings[1]
+
+
+def test_ripples_over_smooth_ground_go_and_real_detail_stays(rng):
+    clean, kernel = nlrd.samples.load("gravel")[:128, :192].astype(float), kernels.motion(9, 0)
+    clean[:, 96:] = 100
+    f, rippled = rng.normal(ndimage.convolve(clean, kernel, mode="wrap"), 1), clean.copy()
+    rippled[:, 120:170] += 15 * np.sin(2 * np.pi / 9 * np.arange(50))
+    (u,) = without_ripples(rippled[None], f[None], kernel, 1.0)
+    assert np.std(u[:, 120:170]) < 2 and np.std((u - clean)[:, :90]) < 0.15 * np.std((f - clean)[:, :90])
 
 
 def test_a_glint_does_not_hide_the_bright_things_around_it():

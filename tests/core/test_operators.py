@@ -37,6 +37,15 @@ def test_neighbours_is_a_roll(shape, data):
     assert_allclose(shifted, np.roll(x, [-o for o in offset], range(x.ndim)))
 
 
+@pytest.mark.parametrize("shape", [(2, 5), (5, 4, 7)])
+def test_a_shift_and_the_laplacian_have_their_adjoints(shape, rng):
+    x, y = rng.normal(size=(2, *shape))
+    moved, back = jax.vjp(lambda x: stencils.shifted(x, 1, 1), x)
+    assert_allclose([moved, *back(y)], [np.roll(x, -1, 1), np.roll(y, 1, 1)])
+    curved, back = jax.vjp(stencils.laplacian, x)
+    assert_allclose([curved, *back(y)], [ndimage.laplace(z, mode="wrap") for z in (x, y)], atol=1e-12)
+
+
 @pytest.mark.parametrize("shape", SHAPES)
 def test_differences(shape, rng):
     c, x, *flux = rng.normal(size=(2 + len(shape), *shape))

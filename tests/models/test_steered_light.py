@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from astropy.io import fits
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import nlrd_jax as nlrd
 from benchmarks.light import NOISE, SKY, Field, richardson_lucy
@@ -109,3 +109,14 @@ def test_a_stack_comes_back_better_than_by_richardson_and_lucy(rng):
     assert np.array_equal(result, nlrd.restore(f, kernel, model="stack"))
     rivals = [f, *(richardson_lucy(f, kernel, iterations, 94) for iterations in (5, 10, 20, 40))]
     assert nlrd.psnr(result - 100, clean) > max(nlrd.psnr(x - 100, clean) for x in rivals) + 1.5
+
+
+@pytest.mark.slow
+def test_bright_beads_under_a_wide_haze_come_back_equally_bright(rng):
+    kernel, clean = kernels.widefield(1.4, 0.52, 1.515, (0.16, 0.13), (23, 49, 49)), np.zeros((24, 56, 56))
+    places = [(6 + 3 * i, 12 + 8 * i, 40 - 6 * i) for i in range(5)]
+    for z, y, x in places:
+        clean[z : z + 2, y : y + 2, x : x + 2] = 3e5
+    result = nlrd.restore(10.0 + rng.poisson(signal.fftconvolve(clean, kernel, "same").clip(0)), kernel)
+    light = np.array([result[z - 1 : z + 3, y - 1 : y + 3, x - 1 : x + 3].sum() for z, y, x in places])
+    np.testing.assert_allclose(light, 8 * 3e5, rtol=0.2)
