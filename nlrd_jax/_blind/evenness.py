@@ -124,9 +124,10 @@ def borne_out(picture: areas.Picture, finding: Finding) -> Finding:
     blends = [own.placed(places, square.shape) for own, square in zip(maps, squares, strict=True)]
     by_map, is_certain = plain - _block_errors(squares, noise, blends), is_found and not finding.doubt
     stakes = np.concatenate([_stakes(square, finding.kernel) for square in squares])
-    # A map leaves what it is unsure of, so a kernel must beat it both overall and where most is at stake.
-    lead = min(_vote(gains, x) - _vote(by_map, x) for x in (None, stakes)) - 100 * sharp
-    if lead < NEARLY_AS_GOOD and (is_certain or _vote(by_map) > CERTAIN):
+    overall, at_stake = (_vote(gains, x) - _vote(by_map, x) - 100 * sharp for x in (None, stakes))
+    # A map leaves what it is unsure of, so a proven one need only match the kernel where most is at stake.
+    lead = min(overall, at_stake) if _vote(by_map) > CERTAIN else overall if is_certain else np.inf
+    if lead < NEARLY_AS_GOOD:
         return _mapped(picture, finding)
     if not is_certain:
         return TOO_WEAK if is_found and by_kernel < HINTED else finding
