@@ -112,7 +112,7 @@ def loss(model, x):
     of_flux = flux_error**2 / (0.05 + jnp.abs(flux) / 50 + (flux / 100) ** 2)
     rings = jax.nn.relu(jnp.minimum(x.smooth, 0.7 * x.smooth + 5) - u - 1) ** 2
     false = jax.nn.relu(error - 1.5 - light) ** 2
-    terms = (1, relative, 0.05), (0.3, of_flux, 0.2), (0.2, rings, 2e-3), (0.15, false, 5e-3)
+    terms = (1, relative, 0.05), (0.3, of_flux, 0.2), (0.35, rings, 2e-3), (0.15, false, 5e-3)
     return sum(weight * logarithm(values, floor, lost < 0.01) for weight, values, floor in terms)
 
 
