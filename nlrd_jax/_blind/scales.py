@@ -42,27 +42,15 @@ def _height(kernel: Psf) -> float:
     return min(weights[-1], 4 * weights[np.searchsorted(np.cumsum(weights), weights.sum() / 2)])
 
 
-def _without_specks(kernel: Psf, labels: np.ndarray) -> Psf:
-    """The kernel, less those of its labelled islands that hold little light."""
-    light = np.bincount(labels.ravel(), kernel.ravel())
-    kernel = np.where(light[labels] >= min(_SPECK * kernel.sum(), light.max()), kernel, 0)
-    return kernel / kernel.sum()
-
-
 def cleaned(kernel: Psf) -> Psf:
     """The kernel without its noise."""
     kernel = np.where(kernel > _FAINT * _height(kernel), kernel, 0)
     # A long path is faint where the hand hurried, and so has wider gaps.
     reach = 2 + int(spread(kernel)[1] / 4)
     labels, _ = ndimage.label(ndimage.maximum_filter(kernel > 0, reach), np.ones((3, 3)))
-    return _without_specks(kernel, labels)
-
-
-def paths(kernel: Psf) -> Psf:
-    """The kernel's connected lines, however faint each of their pixels is."""
-    soft = ndimage.gaussian_filter(kernel, 1.0)
-    labels, _ = ndimage.label(soft > 2 * _FAINT * _height(soft))
-    return _without_specks(kernel * (labels > 0), labels)
+    light = np.bincount(labels.ravel(), kernel.ravel())
+    kernel = np.where(light[labels] >= min(_SPECK * kernel.sum(), light.max()), kernel, 0)
+    return kernel / kernel.sum()
 
 
 def room_to_grow(kernel: Psf, support: float) -> Plane:
