@@ -7,7 +7,7 @@ import numpy as np
 
 from nlrd_jax._apply.observation import Observation
 from nlrd_jax._apply.policy import PlaneModels
-from nlrd_jax._numerics.compiling import compile_ahead, is_outermost
+from nlrd_jax._numerics.compiling import is_outermost
 from nlrd_jax._numerics.shapes import AnyArray
 from nlrd_jax._support.memory import release_freed
 from nlrd_jax._support.threads import in_order
@@ -54,8 +54,6 @@ def solve_planes(models: PlaneModels, observation: Observation, steps: Sequence[
         return list(in_order(finished, indices, 1 if is_large else 2))
 
     alone = len(planes if models.colour is None else observation.leading)
-    if is_eager and alone < len(planes):
-        compile_ahead([lambda: solved(alone, planes[0].f)])
     solutions = each(range(alone))
     brightness = np.asarray(solutions[0].u) if is_eager else solutions[0].u
     return solutions + each(range(alone, len(planes)), brightness)

@@ -4,21 +4,18 @@ Noise is added to the picture, which is then restored and blurred again. The rig
 of that noise out: a narrower one mistakes it for detail, and a wider one cannot reproduce the picture.
 """
 
-import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import fft
 
 from nlrd_jax import kernels
 from nlrd_jax._blind import scales
-from nlrd_jax._blind.free_form import Pyramid, grid_for
-from nlrd_jax._numerics.shapes import Plane, Psf, Shape
+from nlrd_jax._blind.free_form import Pyramid
+from nlrd_jax._numerics.shapes import Plane, Psf
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.core._running import run
 from nlrd_jax.core.model import Model
-from nlrd_jax.core.solution import Solution
 from nlrd_jax.model_files import packaged
 from nlrd_jax.physics._convolution import Convolution
 from nlrd_jax.physics._varying import Blend
@@ -45,23 +42,14 @@ def _added(own: float) -> float:
     return max(_ADDED_NOISE, 1.5 * own)
 
 
-def _solved(noisier: Plane, noise: float, blur: Psf | Blend) -> Solution:
-    operator = blur if isinstance(blur, Blend) else Convolution(kernels.embedded(blur, noisier.shape))
-    seen = np.isfinite(noisier)
-    return run(validator(), Measurement(noisier.astype(np.float32), operator, seen, noise=np.float32(noise)))
-
-
-def program(shape: Shape) -> Callable[[], object]:
-    """A call of the program that validates kernels on such a picture."""
-    return functools.partial(_solved, np.zeros((grid_for(shape),) * 2), 1.0, np.ones((1, 1)))
-
-
 def squared_errors(area: Plane, own: float, blur: Psf | Blend) -> Plane:
     """What is left of the added noise at each pixel of an area with its `own` noise. Gaps have NaN."""
     noise = np.random.default_rng(0).normal(0, added := _added(own), area.shape)
     # This share of the added noise makes the target independent of what the solver sees.
     target = area - noise * (own / added) ** 2
-    u = np.asarray(_solved(area + noise, math.hypot(own, added), blur).u)
+    operator = blur if isinstance(blur, Blend) else Convolution(kernels.embedded(blur, area.shape))
+    noisier, total = (area + noise).astype(np.float32), np.float32(np.hypot(own, added))
+    u = np.asarray(run(validator(), Measurement(noisier, operator, np.isfinite(area), noise=total)).u)
     return (np.nan_to_num(reblurred(u, blur), nan=1e15) - target) ** 2
 
 

@@ -1,8 +1,7 @@
 """A kernel of any shape, found from coarse scales to fine."""
 
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,7 +12,7 @@ from nlrd_jax import kernels
 from nlrd_jax._blind import edges, scales
 from nlrd_jax._blind.areas import best_windows
 from nlrd_jax._numerics.compiling import quick_jit
-from nlrd_jax._numerics.shapes import Plane, Psf, Shape
+from nlrd_jax._numerics.shapes import Plane, Psf
 from nlrd_jax._support.threads import side_by_side
 from nlrd_jax.physics._borders import padded
 
@@ -48,23 +47,6 @@ def _summed(parts: Sequence[edges.Normal], side: int) -> edges.Normal:
     return edges.Normal(own[twice, twice], cross[middle, middle], chance)
 
 
-def grid_for(shape: Shape) -> int:
-    """The side of the grid for a window of an area, while the kernel is small."""
-    return _SMALL_GRID if max(shape) + _MARGIN <= _SMALL_GRID else min(_GRIDS.values())
-
-
-def programs(shape: Shape) -> list[Callable[[], object]]:
-    """Calls of the programs that any search of such a picture runs, in the order in which it needs them."""
-    model, side = edges.shipped(), min(_GRIDS)
-    kernel = np.zeros((side, side), np.float32)
-    normal = edges.Normal(*jax.device_put((np.pad(kernel, (0, side)), kernel, kernel[0, 0])))
-    small, usual = (
-        functools.partial(_equations, model, edges.posed(area, area, 1.0, 0), _widest(side))
-        for area in (np.zeros((n, n)) for n in (_SMALL_GRID, grid_for(shape)))
-    )
-    return [small, functools.partial(_improved, model, normal, kernel, kernel), usual]
-
-
 class Pyramid:
     """Some areas of a picture and their noise. Level 0 is their own scale, and each is √2 coarser."""
 
@@ -76,7 +58,8 @@ class Pyramid:
         if level not in self._levels:
             self._levels[level] = [scales.shrunk(area, scales.RATIO**-level) for area in self._levels[0]]
         windows = best_windows(self._levels[level], grid - _MARGIN, count)
-        grid = max(grid_for(window.shape) for window in windows) if grid == min(_GRIDS.values()) else grid
+        needed = max(max(window.shape) for window in windows) + _MARGIN
+        grid = _SMALL_GRID if needed <= _SMALL_GRID and grid == min(_GRIDS.values()) else grid
         return [padded(window, (grid, grid), np.nan) for window in windows]
 
     def without_trails(self, level: int, count: int, kernel: Psf) -> list[Plane]:

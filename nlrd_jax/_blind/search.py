@@ -7,13 +7,12 @@ import numpy as np
 from scipy import ndimage
 
 from nlrd_jax import kernels
-from nlrd_jax._blind import areas, cross_validation, families, free_form, scales
+from nlrd_jax._blind import areas, cross_validation, families, scales
 from nlrd_jax._blind.cross_validation import BELIEVED, CERTAIN, HINTED, NEARLY_AS_GOOD
 from nlrd_jax._blind.families import Candidate
 from nlrd_jax._blind.free_form import Estimate, Pyramid
 from nlrd_jax._estimation import fine_spectrum
 from nlrd_jax._estimation.white_noise import noise_of_blocks
-from nlrd_jax._numerics.compiling import compile_ahead
 from nlrd_jax._numerics.shapes import Plane, Psf
 from nlrd_jax._support.threads import side_by_side
 from nlrd_jax.physics._convolution import Blur
@@ -149,7 +148,6 @@ def search(picture: areas.Picture, size: int | None = None, start: Psf | None = 
     shortest = min(picture.shape)
     if shortest < _SMALLEST_PICTURE:
         return Finding(_NO_BLUR, "no blur", f"under {_SMALLEST_PICTURE} pixels are too few to show a blur")
-    compile_ahead([*free_form.programs(picture.shape), cross_validation.program(picture.shape)])
     parts = list(areas.in_gray_levels(picture, areas.richest(picture)).values())
     noise = noise_of_blocks([part.astype(float) for part in parts]) if parts else 0.0
     if not parts or not _has_detail(parts, noise):

@@ -129,7 +129,7 @@ def without_outliers(part: Bands, operator: Operator, room: Shape = ()) -> tuple
     `room` is the margin to leave around it, if that is not the operator's extent.
     """
     shape = part.shape[1:]
-    grid = (*shape[:-2], *standard_grid(shape[-2:], room or operator.extent[-2:]))
+    grid = (*shape[:-2], *standard_grid(shape, room or operator.extent)[-2:])
     screened = screen(padded(part, grid, np.nan), operator)
     if screened.weights is None or screened.kept is None:
         return part, Defects()

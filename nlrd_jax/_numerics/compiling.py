@@ -1,9 +1,7 @@
 """`jit`, with the compiler options that suit a model where JAX allows them."""
 
-import contextlib
 import functools
 import inspect
-import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
@@ -11,8 +9,6 @@ from typing import TYPE_CHECKING, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
-
-from nlrd_jax._support.threads import may_share
 
 if TYPE_CHECKING:
     from nlrd_jax._numerics.programs import Programs
@@ -34,14 +30,6 @@ QUICK_TO_COMPILE: Options = (
 )
 
 _programs: "Programs | None" = None
-
-
-class _Compiled(Exception):
-    """Ends a call that was made only for its program."""
-
-
-class _Ahead(threading.Thread):
-    """The thread of `compile_ahead`."""
 
 
 def is_concrete(value: object) -> bool:
@@ -77,18 +65,6 @@ def keep_programs(folder: Path, limit: int) -> None:
     _programs = Programs(folder, limit)
 
 
-def compile_ahead(calls: Sequence[Callable[[], object]]) -> None:
-    """If programs are being kept, have another core compile the one that each call would run."""
-
-    def work() -> None:
-        for call in calls:
-            with contextlib.suppress(_Compiled):
-                call()
-
-    if _programs is not None and may_share():
-        _Ahead(target=work).start()
-
-
 def tuned_jit(
     function: Callable[..., Result], static_argnames: Sequence[str] = (), own: Options = ()
 ) -> Callable[..., Result]:
@@ -108,10 +84,7 @@ def tuned_jit(
             return compiled(options)(*args)
         static, arrays = ([x for x, y in zip(args, is_static, strict=True) if y == z] for z in (True, False))
         name = f"{function.__module__}.{function.__name__}{static}"
-        program = _programs.find(name, arrays, lambda: compiled(options).lower(*args))
-        if isinstance(threading.current_thread(), _Ahead):
-            raise _Compiled
-        return program(*arrays)
+        return _programs.find(name, arrays, lambda: compiled(options).lower(*args))(*arrays)
 
     return call
 

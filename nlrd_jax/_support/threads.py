@@ -28,17 +28,12 @@ def alone() -> Iterator[None]:
         _here.is_alone = before
 
 
-def may_share() -> bool:
-    """Whether this thread may hand work to another core."""
-    return cores() > 1 and not getattr(_here, "is_alone", False)
-
-
 def in_order(function: Callable[[Item], Result], items: Iterable[Item], workers: int = 2) -> Iterator[Result]:
     """`map` on some threads, a few items ahead of the reader. Only the outermost such call takes any."""
     import jax
 
     items, device = list(items), jax.config.jax_default_device  # type: ignore[attr-defined]
-    if min(workers, len(items)) < 2 or not may_share():
+    if min(workers, cores(), len(items)) < 2 or getattr(_here, "is_alone", False):
         yield from map(function, items)
         return
 

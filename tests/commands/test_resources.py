@@ -7,8 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-import nlrd_jax as nlrd
-from nlrd_jax._numerics import compiling, programs
+from nlrd_jax._numerics import programs
 from nlrd_jax.cli import _helpers, _process
 from nlrd_jax.restoration import _job
 
@@ -56,18 +55,3 @@ def test_xlas_lack_of_memory_gets_one_line(run, monkeypatch):
     np.save("a.npy", np.eye(20))
     code, _, (line,) = run("restore", "a.npy", "-k", "none")
     assert code == 1 and "a.npy: out of memory" in line and not Path("a.restored.npy").exists()
-
-
-@pytest.mark.slow
-def test_programs_that_are_compiled_ahead_are_those_that_the_search_runs(tmp_path, monkeypatch):
-    f = nlrd.degrade(nlrd.samples.load("camera")[100:228, 200:328], nlrd.kernels.disk(2), noise=1)
-    monkeypatch.setattr(compiling, "may_share", lambda: True)
-    monkeypatch.setattr(compiling, "_programs", programs.Programs(tmp_path, 2**30))
-    compilers, find = {}, programs.Programs.find
-
-    def watched(self, name, arguments, lower):
-        return find(self, name, arguments, lambda: compilers.setdefault(name, []).append(1) or lower())
-
-    monkeypatch.setattr(programs.Programs, "find", watched)
-    assert nlrd.estimate_kernel(f).shape == (5, 5)
-    assert len(compilers) >= 3 and all(len(count) == 1 for count in compilers.values())
