@@ -108,20 +108,16 @@ def alone(light, rng):
     return piece if piece.any() else light
 
 
-def stack(shape, rng, crisp=0.0):
-    """The stack, the specimen, the PSF as it is stated, and the noise.
-
-    With the chance `crisp`, it is a bright specimen in wide haze, with detail that is finer than the voxels.
-    """
-    is_crisp = crisp and rng.uniform() < crisp
-    number = int(rng.integers(80 if is_crisp else 200))
+def stack(shape, rng):
+    """The stack, the specimen, the PSF as it is stated, and the noise."""
+    number = int(rng.integers(200))
     kernel, ratio = hazy_microscope(number, shape) if number < 80 else microscope(number)
     aspect, light = np.array([ratio, 1, 1]), structure(shape, np.array([ratio, 1, 1]), rng)
     for _ in range(rng.choice([0, 0, 1, 2])):
         light = light + log_uniform(rng, 0.04, 1.5) * structure(shape, aspect, rng)
-    is_alone = rng.uniform() < (0.7 if is_crisp else 0.25)
+    is_alone = rng.uniform() < 0.25
     light = (alone(light, rng) if is_alone else light).astype(np.float32)
-    light = softened(light, rng.uniform(0 if is_alone else 0.2, 0.3 if is_crisp else 1.1) * aspect**0.5)
+    light = softened(light, rng.uniform(0 if is_alone else 0.2, 1.1) * aspect**0.5)
     light = light.clip(0) + (1e-6 if is_alone else 1e-4)
     actual = kernel
     if rng.uniform() < 0.3:
@@ -131,7 +127,6 @@ def stack(shape, rng, crisp=0.0):
     blurred = fft.irfftn(fft.rfftn(light) * fft.rfftn(fft.ifftshift(kernels.embedded(actual, shape))), shape)
     photons = (log_uniform(rng, 8, 2000) if rng.uniform() < 0.9 else 3e4) / np.quantile(blurred, 0.999)
     photons *= log_uniform(rng, 1, 25) if is_alone and photons * blurred.max() < 1e4 else 1
-    photons *= log_uniform(rng, 3, 50) if is_crisp and photons * blurred.max() < 3e3 else 1
     stray, read = rng.choice([0, 0, log_uniform(rng, 0.1, 50)]), log_uniform(rng, 0.4, 5)
     observed = rng.normal(rng.poisson(photons * blurred.clip(0) + stray), read)
     return observed, photons * light + stray, kernel, Noise(read, 1)

@@ -28,7 +28,7 @@ from training.degradations import log_uniform
 
 
 class Design(NamedTuple):
-    """The shape of its scenes, the size of the model, and its updates: first, and `later` on crisper scenes."""
+    """The shape of its scenes, the size of the model, and the length of its run."""
 
     shape: tuple[int, ...]
     steps: int
@@ -36,12 +36,11 @@ class Design(NamedTuple):
     finest: float
     updates: int
     batch: int
-    later: int = 0
 
 
 DESIGNS = {
     "sky": Design((64, 64), steps=14, width=32, finest=1.9, updates=6000, batch=3),
-    "stack": Design((28, 40, 40), steps=8, width=16, finest=0.0, updates=9000, batch=2, later=1750),
+    "stack": Design((28, 40, 40), steps=8, width=16, finest=0.0, updates=9000, batch=2),
 }
 
 
@@ -73,11 +72,11 @@ def as_estimated(noise, background, rng):
     return nlrd.Noise(level, gain, background)
 
 
-def example(design, rng, is_later=False):
+def example(design, rng):
     if len(design.shape) == 2:
         f, clean, smooth, kernel, noise = skies.sky(design.shape, design.finest / FWHM, rng)
     else:
-        f, clean, kernel, noise = specimens.stack(design.shape, rng, 0.3 * is_later)
+        f, clean, kernel, noise = specimens.stack(design.shape, rng)
         smooth = clean
     observed = field_of_view(design.shape, rng)
     limit = f.max() * rng.uniform(0.1, 0.9) if rng.uniform() < 0.1 and f.max() > 300 else np.inf
@@ -133,24 +132,17 @@ def train(name, seed, share, checkpoint):
         "updates": math.ceil(share * design.updates),
     }
 
-    def stage(free, recipe, checkpoint, is_later):
-        return networks.train(
-            free,
-            lambda free, _, rng: [
-                gradient(free, example(design, rng, is_later)) for _ in range(design.batch)
-            ],
-            networks.optimizer(free, recipe["updates"], wide=("read", "mix"), rate=0.5 if is_later else 1.0),
-            recipe["updates"],
-            recipe,
-            checkpoint,
-        )
-
-    free = stage(free, recipe, checkpoint, False)
-    if design.later:
-        later = {"seed": seed + 1, "updates": math.ceil(share * design.later)}
-        free = stage(free, later, checkpoint.with_suffix(".later.checkpoint"), True)
-        recipe["later"] = later
-    return dataclasses.replace(jax.tree.map(np.asarray, built(free)), provenance=json.dumps(recipe))
+    free = networks.train(
+        free,
+        lambda free, _, rng: [gradient(free, example(design, rng)) for _ in range(design.batch)],
+        networks.optimizer(free, recipe["updates"], wide=("read", "mix")),
+        recipe["updates"],
+        recipe,
+        checkpoint,
+    )
+    # The loss in a volume has no term for flux, so bright points would come out too faint.
+    made, is_volume = jax.tree.map(np.asarray, built(free)), len(design.shape) == 3
+    return dataclasses.replace(made, restores_flux=is_volume, provenance=json.dumps(recipe))
 
 
 def main() -> None:

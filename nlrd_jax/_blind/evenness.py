@@ -125,9 +125,10 @@ def borne_out(picture: areas.Picture, finding: Finding) -> Finding:
     by_map, is_certain = plain - _block_errors(squares, noise, blends), is_found and not finding.doubt
     stakes = np.concatenate([_stakes(square, finding.kernel) for square in squares])
     overall, at_stake = (_vote(gains, x) - _vote(by_map, x) - 100 * sharp for x in (None, stakes))
-    # A map leaves what it is unsure of, so a proven one need only match the kernel where most is at stake.
-    lead = min(overall, at_stake) if _vote(by_map) > CERTAIN else overall if is_certain else np.inf
-    if lead < NEARLY_AS_GOOD:
+    # A map leaves what it is unsure of, so a proven one need only match a shake where most is at stake.
+    is_proven = _vote(by_map) > CERTAIN
+    lead = min(overall, at_stake) if is_proven and is_shake else overall
+    if lead < NEARLY_AS_GOOD and (is_certain or is_proven):
         return _mapped(picture, finding)
     if not is_certain:
         return TOO_WEAK if is_found and by_kernel < HINTED else finding

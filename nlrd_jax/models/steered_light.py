@@ -63,6 +63,7 @@ class SteeredLight(Model):
     Attributes:
         finest: That Gaussian's full width at half height in training, in pixels.
         resolution: The width that points have in the result. One under `finest` counts as that.
+        restores_flux: Whether a plain step of Richardson and Lucy follows the last. It needs `finest` at 0.
         weight_of_prior: The regularisation of `P`, for each step.
         powers: How that follows the detail that the blur passes, and the peak over the noise; and how far
             the step of `P` is damped where light is concentrated.
@@ -78,6 +79,7 @@ class SteeredLight(Model):
     powers: Parameter = parameter(low=-math.inf, per_step=False)
     finest: float = 0.0
     resolution: float = 0.0
+    restores_flux: bool = False
     scheme: str = "multiplicative"
     cycle: int = 3
 
@@ -202,7 +204,18 @@ class SteeredLight(Model):
         terms = Diffusion(diffuse, spectral.laplacian(light), 1.0, 1.0, faces[0], memory=memory)
         return terms._replace(growth=growth, darkest=-PEDESTAL * problem.noise)
 
+    def _with_its_flux(self, problem: Problem, state: State) -> State:
+        """After one plain step of Richardson and Lucy, which gives each part the light that was seen."""
+        blurred, pedestal = problem.operator.forward(state.u_hat), PEDESTAL * problem.noise
+        ratio = problem.data.residual(blurred) / jnp.maximum(blurred + pedestal, pedestal / 6)
+        pull = spectral.ifft(problem.operator.adjoint(jnp.maximum(ratio, -1.5)), state.u.shape)
+        factor = jnp.clip(1 + pull / jnp.maximum(state.memory.coverage, 0.3), 0.2, 5)
+        return state.with_u((state.u + pedestal) * factor - pedestal)
+
     def finish(self, problem: Problem, state: State) -> State:
+        if self.restores_flux:
+            is_last = state.steps == self.steps
+            state = lax.cond(is_last, lambda: self._with_its_flux(problem, state), lambda: state)
         if self.resolution <= self.finest:
             return state
         widening = _gaussian(math.sqrt(self.resolution**2 - self.finest**2), state.u)

@@ -119,4 +119,4 @@ def test_bright_beads_under_a_wide_haze_come_back_equally_bright(rng):
         clean[z : z + 2, y : y + 2, x : x + 2] = 3e5
     result = nlrd.restore(10.0 + rng.poisson(signal.fftconvolve(clean, kernel, "same").clip(0)), kernel)
     light = np.array([result[z - 1 : z + 3, y - 1 : y + 3, x - 1 : x + 3].sum() for z, y, x in places])
-    np.testing.assert_allclose(light, 8 * 3e5, rtol=0.2)
+    np.testing.assert_allclose(light, 8 * 3e5, rtol=0.1)
