@@ -46,6 +46,12 @@ def test_a_caption_does_not_cost_a_picture_its_kernel(picture, rng):
     assert held.kernel is SHAKE and held.doubt is None
 
 
+def test_an_even_defocus_keeps_its_kernel_under_a_tone_curve(picture, rng):
+    disk = kernels.disk(2.6)
+    f = rng.normal(255 * ndimage.convolve((picture / 255) ** 2.2, disk) ** (1 / 2.2), 1.5)
+    assert verdict(f, disk).blur is disk
+
+
 def test_a_doubtful_kernel_that_the_whole_picture_contradicts_is_dropped(rng):
     assert (
         verdict(rng.normal(nlrd.samples.load("gravel")[:256, :256], 1.5), kernels.disk(2), "weak") is TOO_WEAK
