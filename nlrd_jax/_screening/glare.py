@@ -1,4 +1,4 @@
-"""Clipped lamps, under a kernel that does not explain them.
+"""Clipped lamps, under a kernel that was found from the picture.
 
 Light that is many times full scale turns the kernel's small errors into rings, so it is not deblurred.
 Its shape is the true one, widened by the kernel, and an erosion narrows it again.
@@ -65,7 +65,7 @@ def may_be_lamps(clipped: Flags, kernel: Psf) -> Flags:
     return ndimage.maximum_filter(covered, 4 * _RIM + 1, mode="wrap")
 
 
-def blown_lamps(level: Plane, clipped: Flags, kernel: Psf) -> Flags:
+def _blown(level: Plane, clipped: Flags, kernel: Psf) -> Flags:
     """The clipped pixels beside an edge that is too steep for anything within full scale."""
     slopes = (np.abs(np.roll(level, -1, axis) - level) / kernel.sum(1 - axis).max() for axis in (0, 1))
     return clipped & ndimage.maximum_filter(np.fmax(*slopes) > _STEEP, 5, mode="wrap")
@@ -75,7 +75,7 @@ def find_glare(gray: Bands, clipped: np.ndarray, kernel: Psf, low: PerBand, span
     """The glare of lamps that surely outshine full scale, if any do. `low` and `span` are in gray levels."""
     known, any_clipped = np.isfinite(gray).all(0), np.asarray(clipped.any(0))
     level = np.mean((gray - along_bands(low, gray)) / along_bands(span, gray), 0)
-    blown = blown_lamps(level, any_clipped, kernel)
+    blown = _blown(level, any_clipped, kernel)
     if not blown.any():
         return None
     level, reach = np.nan_to_num(level), min(max(kernel.shape), 24)

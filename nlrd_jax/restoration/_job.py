@@ -192,7 +192,7 @@ class Job:
         models = models_for(settled.model, len(inner), len(raw), capture.characters[0].sparse)
         solutions = solve_planes(models, observation, group.steps)
         gray = np.asarray(observation.gray(np.stack([stable(solution).u for solution in solutions])))
-        if capture.characters[0].glare:
+        if capture.characters[0].glare and operator.is_convolution and operator.extent != (1, 1):
             data, noise = np.asarray(observation.units.to_gray(light)), float(observation.units.noise)
             gray = without_ripples(gray, data, sharpest(operator.blurs), noise)
         aim, evidence = aim_of(settled.model, capture), None

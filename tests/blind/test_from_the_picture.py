@@ -1,5 +1,3 @@
-import dataclasses
-
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -103,19 +101,6 @@ def test_a_night_scene_shows_its_shake_and_sharpens_without_rings(rng):
     assert aligned_psnr(u, clean) > aligned_psnr(f, clean) + 3
     darkest = ndimage.minimum_filter(clean, 5)
     assert np.mean(u < darkest - 25) < 0.002
-
-
-@pytest.mark.slow
-def test_lamps_are_deblurred_only_by_a_kernel_that_explains_them(rng):
-    light = 0.4 * nlrd.samples.load("camera")[60:316, 130:386]
-    light[40::60, 40::60] = light[41::60, 40::60] = 9000
-    f = rng.normal(ndimage.convolve(light, SHAKE), 1.5).round().clip(0, 255)
-    rough = ndimage.gaussian_filter(np.pad(SHAKE, 2), 0.7)
-    exact, inexact = (nlrd.estimate_capture(f, kernel, trust_kernel=True) for kernel in (SHAKE, rough))
-    assert not exact.characters[0].glare and inexact.characters[0].glare
-    deblurred = nlrd.restore(f, dataclasses.replace(inexact, characters=exact.characters))
-    dark_rings = [np.mean(u < light.clip(0, 255) - 30) for u in (nlrd.restore(f, inexact), deblurred)]
-    assert dark_rings[0] < 0.7 * dark_rings[1]
 
 
 def test_ripples_over_smooth_ground_go_and_real_detail_stays(rng):
