@@ -83,4 +83,9 @@ def test_stars_keep_their_light_and_get_no_dark_ring(operator):
     sky[20::27, 20::27] += 2e5
     f = nlrd.degrade(sky, operator, noise=nlrd.Noise(3, 1), boundary="open")
     u = nlrd.restore(f, operator)
-    assert np.sum(u - 100) == pytest.approx(9 * 2e5, rel=0.05) and u.min() > 30 and u.max() > 2 * f.max()
+    assert np.sum(u - 100) == pytest.approx(9 * 2e5, rel=0.05) and u.min() > 30
+    if operator is LENS:
+        # `sky` makes each star a Gaussian of its stated width, and no sharper.
+        assert u.max() == pytest.approx(2e5 / (2 * np.pi * (1.9 / 2.355) ** 2), rel=0.1)
+    else:
+        assert u.max() > 2 * f.max()
