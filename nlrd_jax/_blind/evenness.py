@@ -123,11 +123,11 @@ def borne_out(picture: areas.Picture, finding: Finding) -> Finding:
     places, maps = [np.arange(n) for n in _GRID], focus.of_parts([parts[index] for index in usable])
     blends = [own.placed(places, square.shape) for own, square in zip(maps, squares, strict=True)]
     by_map, is_certain = plain - _block_errors(squares, noise, blends), is_found and not finding.doubt
-    stakes = np.concatenate([_stakes(square, finding.kernel) for square in squares])
-    overall, at_stake = (_vote(gains, x) - _vote(by_map, x) - 100 * sharp for x in (None, stakes))
+    lead, is_proven = by_kernel - _vote(by_map), _vote(by_map) > CERTAIN
     # A map leaves what it is unsure of, so a proven one need only match a shake where most is at stake.
-    is_proven = _vote(by_map) > CERTAIN
-    lead = min(overall, at_stake) if is_proven and is_shake else overall
+    if is_proven and is_shake:
+        stakes = np.concatenate([_stakes(square, finding.kernel) for square in squares])
+        lead = min(lead, _vote(gains, stakes) - _vote(by_map, stakes) - 100 * sharp)
     if lead < NEARLY_AS_GOOD and (is_certain or is_proven):
         return _mapped(picture, finding)
     if not is_certain:
