@@ -27,6 +27,7 @@ from training import (
     tone_classifier,
 )
 from training import focus as focus_recipe
+from training.found import FoundShake
 from training.pictures import colour_training_set
 
 pytestmark = pytest.mark.slow
@@ -106,6 +107,18 @@ def test_a_short_run_teaches_the_focus(script, tmp_path, pictures, rng):
         [depths.scene(pictures, rng) for _ in range(30)],
     )
     assert shipped < short < 0.98 * start
+    assert not np.array_equal(nlrd.load(tmp_path / "defocus.npz").read, nlrd.load("balanced").read)
+
+
+def test_shake_beats_balanced_on_held_out_pictures_whose_kernels_are_rough(rng):
+    pictures = [np.dstack([nlrd.samples.load(name)[100:212, 150:262]] * 3) for name in nlrd.samples.HELD_OUT]
+    pairs = [FoundShake(0)(picture, rng) for picture in pictures * 6]
+
+    def score(name, pair):
+        kernel = nlrd.kernels.embedded(pair.kernel, pair.clean.shape)
+        return nlrd.psnr(nlrd.solve(nlrd.load(name), pair.observed, kernel, noise=pair.noise).u, pair.clean)
+
+    assert np.mean([score("shake", pair) - score("balanced", pair) for pair in pairs]) > 0.3
 
 
 def test_a_short_run_teaches_the_sky(script, tmp_path, rng):

@@ -1,10 +1,11 @@
-"""Remake the network that maps the focus: `python -m training.focus`.
+"""Remake the network that maps the focus, and the model that undoes its maps: `python -m training.focus`.
 
-It first learns the true radii, and then which radius the frozen `fast` preset should undo. Run it again after
-an interruption, and it resumes to the same result.
+The network learns the true radii, and then which radius the frozen `fast` preset should undo. Last, it is
+trained together with a copy of `balanced`. After an interruption, it resumes to the same result.
 """
 
 import argparse
+import json
 import math
 from pathlib import Path
 
@@ -19,11 +20,13 @@ from nlrd_jax._blind.focus_network import CELL, CLASSES
 from nlrd_jax._support import archive
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.core._running import run
+from nlrd_jax.learning._constraints import constrain, unconstrain
 from nlrd_jax.physics._defocus import blend_of, kept_share
 from training import depths, networks
+from training.degradations import log_uniform
 from training.pictures import colour_training_set, with_repeats
 
-ON_RADII, THROUGH_SOLVER, BATCH = 8000, 3500, 4
+ON_RADII, THROUGH_SOLVER, TOGETHER, BATCH = 8000, 3500, 4000, 4
 # A squared error, in gray levels, that nobody sees.
 UNSEEN = 4.0
 
@@ -40,19 +43,21 @@ def class_loss(reading, x):
     return optax.softmax_cross_entropy(reading.classes, labels).mean()
 
 
-def result_loss(reading, x):
+def result_loss(model, reading, x, harm):
     """The logarithm of the result's squared error, and how much worse than the input its blocks are."""
     radii, kept = (jax.image.resize(y, x.observed.shape, "linear") for y in (reading.radii, reading.kept))
     measurement = Measurement(x.observed, blend_of(radii), noise=jnp.hypot(x.noise, 2))
-    u = run(nlrd.load("fast"), measurement, checkpoint=False).u
+    u = run(model, measurement, checkpoint=True).u
     result = (u + kept_share(radii, kept) * (x.observed - u)).clip(0, 255)
     after, before = (by_cell((y - x.clean) ** 2, 16) + UNSEEN for y in (result, x.observed))
-    return jnp.log(after.mean()) + 0.7 * jnp.mean(jax.nn.relu(jnp.log(after / before)))
+    return jnp.log(after.mean()) + harm * jnp.mean(jax.nn.relu(jnp.log(after / before)))
 
 
 def loss(parameters, x, through_solver):
     reading = focus_network.read(parameters, x.observed)
-    return class_loss(reading, x) + (4 * result_loss(reading, x) if through_solver else 0)
+    return class_loss(reading, x) + (
+        4 * result_loss(nlrd.load("fast"), reading, x, 0.7) if through_solver else 0
+    )
 
 
 def untrained(rng):
@@ -80,6 +85,45 @@ def train(pictures, recipe, checkpoint):
     return networks.train(parameters, gradients, method, updates, recipe, checkpoint)
 
 
+def train_together(network, pictures, recipe, checkpoint):
+    """The network, and a solver that has learned where its maps err."""
+    model = nlrd.load("balanced").replace(hands_on_stars=False)
+    # The solver's numbers are scaled for smaller steps than the network's.
+    parameters = {name: 2 * x for name, x in unconstrain(model, list(model.ranges)).items()}
+    parameters |= {"map " + name: x for name, x in network.items()}
+
+    def solver(parameters):
+        return constrain(model, {name: parameters[name] / 2 for name in model.ranges})
+
+    def joint_loss(parameters, x, is_solved):
+        reading = focus_network.read({name: parameters["map " + name] for name in network}, x.observed)
+        return class_loss(reading, x) / 2 + (
+            4 * result_loss(solver(parameters), reading, x, 0.5) if is_solved else 0
+        )
+
+    def example(rng, moving):
+        x = depths.scene(pictures, rng, moving)
+        # With no one kernel to go by, the estimate of the noise takes in some texture.
+        return x._replace(noise=np.float32(x.noise * log_uniform(rng, 0.7, rng.choice([1.5, 4]))))
+
+    def gradients(parameters, made, rng):
+        return [gradient(parameters, example(rng, 0 if index else 0.3), index > 0) for index in range(BATCH)]
+
+    gradient, updates = networks.clipped_gradient(joint_loss, (2,)), recipe["together"]
+    wide = {"map " + name for name in network.keys() - {"out", "biases"}} | {
+        "write",
+        "local",
+        "down",
+        "mixing",
+        "up",
+    }
+    method = networks.optimizer(parameters, updates, wide, rate=0.6)
+    parameters = networks.train(
+        parameters, gradients, method, updates, recipe | {"seed": recipe["seed"] + 1}, checkpoint
+    )
+    return {name: parameters["map " + name] for name in network}, jax.tree.map(np.asarray, solver(parameters))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("runs"))
@@ -91,8 +135,13 @@ def main() -> None:
     updates = [math.ceil(args.share * n) for n in (ON_RADII, THROUGH_SOLVER)]
     recipe = {"recipe": "training.focus", "seed": args.seed, "updates": updates}
     parameters = train(pictures, recipe, args.output / "focus.checkpoint")
+    recipe |= {"together": math.ceil(args.share * TOGETHER)}
+    parameters, model = train_together(parameters, pictures, recipe, args.output / "defocus.checkpoint")
     archive.write(args.output / "focus.npz", "network", 1, {"provenance": recipe}, parameters, True)
-    print(f"Wrote {args.output / 'focus.npz'}; copy it into nlrd_jax/_blind/ to ship it.")
+    nlrd.save(
+        model.replace(provenance=json.dumps(recipe | {"from": "balanced"})), args.output / "defocus.npz"
+    )
+    print(f"Wrote focus.npz and defocus.npz in {args.output}, for nlrd_jax/_blind and nlrd_jax/presets.")
 
 
 if __name__ == "__main__":

@@ -119,7 +119,7 @@ def loss(parameters, x, through_solver, is_last):
         residuals.usual_size(sizes[::2, ::2], (x.observed * residuals.varies(guess))[::2, ::2]) + 1e-3
     )
     f = network.clipped(f, x.observed, usual) if is_last else f
-    first, second = network.assess(parameters, f, x.observed, otf, usual, unroll=True)
+    first, second = network.both_looks(parameters, f, x.observed, otf, usual)
     value = MASK_WEIGHT * (mask_loss(first, x) / 2 + mask_loss(second, x))
     if through_solver:
         return value + result_loss(second, x, power, usual) + (noise_loss(second, x, usual) if is_last else 0)

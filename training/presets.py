@@ -21,6 +21,7 @@ from nlrd_jax.learning.fitting import FitResult
 from nlrd_jax.models.steered import Steered, SteeredColour
 from training import waves
 from training.captures import RandomCapture
+from training.found import FoundShake
 from training.pictures import colour_training_set, with_repeats
 
 MATRICES = ("write", "local", "down", "mixing", "up", "prior_in", "prior_mid")
@@ -29,7 +30,7 @@ MATRICES = ("write", "local", "down", "mixing", "up", "prior_in", "prior_mid")
 class Stage(NamedTuple):
     """The learning rate falls in a line, between two shares of its peak. `change` alters the model first.
 
-    `repeats` adds pictures of patterns.
+    `repeats` adds pictures of patterns, and `found` gives the scenes of `training.found`.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Stage(NamedTuple):
     open_share: float = 0.2
     change: Callable[[Steered], Steered] = lambda model: model
     repeats: bool = False
+    found: bool = False
 
 
 def of_steps(model: Steered, rows: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -116,6 +118,7 @@ RECIPES = {
         Stage("best-repeats", 4000, 80, (0.25, 0), 0.4, repeats=True),
     ],
     "colour": [Stage("colour", 6000, 80, (1, 0), 0.3, lambda _: FOLLOWER)],
+    "shake": [Stage("shake", 6000, 112, (0.2, 0), 0.25, lambda _: nlrd.load("balanced"), True, True)],
 }
 
 
@@ -157,10 +160,11 @@ def optimizer(stage: Stage) -> optax.GradientTransformation:
 def train(model: Steered, stage: Stage, pictures: list, **options) -> FitResult:
     """The captures have no defects, and their bright points are left to the model."""
     model = stage.change(model)
+    captures = RandomCapture(isinstance(model, SteeredColour), stage.open_share)
     return nlrd.fit(
         model.replace(separates_lights=False),
         with_repeats(pictures, np.random.default_rng(0)) if stage.repeats else pictures,
-        degradation=RandomCapture(isinstance(model, SteeredColour), stage.open_share),
+        degradation=FoundShake(stage.open_share) if stage.found else captures,
         updates=stage.updates,
         optimizer=optimizer(stage),
         loss=log_error,
@@ -189,7 +193,7 @@ def main() -> None:
     for number, stage in enumerate(plan):
         stage, stem = stage._replace(updates=math.ceil(args.share * stage.updates)), args.output / stage.name
         # A trial that is too short to learn compiles only one size.
-        stage = stage if args.share >= 0.01 else stage._replace(crop=TRUNK.crop)
+        stage = stage if args.share >= 0.01 or stage.found else stage._replace(crop=TRUNK.crop)
         print(f"Stage {number + 1} of {len(plan)}: {stage.updates} updates", flush=True)
         saving = {"checkpoint": f"{stem}.checkpoint", "checkpoint_every": 250}
         result = train(model, stage, pictures, seed=args.seed + number, callback=report, **saving)

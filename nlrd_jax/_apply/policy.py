@@ -83,7 +83,13 @@ def chosen(model: Model, capture: Capture) -> Model:
     is_blurred = operator.is_local and operator.scale == 1 and math.prod(operator.extent) > 1
     is_light = is_blurred and all(x.sparse for x in capture.characters)
     hands_on = isinstance(model, Steered) and (model.hands_on_stars or ndim == 3)
-    return _for_light(model, ndim) if hands_on and is_light else model
+    if hands_on and is_light:
+        return _for_light(model, ndim)
+    if not (hands_on and ndim == 2 and all(x.rough for x in capture.characters)):
+        return model
+    forgiving = resolve("defocus" if operator.has_focus else "shake")
+    # A model that was chosen for its speed keeps the work.
+    return forgiving if model.steps >= forgiving.steps else model
 
 
 def aim_of(model: Model, capture: Capture) -> float | None:

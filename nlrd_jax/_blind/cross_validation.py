@@ -12,9 +12,10 @@ from scipy import fft
 from nlrd_jax import kernels
 from nlrd_jax._blind import scales
 from nlrd_jax._blind.free_form import Pyramid
-from nlrd_jax._numerics.shapes import Plane, Psf
+from nlrd_jax._numerics.compiling import quick_jit
+from nlrd_jax._numerics.shapes import Field, Plane, Psf
 from nlrd_jax.core._problems import Measurement
-from nlrd_jax.core._running import run
+from nlrd_jax.core._running import bare, run
 from nlrd_jax.core.model import Model
 from nlrd_jax.model_files import packaged
 from nlrd_jax.physics._convolution import Convolution
@@ -30,6 +31,11 @@ NEARLY_AS_GOOD = 2.0
 def validator() -> Model:
     """The search's thresholds are in units of this model's gains, so it does not change with the presets."""
     return packaged("nlrd_jax._blind", "validator")
+
+
+@quick_jit
+def _restored(model: Model, measurement: Measurement) -> Field:
+    return run(model, measurement).u
 
 
 def reblurred(u: Plane, blur: Psf | Blend) -> Plane:
@@ -49,7 +55,9 @@ def squared_errors(area: Plane, own: float, blur: Psf | Blend) -> Plane:
     target = area - noise * (own / added) ** 2
     operator = blur if isinstance(blur, Blend) else Convolution(kernels.embedded(blur, area.shape))
     noisier, total = (area + noise).astype(np.float32), np.float32(np.hypot(own, added))
-    u = np.asarray(run(validator(), Measurement(noisier, operator, np.isfinite(area), noise=total)).u)
+    u = np.asarray(
+        _restored(bare(validator()), Measurement(noisier, operator, np.isfinite(area), noise=total))
+    )
     return (np.nan_to_num(reblurred(u, blur), nan=1e15) - target) ** 2
 
 

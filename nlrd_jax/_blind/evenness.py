@@ -5,17 +5,21 @@ picture, whose blocks each have a vote.
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
+from nlrd_jax import kernels
 from nlrd_jax._blind import areas, focus, scales
-from nlrd_jax._blind.cross_validation import CERTAIN, HINTED, NEARLY_AS_GOOD, reblurred, squared_errors
+from nlrd_jax._blind.cross_validation import BELIEVED, CERTAIN, HINTED, NEARLY_AS_GOOD, squared_errors
+from nlrd_jax._blind.free_form import Estimate, Pyramid
 from nlrd_jax._blind.search import TOO_WEAK, Finding
 from nlrd_jax._capture import description
 from nlrd_jax._estimation.kernel_error import is_irregular
 from nlrd_jax._estimation.white_noise import noise_of_blocks
+from nlrd_jax._numerics.arrays import windows
 from nlrd_jax._numerics.shapes import Bands, Flags, Plane, Psf
 from nlrd_jax._support.threads import side_by_side
 from nlrd_jax.physics._borders import padded
@@ -26,8 +30,12 @@ _GRID, _BLOCK = (288, 288), 16
 _DOUBTS, _REFUTES = 0.3, 0.5
 # Shares of a picture: that which doubts even the true kernel, and that whose refusal users are told of.
 _BY_CHANCE, _PARTLY = 0.01, 0.05
+# Edges that run along a shake stay sharp, in up to this share of a picture.
+_ALONG_SHAKE = 0.1
 # A share of the range, and a side in pixels.
 _NEARLY_CLIPPED, _HALO = 0.9, 11
+# So many parts are searched alone, within this many pixels, and an even shake keeps this share of its length.
+_PARTS, _SUPPORT, _AS_LONG = 6, 26, 0.98
 
 
 def _spans(length: int) -> list[slice]:
@@ -51,16 +59,33 @@ def _block_errors(squares: Sequence[Plane], noise: float, blurs: Sequence[Psf | 
     return np.log(np.concatenate(side_by_side(of_square, range(len(squares)))))
 
 
-def _stakes(square: Plane, kernel: Psf) -> np.ndarray:
-    """How much the kernel changes each block, and so how much harm it does there if it is wrong."""
-    square = padded(square, _GRID, np.nan)
-    seen = np.isfinite(square)
-    blurred = reblurred(np.nan_to_num(square), kernel) / np.maximum(reblurred(1.0 * seen, kernel), 1e-6)
-    return _by_block((square - blurred) ** 2)
+def _vote(gains: np.ndarray) -> float:
+    return 100 * float(gains.clip(-1, 1).mean())
 
 
-def _vote(gains: np.ndarray, weights: np.ndarray | None = None) -> float:
-    return 100 * float(np.average(gains.clip(-1, 1), weights=weights))
+def _length_in_parts(squares: Sequence[Plane], noise: float, kernel: Psf) -> float:
+    """How long the search makes a shake in each of the richest parts alone, as a share of its own length.
+
+    Cross-validation hardly tells a shake that is too long for some subjects, though it gives them halos.
+    """
+    if max(kernel.shape) > _SUPPORT:
+        kernel = kernels.trimmed(kernels.narrowed(kernel, 0.5).clip(0))
+        parts = [scales.shrunk(square, 0.5) for square in squares]
+    else:
+        parts = [square[part] for square in squares for part in windows(square.shape, (focus.SIDE // 2,) * 2)]
+    parts = [part for part in parts if min(part.shape) > 2 * _SUPPORT]
+    if not parts or max(kernel.shape) > _SUPPORT:
+        return 0.0
+    parts = sorted(parts, key=lambda x: -sum(np.nansum(np.diff(x, axis=a) ** 2) for a in (0, 1)))[:_PARTS]
+    _, whole, angle = scales.spread(kernel)
+
+    def length(part: Plane) -> float:
+        across, along, own = scales.spread(
+            Estimate(kernel, 0, _SUPPORT).refined(Pyramid([part], noise), 4, 1).kernel
+        )
+        return math.hypot(along * math.cos(turn := math.radians(own - angle)), across * math.sin(turn))
+
+    return float(np.mean(side_by_side(length, parts))) / whole
 
 
 def _near_lamps(parts: Sequence[Bands]) -> list[Flags]:
@@ -97,8 +122,8 @@ def _mapped(picture: areas.Picture, refused: Finding) -> Finding:
 
 def borne_out(picture: areas.Picture, finding: Finding) -> Finding:
     """What holds of a kernel's finding over the whole picture, or a map of the focus if that does better."""
-    windows = list(itertools.product(*map(_spans, picture.shape)))
-    parts, usable = list(map(picture.read, windows)), areas.in_gray_levels(picture, windows)
+    chosen = list(itertools.product(*map(_spans, picture.shape)))
+    parts, usable = list(map(picture.read, chosen)), areas.in_gray_levels(picture, chosen)
     if not usable:
         return finding
     lamps = _near_lamps(parts)
@@ -114,22 +139,24 @@ def borne_out(picture: areas.Picture, finding: Finding) -> Finding:
     # What is sharp votes against a kernel with all its weight.
     by_kernel, doubting = _vote(gains) - 100 * sharp, np.mean(gains < -_DOUBTS) + sharp
     unfitted = float(np.mean(gains < -_REFUTES))
-    if by_kernel > CERTAIN and doubting < _BY_CHANCE:
-        return finding
-    finding = finding._replace(unfitted=unfitted)
+    is_undoubted = by_kernel > CERTAIN and doubting < _BY_CHANCE
+    finding = finding if is_undoubted else finding._replace(unfitted=unfitted)
+    is_certain = is_found and not finding.doubt
     is_shake = _is_motion(finding.kernel) or is_irregular(finding.kernel)
-    if is_shake and by_kernel > 2 * CERTAIN and doubting < _PARTLY:
-        return finding
-    places, maps = [np.arange(n) for n in _GRID], focus.of_parts([parts[index] for index in usable])
-    blends = [own.placed(places, square.shape) for own, square in zip(maps, squares, strict=True)]
-    by_map, is_certain = plain - _block_errors(squares, noise, blends), is_found and not finding.doubt
-    lead, is_proven = by_kernel - _vote(by_map), _vote(by_map) > CERTAIN
-    # A map leaves what it is unsure of, so a proven one need only match a shake where most is at stake.
-    if is_proven and is_shake:
-        stakes = np.concatenate([_stakes(square, finding.kernel) for square in squares])
-        lead = min(lead, _vote(gains, stakes) - _vote(by_map, stakes) - 100 * sharp)
-    if lead < NEARLY_AS_GOOD and (is_certain or is_proven):
-        return _mapped(picture, finding)
+    is_even = is_shake and (is_undoubted or (by_kernel > 2 * CERTAIN and doubting < _PARTLY))
+    # A map leaves what it is unsure of, so a kernel that is in doubt must beat it.
+    needed = -NEARLY_AS_GOOD if is_undoubted else NEARLY_AS_GOOD
+    if is_shake and is_certain and not is_even:
+        if _length_in_parts(squares, noise, finding.kernel) < _AS_LONG:
+            needed = BELIEVED
+        else:
+            is_even = sharp < _ALONG_SHAKE
+    if not is_even:
+        places, maps = [np.arange(n) for n in _GRID], focus.of_parts([parts[index] for index in usable])
+        blends = [own.placed(places, square.shape) for own, square in zip(maps, squares, strict=True)]
+        by_map = _vote(plain - _block_errors(squares, noise, blends))
+        if by_kernel - by_map < needed and (is_certain or by_map > CERTAIN):
+            return _mapped(picture, finding)
     if not is_certain:
         return TOO_WEAK if is_found and by_kernel < HINTED else finding
     reason = f"{unfitted:.0%} of the picture does not fit the kernel"

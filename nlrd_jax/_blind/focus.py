@@ -20,6 +20,7 @@ from nlrd_jax.physics._defocus import Defocus
 # The network reads squares of one size, so that it compiles once, and sees this far around what it maps.
 _GRID, _HALO = 320, 32
 SIDE = _GRID - 2 * _HALO
+_FADE = 16
 _MOST_PIXELS = 64_000_000
 
 _read = quick_jit(focus_network.read)
@@ -52,13 +53,23 @@ def _stretched(parts: Sequence[Plane]) -> list[Plane]:
     return [((part - low) * (235 / (high - low or 1))).clip(0, 300) for part in parts]
 
 
+def _periodic(square: Plane) -> Plane:
+    """A square with its opposite rims faded into each other, since a sharp seam would pass for focus."""
+    ramp = np.sin(np.pi / 2 * (np.arange(2 * _FADE)[:, None] + 0.5) / (2 * _FADE)) ** 2
+    for _ in range(2):
+        rim = ramp * square[: 2 * _FADE] + (1 - ramp) * square[-2 * _FADE :]
+        square = np.concatenate([rim[_FADE:], square[2 * _FADE : -2 * _FADE], rim[:_FADE]]).T
+    return np.ascontiguousarray(square, np.float32)
+
+
 def _map_of(gray: Plane) -> Defocus:
     shape, cells = gray.shape, [-(-n // CELL) for n in gray.shape]
     gray = np.pad(gray, [(_HALO, _HALO + -n % SIDE) for n in shape], "symmetric")
+    padded = np.pad(gray, _FADE, "symmetric")
     inner = (slice(_HALO // CELL, -_HALO // CELL),) * 2
 
     def square(core: Window) -> np.ndarray:
-        part = np.ascontiguousarray(gray[tuple(slice(s.start, s.start + _GRID) for s in core)], np.float32)
+        part = _periodic(padded[tuple(slice(s.start, s.start + _GRID + 2 * _FADE) for s in core)])
         return np.dstack(_read(shipped(), part)[1:])[inner]
 
     whole = np.zeros((*((n - 2 * _HALO) // CELL for n in gray.shape), 2), np.float32)

@@ -80,7 +80,11 @@ def _free_form(pyramid: Pyramid, support: int, windows: int) -> Estimate:
     """The search, within a narrow support too, since one that is far too wide can go astray."""
     if support < 1.25 * _NARROW:
         return Estimate.begun(support).descent_to(0, pyramid, windows)
-    both = side_by_side(lambda size: Estimate.begun(size).descent_to(2, pyramid, windows), (support, _NARROW))
+    first = Estimate.begun(support).descent_to(2, pyramid, windows)
+    # A search that went astray has spread its light.
+    if 2 * max(first.kernel.shape) <= _NARROW / 2:
+        return first.descent_to(0, pyramid, windows)
+    both = [first, Estimate.begun(_NARROW).descent_to(2, pyramid, windows)]
     wide, narrow = (estimate.kernel for estimate in both)
     if scales.likeness(wide, narrow) > 0.95:
         return both[0].descent_to(0, pyramid, windows)

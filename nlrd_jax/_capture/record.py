@@ -77,13 +77,15 @@ class Character(NamedTuple):
     Attributes:
         narrow: Whether its blur lies within 7 pixels a side.
         sparse: Whether it is light on a dark ground. In a plane, that means a field of stars or beads.
-        glare: Whether its clipped lamps are held back, since the kernel is too uncertain to deblur them.
+        glare: Whether its clipped lamps are held back, since the kernel does not explain them.
+        rough: Whether its blur is an estimated map, or a kernel that some of the picture contradicts.
         steered: Whether its plane has so little detail that the first may steer it.
     """
 
     narrow: bool = False
     sparse: bool = False
     glare: bool = False
+    rough: bool = False
     steered: bool = False
 
 
@@ -222,7 +224,7 @@ def _in_words(capture: Capture) -> str:
         else "none",
         "Clipping": f"at {description.listed(capture.saturation, 5)}" if clips.any() else "none",
         "Scene": "light on a dark ground" * all(x.sparse for x in characters),
-        "Lamps": "held back, since the kernel is uncertain" * any(x.glare for x in characters),
+        "Lamps": "held back, since the kernel does not explain them" * any(x.glare for x in characters),
         "Tone curve": "none; the values are taken for light"
         if capture.tone_curve.name == "linear"
         else f"sRGB with white at {capture.tone_curve.white:g}; the figures here are of light",

@@ -1,6 +1,7 @@
 """From the survey of a scene to its capture, so that its tiles and its training crops agree."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from nlrd_jax._estimation import noise_estimator
 from nlrd_jax._estimation.darkness import dark_levels, of_quiet_pixels
 from nlrd_jax._estimation.indirect import calibrate_indirectly
 from nlrd_jax._estimation.kernel_error import is_irregular, kernel_error
+from nlrd_jax._estimation.lamps import would_ring
 from nlrd_jax._estimation.planes import separate_planes, with_planes
 from nlrd_jax._estimation.positivity import possible_part
 from nlrd_jax._estimation.request import Request
@@ -26,6 +28,8 @@ from nlrd_jax.physics._noise import Noise, rescaled, spectrum_of
 _SPARSE = 0.12
 # Bands whose estimated noise is within this factor keep their balance, which the estimates would upset.
 _ALIKE = 2.2
+# A found kernel that misfits more of a picture than this is rough in the rest too.
+_UNEVEN = 0.01
 
 
 def _saturation(counts: dict[float, int], data_range: float | None) -> float:
@@ -96,6 +100,23 @@ def _outline(request: Request, found: Survey, scene: Survey) -> Capture:
     )
 
 
+def _is_trusted(request: Request) -> bool:
+    return request.trust_kernel or request.is_measured or not request.operator.is_convolution
+
+
+def _examined(
+    request: Request, by_band: list[list[Plane]], stated: Sequence[Noise] | None, has_lamps: bool
+) -> tuple[Psf, list[Noise]]:
+    """The kernel, narrowed if the samples contradict it, and each band's noise."""
+    given, alone = sharpest(request.operator.blurs), len(by_band) == 1
+    kernel, noises = noise_estimator.examine(
+        by_band, given, stated, trust_kernel=_is_trusted(request), alone=alone, has_lamps=has_lamps
+    )
+    if request.operator.scale > 1 and stated is None:
+        noises = list(map(noise_estimator.without_aliasing, noises, by_band))
+    return kernel, [_with_floor(x, least_noise(blocks)) for x, blocks in zip(noises, by_band, strict=True)]
+
+
 def _calibrate_together(request: Request, found: Survey, scene: Survey) -> Capture:
     capture = _outline(request, found, scene)
     if not request.operator.is_local:
@@ -112,26 +133,24 @@ def _calibrate_together(request: Request, found: Survey, scene: Survey) -> Captu
     ]
     middle, ordinary = np.array([np.quantile(np.append(sorted_values(b), 0), [0.5, 0.9]) for b in by_band]).T
     has_lamps = bool(np.any(np.isfinite(saturation) & (middle < 0.45)))
-    if has_glare := request.is_blind and has_lamps:
-        raw = [without_lamps(sample, saturation) for sample in raw]
-        by_band = _by_band(raw, low, span)
-    is_trusted = request.trust_kernel or request.is_measured or not request.operator.is_convolution
-    kernel, noises = noise_estimator.examine(
-        by_band, given, stated, trust_kernel=is_trusted, alone=len(low) == 1, has_lamps=has_lamps
-    )
-    if request.operator.scale > 1 and stated is None:
-        noises = list(map(noise_estimator.without_aliasing, noises, by_band))
-    noises = [_with_floor(noise, least_noise(blocks)) for noise, blocks in zip(noises, by_band, strict=True)]
+    kernel, noises = _examined(request, by_band, stated, has_lamps)
 
     floors = (np.asarray(capture.floor) - low) / span
     dark, background = np.array(list(map(dark_levels, by_band, noises, floors))).T
     is_sky = given.ndim == 2 and _is_sky(
         request, kernel, by_band, noises, background, middle[varied], has_lamps
     )
+    may_glare = has_lamps and kernel.ndim == 2 and kernel.size > 1 and request.operator.scale == 1
+    if has_glare := (may_glare and not (is_sky or request.holds_measurements)) and would_ring(
+        raw, low, span, saturation, kernel
+    ):
+        raw = [without_lamps(sample, saturation) for sample in raw]
+        by_band = _by_band(raw, low, span)
+        kernel, noises = _examined(request, by_band, stated, has_lamps)
     if is_sky and stated is None:
         noises = list(map(of_quiet_pixels, noises, by_band, background))
     # Undoing a coarse PSF takes the sky beside any star under zero, so stars prove nothing.
-    if given.ndim == 2 and is_undersampled(kernel) and not (is_trusted or is_sky):
+    if given.ndim == 2 and is_undersampled(kernel) and not (_is_trusted(request) or is_sky):
         kernel = possible_part(kernel, by_band, noises, floors)
     # No part of the scene may lie further under darkness than noise would take it.
     dark = np.minimum(dark, 5 * np.sqrt(list(map(Noise.variance, noises, background))))
@@ -168,7 +187,8 @@ def _calibrate_together(request: Request, found: Survey, scene: Survey) -> Captu
     # Haze lights up the ground of a stack, but its photons still show in the noise.
     is_dark |= [given.ndim == 3 and given.size > 1 and noise.gain > 0 for noise in noises]
     is_sparse = is_sky if given.ndim == 2 else bool(is_dark[varied].all())
-    character = Character(is_narrow(operator), sparse=is_sparse, glare=has_glare)
+    is_rough = request.is_mapped or has_glare or request.unfitted > _UNEVEN
+    character = Character(is_narrow(operator), is_sparse, has_glare, is_rough)
     capture = dataclasses.replace(capture, characters=(character,) * len(low))
     capture = with_planes(
         capture,

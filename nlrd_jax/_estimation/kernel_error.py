@@ -8,7 +8,7 @@ from nlrd_jax._estimation.request import Request
 from nlrd_jax._numerics.shapes import Psf
 
 # As shares of the contrast: for a kernel that was found from the picture, and for one that was measured.
-_FOUND, _MEASURED = 0.014, 0.01
+FOUND, _MEASURED = 0.014, 0.01
 # A kernel that misfits some of a picture is rough in the rest too, by up to this much.
 _UNEVEN = 0.04
 # A measured kernel that erred by more than this many times the noise would have shown in its estimate.
@@ -25,8 +25,8 @@ def kernel_error(request: Request, capture: Capture) -> float:
     """A share of the contrast. A stated noise is taken to allow for the error already."""
     if request.noise is not None:
         return 0.0
-    if request.is_blind:
-        return min(_FOUND + 2 * request.unfitted, _UNEVEN)
+    if request.is_blind or request.is_mapped:
+        return min(FOUND + 2 * request.unfitted, _UNEVEN)
     operator = capture.operator
     is_doubted = operator.is_convolution and len(operator.extent) == 2 and not request.trust_kernel
     # The noise of a plane of colour is measured against the kernel, and so holds the error.

@@ -18,6 +18,7 @@ from nlrd_jax._numerics.arrays import windows
 from nlrd_jax._numerics.shapes import Bands, Shape, Window
 from nlrd_jax._screening.fills import without_fills
 from nlrd_jax._screening.tiles import Defects
+from nlrd_jax._support.threads import in_order
 from nlrd_jax.physics._borders import cropped, padded, standard_grid
 from nlrd_jax.physics._operator import Operator
 
@@ -25,6 +26,8 @@ BLOCK_SIDE = {1: 2**16, 2: 256, 3: 64}
 _SAMPLES = 16
 # A plane of up to this many pixels is screened in one piece, by the programs that its tile needs anyway.
 SURVEYED_WHOLE = 1200**2
+# A part whose whole range is within this many times that of its ordinary values has no wild ones.
+_TAME = 2.0
 # If more of a picture than this seems sharp, it is the kernel that is in doubt.
 _MOSTLY_SHARP = 1 / 3
 
@@ -73,13 +76,19 @@ class Survey:
     def high(self) -> np.ndarray:
         return np.array([max(counts, default=-np.inf) for counts in self.top])
 
-    def defects_under(self, capture: Capture, shape: Shape) -> Defects:
-        """The defects. What looked too sharp for the given kernel is not too sharp for none."""
+    def defects_under(self, capture: Capture, request: Request, shape: Shape, grid: Shape = ()) -> Defects:
+        """The defects. What looked too sharp for the given kernel is not too sharp for none.
+
+        `grid` is that of the scene's tile, if it has only one.
+        """
         if not (capture.find_defects and can_screen(capture.operator, shape)):
             return Defects(self.defects.fills)
         # The survey knows of no curve that is chosen later, nor of what wraps around. Tiles then look again.
-        is_same = capture.tone_curve.name == "linear" and capture.boundary == "open"
-        return self.defects if is_same else self.defects._replace(suspects=1)
+        if capture.tone_curve != request.tone_curve or capture.boundary != "open":
+            return Defects(self.defects.fills, suspected=True)
+        known = self.defects.screened
+        is_same = known is not None and known.light.shape[1:] == grid and not capture.contradicted
+        return self.defects if is_same else self.defects._replace(screened=None)
 
     def of_band(self, band: int) -> "Survey":
         """The survey of one band. Defects are not counted by band, so each has them all."""
@@ -150,21 +159,58 @@ def without_outliers(part: Bands, operator: Operator, room: Shape = ()) -> tuple
         )
         with np.errstate(invalid="ignore"):
             mended[places] = np.nansum(around, 0) / np.isfinite(around).sum(0)
-    return mended, Defects(outliers=int(np.count_nonzero(weights < 0.5)), suspects=1)
+    return mended, Defects(suspected=True, screened=screened)
 
 
-def survey_part(request: Request, part: Bands, origin: Sequence[int] | None = None) -> Survey:
-    """Survey a part of a scene as light, leaving out its defects. Data that is no picture is one sample."""
+def _is_tame(part: Bands, data_range: float | None) -> bool:
+    """Whether no defect could stretch the range of the values far."""
+    sample = part[:, ::7, ::7].reshape(len(part), -1)
+    if not np.isfinite(sample).any(1).all():
+        return False
+    low, high = np.nanquantile(sample, [0.02, 0.98], 1)
+    least, most = np.nanmin(part, (1, 2)), np.nanmax(part, (1, 2))
+    if data_range and least.min() >= 0 and most.max() <= data_range < 2 * _TAME * high.max():
+        return True
+    return bool(np.all(most - least <= _TAME * (high - low)))
+
+
+def survey_part(
+    request: Request, part: Bands, origin: Sequence[int] | None = None, shape: Shape | None = None
+) -> Survey:
+    """Survey a part of a scene of this `shape` as light, leaving out its defects.
+
+    Data that is no picture is one sample. A part of a plane is screened only for the sake of its range.
+    """
     part, fills, defects = request.tone_curve.decode(part), None, Defects()
     if not request.operator.is_local:
         low = np.array([np.fmin.reduce(band, None, initial=np.inf) for band in part])
         return Survey(low, [_top_levels(band) for band in part], [Sample((), part)])
+    is_whole = shape is None or shape == part.shape[1:]
     if request.find_defects:
         part, fills = without_fills(part)
     if request.find_defects and can_screen(request.operator, part.shape[1:]) and np.isfinite(part).any():
-        part, defects = without_outliers(part, request.operator)
-    defects = defects._replace(fills=0 if fills is None else int(np.count_nonzero(fills)))
+        if part.ndim == 3 and not is_whole and _is_tame(part, request.data_range):
+            defects = Defects(suspected=True, is_put_off=True)
+        else:
+            part, defects = without_outliers(part, request.operator)
+    defects = defects._replace(
+        fills=fills is not None and bool(fills.any()),
+        screened=defects.screened if is_whole and part.ndim == 3 else None,
+    )
     return dataclasses.replace(survey(part, origin or [0] * (part.ndim - 1)), defects=defects)
+
+
+def with_sound_samples(request: Request, found: Survey) -> Survey:
+    """The survey, with its samples screened if that was put off until they were chosen."""
+
+    def sound(sample: Sample) -> Sample:
+        if not can_screen(request.operator, sample.values.shape[1:]):
+            return sample
+        return sample._replace(values=without_outliers(sample.values, request.operator)[0])
+
+    if not found.defects.is_put_off:
+        return found
+    return dataclasses.replace(found, samples=list(in_order(sound, found.samples, 2)))
 
 
 def merge(*surveys: Survey) -> Survey:
@@ -178,5 +224,5 @@ def merge(*surveys: Survey) -> Survey:
         np.min([s.low for s in surveys], axis=0),
         top,
         samples[:_SAMPLES],
-        Defects(*np.sum([s.defects for s in surveys], 0).tolist()),
+        Defects(*np.any([s.defects[:-1] for s in surveys], 0).tolist()),
     )

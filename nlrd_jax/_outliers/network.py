@@ -1,5 +1,6 @@
 """The network that weighs each pixel in the reaction term. `training/outliers.py` makes its parameters."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -89,8 +90,16 @@ def clipped(f: Field, observed: Field, usual: Scalar) -> Field:
     return jnp.clip(f, -limit, limit)
 
 
-def assess(
-    parameters: Parameters, f: Field, observed: Field, otf: Spectrum, usual: Scalar, unroll: bool = False
+def _look(
+    parameters: Parameters, f: Field, observed: Field, otf: Spectrum, outlier: Field
+) -> tuple[Field, Logits]:
+    guess = inpainted(f, observed * (1 - outlier), spectral.abs2(otf))
+    logits = _network(parameters, features(f, guess, observed, outlier, otf), conditions(otf, f))
+    return lax.stop_gradient(observed * share(logits.outlier)), logits
+
+
+def both_looks(
+    parameters: Parameters, f: Field, observed: Field, otf: Spectrum, usual: Scalar
 ) -> tuple[Logits, Logits]:
     """Two looks at a plane. An outlier rings, so the second looks past those that the first has found.
 
@@ -100,13 +109,17 @@ def assess(
         otf: The spectrum of the kernel.
         usual: The standard deviation of the middle residual, where the blur fits.
     """
-    f, of_kernel = jnp.clip(f / usual, -1e6, 1e6), conditions(otf, f)
+    look = functools.partial(_look, parameters, jnp.clip(f / usual, -1e6, 1e6), observed, otf)
+    outlier, first = look(jnp.zeros_like(f))
+    return first, look(outlier)[1]
 
-    def look(outlier: Field, _: None) -> tuple[Field, Logits]:
-        guess = inpainted(f, observed * (1 - outlier), spectral.abs2(otf))
-        logits = _network(parameters, features(f, guess, observed, outlier, otf), of_kernel)
-        return lax.stop_gradient(observed * share(logits.outlier)), logits
 
-    # A loop compiles in half the time, and its gradient runs slower.
-    both = lax.scan(look, jnp.zeros_like(f), length=2, unroll=unroll)[1]
-    return Logits(*(x[0] for x in both)), Logits(*(x[1] for x in both))
+def assess(parameters: Parameters, f: Field, observed: Field, otf: Spectrum, usual: Scalar) -> Logits:
+    """The second of `both_looks`, or the first if that finds nothing. A loop compiles in half the time."""
+    look = functools.partial(_look, parameters, jnp.clip(f / usual, -1e6, 1e6), observed, otf)
+    zeros = jnp.zeros_like(f)
+    return lax.while_loop(
+        lambda now: (now[0] == 0) | ((now[0] == 1) & (now[1].max() > 0.5)),
+        lambda now: (now[0] + 1, *look(now[1])),
+        (0, zeros, Logits(zeros, zeros, zeros)),
+    )[2]

@@ -99,7 +99,7 @@ def _shares(
     parameters: network.Parameters, f: Field, observed: Field, kernel: Array, usual: Scalar
 ) -> tuple[Field, Field, Field]:
     f = network.clipped(f, observed, usual)
-    logits = network.assess(parameters, f, observed, spectral.transfer_function(kernel, f.shape), usual)[1]
+    logits = network.assess(parameters, f, observed, spectral.transfer_function(kernel, f.shape), usual)
     outlier, kept = (observed * network.share(x) for x in (logits.outlier, logits.kept))
     # An outlier among those that are kept belongs to the same lettering.
     nearby = jnp.exp(-4 * spectral.laplacian(f))

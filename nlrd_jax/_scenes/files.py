@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlrd_jax._numerics.shapes import Bands
 from nlrd_jax._scenes.blurs import Search, Tell
 from nlrd_jax._scenes.settings import Part, Plan, Settings, Tally
 from nlrd_jax._support.atomic import check_writable
@@ -19,6 +18,7 @@ from nlrd_jax.io.files import check_holds, in_memory, naming, open_images, outpu
 from nlrd_jax.io.image import Image, ReadOptions
 from nlrd_jax.io.values import with_pixels
 from nlrd_jax.restoration._driver import Threads, drive
+from nlrd_jax.restoration._job import Restored
 from nlrd_jax.restoration._tiling import Tile
 
 # Called with the tiles done, the tiles in all if that is known, and the stage.
@@ -37,10 +37,10 @@ class Outcome(NamedTuple):
     plans: list[Plan]
 
 
-def _keep(pixels: np.ndarray, part: Part, tile: Tile, values: Bands) -> int:
+def _keep(pixels: np.ndarray, part: Part, tile: Tile, restored: Restored) -> Tally:
     window = part.job.place(tile)
-    pixels[part.target.place(window)], clipped = part.target.encode(values, window)
-    return clipped
+    pixels[part.target.place(window)], clipped = part.target.encode(restored.values, window)
+    return Tally(clipped, restored.left_out)
 
 
 def _restore_in_memory(
@@ -61,8 +61,8 @@ def _restore_in_memory(
         )
         tally = tally.plus(Tally.of(part.job, settled))
         advance(0)
-        for clipped in counts:
-            tally = tally.plus(Tally(clipped))
+        for count in counts:
+            tally = tally.plus(count)
             advance(1)
     return with_pixels(tally.noted_in(result), pixels, settings.floats), tally
 

@@ -97,7 +97,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(cls, job: Job, settled: Settled) -> "Tally":
-        return cls(0, settled.defects.total, job.choices(settled), aim_of(settled.model, settled.capture))
+        return cls(0, 0, job.choices(settled), aim_of(settled.model, settled.capture))
 
     def plus(self, other: "Tally") -> "Tally":
         counts = self.clipped + other.clipped, self.defects + other.defects

@@ -9,13 +9,13 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from nlrd_jax._numerics.shapes import Bands
 from nlrd_jax._scenes.settings import Part, Plan, Settings, Tally
 from nlrd_jax._scenes.staging import Layout, Staging
 from nlrd_jax.io._side_files import side_files
 from nlrd_jax.io.files import write_image
 from nlrd_jax.io.values import with_pixels
 from nlrd_jax.restoration._driver import Executor, Reader, Threads, drive
+from nlrd_jax.restoration._job import Restored
 from nlrd_jax.restoration._tiling import Tile
 
 
@@ -49,11 +49,11 @@ def _name(number: int, tile: Tile) -> str:
     return "-".join(map(str, [number, *(span.start for span in tile.core)]))
 
 
-def _stage(staging: Staging, image: int, number: int, part: Part, tile: Tile, values: Bands) -> int:
+def _stage(staging: Staging, image: int, number: int, part: Part, tile: Tile, restored: Restored) -> Tally:
     window = part.job.place(tile)
-    pixels, clipped = part.target.encode(values, window)
+    pixels, clipped = part.target.encode(restored.values, window)
     staging.store(_name(number, tile), image, part.target.place(window), pixels, clipped)
-    return clipped
+    return Tally(clipped, restored.left_out)
 
 
 @contextlib.contextmanager
@@ -95,8 +95,8 @@ def stream(
                 )
                 tally = tally.plus(Tally.of(part.job, settled))
                 advance(0)
-                for count in counts:
-                    tally = tally.plus(Tally(count))
+                for own in counts:
+                    tally = tally.plus(own)
                     advance(1)
             except ValueError:
                 staging.discard_if_empty()

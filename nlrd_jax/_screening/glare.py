@@ -1,4 +1,4 @@
-"""Clipped lamps, under a kernel that was found from the picture.
+"""Clipped lamps, under a kernel that does not explain them.
 
 Light that is many times full scale turns the kernel's small errors into rings, so it is not deblurred.
 Its shape is the true one, widened by the kernel, and an erosion narrows it again.
@@ -65,17 +65,17 @@ def may_be_lamps(clipped: Flags, kernel: Psf) -> Flags:
     return ndimage.maximum_filter(covered, 4 * _RIM + 1, mode="wrap")
 
 
-def _is_steep(level: Plane, kernel: Psf) -> Flags:
-    """Where an edge is too steep for anything within full scale."""
+def blown_lamps(level: Plane, clipped: Flags, kernel: Psf) -> Flags:
+    """The clipped pixels beside an edge that is too steep for anything within full scale."""
     slopes = (np.abs(np.roll(level, -1, axis) - level) / kernel.sum(1 - axis).max() for axis in (0, 1))
-    return np.fmax(*slopes) > _STEEP
+    return clipped & ndimage.maximum_filter(np.fmax(*slopes) > _STEEP, 5, mode="wrap")
 
 
 def find_glare(gray: Bands, clipped: np.ndarray, kernel: Psf, low: PerBand, span: PerBand) -> Glare | None:
     """The glare of lamps that surely outshine full scale, if any do. `low` and `span` are in gray levels."""
-    known, any_clipped = np.isfinite(gray).all(0), clipped.any(0)
+    known, any_clipped = np.isfinite(gray).all(0), np.asarray(clipped.any(0))
     level = np.mean((gray - along_bands(low, gray)) / along_bands(span, gray), 0)
-    blown = any_clipped & ndimage.maximum_filter(_is_steep(level, kernel), 5, mode="wrap")
+    blown = blown_lamps(level, any_clipped, kernel)
     if not blown.any():
         return None
     level, reach = np.nan_to_num(level), min(max(kernel.shape), 24)

@@ -22,18 +22,16 @@ class Defects(NamedTuple):
     """What a scene has that its tiles must be searched for.
 
     Attributes:
-        fills: How many values stand for no data.
-        outliers: How many the blur does not explain.
-        suspects: In how many parts some residual is too great for the noise.
+        fills: Whether some values stand for no data.
+        suspected: Whether some residual may be too great for the noise.
+        is_put_off: Whether some of the scene was surveyed without being screened.
+        screened: What the blur explains of a scene that was screened in one piece, for its tile to use.
     """
 
-    fills: int = 0
-    outliers: int = 0
-    suspects: int = 0
-
-    @property
-    def total(self) -> int:
-        return self.fills + self.outliers
+    fills: bool = False
+    suspected: bool = False
+    is_put_off: bool = False
+    screened: Screened | None = None
 
 
 class ObservedTile(NamedTuple):
@@ -42,6 +40,12 @@ class ObservedTile(NamedTuple):
     observation: Observation
     screened: Screened
     fills: np.ndarray | None
+
+    def left_out(self, core: tuple[slice, ...]) -> int:
+        """How many values in a part of the grid were defects."""
+        weights = self.screened.weights
+        outliers = 0 if weights is None else np.count_nonzero(weights[core] < 0.5)
+        return int(outliers + (0 if self.fills is None else np.count_nonzero(self.fills[core])))
 
 
 def observe_tile(
@@ -54,7 +58,7 @@ def observe_tile(
         operator: The capture's, placed on the grid.
     """
     light, fills = without_fills(light) if defects.fills else (light, None)
-    screened = screen(light, capture.operator) if defects.suspects else Screened(light)
+    screened = defects.screened or (screen(light, capture.operator) if defects.suspected else Screened(light))
     if screened.weights is not None and capture.characters[0].glare:
         clipped = np.any(light >= along_bands(capture.saturation, light), 0)
         screened = screened.sparing(may_be_lamps(clipped, sharpest(capture.operator.blurs)), light)

@@ -16,6 +16,8 @@ from nlrd_jax.cli import terminal
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
 _CACHE_BYTES = 2**29
+# This saves a third of the compiling, and XLA takes it only from the environment.
+_NO_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
 OUT_OF_MEMORY = "out of memory; use a smaller image, --tile or --crop"
 
 is_ours = False
@@ -84,6 +86,13 @@ def start_jax(solves_only: bool = False) -> None:
 
     A command that `solves_only` keeps them in a way that also spares the tracing.
     """
+    if (
+        solves_only
+        and is_ours
+        and "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", ""))
+    ):
+        os.environ["XLA_FLAGS"] = f"{flags} {_NO_UNROLLING}".strip()
+
     import jax
     import platformdirs
 

@@ -168,7 +168,8 @@ class Source:
         if index not in self._ranges:
             pair = _degraded(*item, np.random.default_rng(index))
             raw, _ = _bands(pair)
-            self._ranges[index] = dataclasses.replace(survey_part(self._request(pair, raw), raw), samples=[])
+            found = survey_part(self._request(pair, raw), raw)
+            self._ranges[index] = Survey(found.low, found.top, [])
         return self._ranges[index]
 
     def _measure(self, index: int, pair: Pair, raw: Bands) -> _Measured:
@@ -183,7 +184,7 @@ class Source:
             scene = self._range(item, index)
         found = survey_part(request, raw)
         capture = calibrate(request, found, scene)
-        measured = _Measured(capture, found.defects_under(capture, raw.shape[1:]))
+        measured = _Measured(capture, found.defects_under(capture, request, raw.shape[1:]))
         if isinstance(item, Pair):
             self._measured[index] = measured
         return measured

@@ -112,7 +112,8 @@ class Steered(Scheduled):
             errors differ. That takes twice the time, and no training.
         separates_lights: Whether it was trained on scenes without their very bright points, which `restore`
             then sharpens apart.
-        hands_on_stars: Whether `restore` gives a field of stars to `sky`. `fit` turns that off.
+        hands_on_stars: Whether `restore` gives a field of stars to `sky`, and a rough blur to
+            `shake` or `defocus`. `fit` turns that off.
     """
 
     filters: Parameter = parameter(low=-jnp.inf, scale=0.25)

@@ -119,6 +119,11 @@ class Defocus(Operator):
     def arguments(self) -> dict[str, AnyArray | int]:
         return {"radii": self.radii, "kept": self.kept}
 
+    @property
+    def is_estimated(self) -> bool:
+        """Whether it says what to keep, as the maps of `estimate_focus` do."""
+        return np.size(self.kept) > 1
+
     def normalised(self) -> Self:
         return self
 

@@ -1,8 +1,8 @@
 """The shipped models. `training/` in the repository holds the recipe for each file here."""
 
 PRESETS = ("fast", "balanced", "best", "tuned", "paper")
-# What the first three hand planes of colour, lamps, star fields and stacks to.
-HELPERS = ("colour", "light", "sky", "stack")
+# What the first three hand planes of colour, lamps, star fields, stacks and rough blurs to.
+HELPERS = ("colour", "light", "sky", "stack", "shake", "defocus")
 EARLIER = ("balanced-1", "best-1")
 BASELINES = (
     "tikhonov",

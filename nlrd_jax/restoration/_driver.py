@@ -13,7 +13,7 @@ from nlrd_jax._estimation.survey import Survey, merge
 from nlrd_jax._numerics.shapes import Bands, Window
 from nlrd_jax._support.threads import alone, in_order
 from nlrd_jax.restoration._evidence import Evidence
-from nlrd_jax.restoration._job import Job, Settled
+from nlrd_jax.restoration._job import Job, Restored, Settled
 from nlrd_jax.restoration._tiling import Tile
 
 Reader = Callable[[Window], Bands]
@@ -66,13 +66,16 @@ def settle(job: Job, executor: Executor) -> Settled:
 
 
 def _restore(
-    job: Job, tile: Tile, sink: Callable[[Tile, Bands], Result], settled: Settled, parts: Sequence[Bands]
+    job: Job, tile: Tile, sink: Callable[[Tile, Restored], Result], settled: Settled, parts: Sequence[Bands]
 ) -> Result:
     return sink(tile, job.restore_tile(tile, settled, parts))
 
 
 def drive(
-    job: Job, executor: Executor, sink: Callable[[Tile, Bands], Result], tiles: Iterable[Tile] | None = None
+    job: Job,
+    executor: Executor,
+    sink: Callable[[Tile, Restored], Result],
+    tiles: Iterable[Tile] | None = None,
 ) -> tuple[Settled, Iterable[Result]]:
     """Restore some tiles, or all. `sink` gets each one's values where they were made."""
     settled = settle(job, executor)

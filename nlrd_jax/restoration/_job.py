@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from nlrd_jax._apply.observation import in_own_units, with_white_kept
-from nlrd_jax._apply.policy import aim_of, aiming_at, chosen, groups_for, models_for
+from nlrd_jax._apply.policy import aim_of, aiming_at, chosen, counts_light, groups_for, models_for
 from nlrd_jax._apply.solving import solve_planes, stable
 from nlrd_jax._capture.description import width
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._estimation.request import Request
-from nlrd_jax._estimation.survey import Survey, survey_part, survey_windows
+from nlrd_jax._estimation.survey import Survey, survey_part, survey_windows, with_sound_samples
 from nlrd_jax._estimation.tone import calibrate_with_curve
 from nlrd_jax._numerics.arrays import along_bands
 from nlrd_jax._numerics.shapes import Bands, Shape, Window
@@ -61,6 +61,13 @@ class Settled(NamedTuple):
     defects: Defects
 
 
+class Restored(NamedTuple):
+    """The core of a tile as float64, and how many of its values were defects."""
+
+    values: Bands
+    left_out: int = 0
+
+
 @dataclasses.dataclass(frozen=True)
 class Job:
     """What to do to a scene. It holds no pixels, so it is cheap to send to a worker.
@@ -92,7 +99,7 @@ class Job:
 
     def survey(self, window: Window, parts: Sequence[Bands]) -> Survey:
         """The survey of one window of the scene."""
-        return survey_part(self.request, parts[0], [span.start for span in window])
+        return survey_part(self.request, parts[0], [span.start for span in window], self.tiling.shape)
 
     def settle(self, found: Survey) -> Settled:
         """Settle everything that the tiles must agree on."""
@@ -104,17 +111,20 @@ class Job:
         if (capture := self.capture) is not None:
             _warn_of_other_units(capture, found)
         else:
-            capture, found = calibrate_with_curve(self.request, found)
+            capture, found = calibrate_with_curve(self.request, with_sound_samples(self.request, found))
         model = chosen(self.model, capture)
         settled = [self._group(bands, own, found) for bands, own in groups_for(model, capture)]
-        return Settled(capture, model, settled, found.defects_under(capture, self.tiling.shape))
+        grid = self.tiling.grid if self.tiling.count == len(settled) == 1 else ()
+        return Settled(
+            capture, model, settled, found.defects_under(capture, self.request, self.tiling.shape, grid)
+        )
 
     def choices(self, settled: Settled) -> frozenset[str]:
         """What was chosen for the scene that its user should know of."""
         said = set()
         if settled.capture.tone_curve != self.request.tone_curve:
             said.add("undid the blur in linear light, as for a camera; --tone-curve linear does not")
-        if settled.model is not self.model:
+        if counts_light(settled.model) and not counts_light(self.model):
             is_frame = len(self.tiling.shape) == 2
             scene, name = ("a field of stars or beads", "sky") if is_frame else ("a stack of light", "stack")
             said.add(f"is {scene}, so the model '{name}' restored it")
@@ -151,48 +161,50 @@ class Job:
         blocks = [sample.values[bands] for sample in found.samples]
         return Group(bands, capture, steps=_stopping_steps(self.model, capture, blocks))
 
-    def restore_tile(self, tile: Tile, settled: Settled, parts: Sequence[Bands]) -> Bands:
-        """The restored core of a tile, as float64, from the parts that it reads."""
+    def restore_tile(self, tile: Tile, settled: Settled, parts: Sequence[Bands]) -> Restored:
+        """Restore a tile from the parts that it reads."""
         return self._restored(tile, settled, parts, inspects=False)[0]
 
     def inspect_tile(self, tile: Tile, settled: Settled, parts: Sequence[Bands]) -> tuple[Bands, Evidence]:
-        """The same, and how its data was weighed and explained."""
+        """Its values, and how its data was weighed and explained."""
         result, evidence = self._restored(tile, settled, parts, inspects=True)
-        return result, Evidence(*map(np.concatenate, zip(*evidence, strict=True)))
+        return result.values, Evidence(*map(np.concatenate, zip(*evidence, strict=True)))
 
     def _restored(
         self, tile: Tile, settled: Settled, parts: Sequence[Bands], inspects: bool
-    ) -> tuple[Bands, list[Evidence]]:
-        def restore(group: Group) -> tuple[Bands, Evidence | None]:
+    ) -> tuple[Restored, list[Evidence]]:
+        def restore(group: Group) -> tuple[Bands, int, Evidence | None]:
             raw = tile.assemble([part[group.bands] for part in parts])
             return self._restore_group(tile, group, raw, settled, inspects)
 
-        results, evidence = zip(*in_order(restore, settled.groups, self.workers), strict=True)
+        results, counts, evidence = zip(*in_order(restore, settled.groups, self.workers), strict=True)
         result = results[0] if len(results) == 1 else np.concatenate(results)
         if len(result) > 1 and np.isfinite(settled.capture.saturation).all() and self.strength:
             result = np.asarray(
                 with_white_kept(result, tile.assemble(parts)[:, *tile.inner], settled.capture)
             )
-        return result, list(evidence)
+        return Restored(result, sum(counts)), list(evidence)
 
     def _restore_group(
         self, tile: Tile, group: Group, raw: Bands, settled: Settled, inspects: bool
-    ) -> tuple[Bands, Evidence | None]:
+    ) -> tuple[Bands, int, Evidence | None]:
         capture, operator = group.capture, group.capture.operator
         core, inner = (slice(None), *tile.inner), operator.image_window(tile.inner)
         if group.constant is not None or np.isnan(raw[core]).all():
             level = capture.levels.low if group.constant is None else group.constant
             level = along_bands(capture.tone_curve.encode(np.maximum(level, capture.floor)), raw)
             result = np.broadcast_to(level, (len(raw), *(s.stop - s.start for s in inner))).copy()
-            return result, Evidence.of_constant(raw[core])
+            return result, 0, Evidence.of_constant(raw[core])
         places, light = self.tiling.places(tile), capture.tone_curve.decode(raw)
         placed = operator.placed(places, self.tiling.shape)
-        observation, screened, fills = observe_tile(settled.model, light, capture, placed, settled.defects)
+        observation, screened, fills = seen = observe_tile(
+            settled.model, light, capture, placed, settled.defects
+        )
         screened = screened.keeping(operator.kept_at(places, self.tiling.shape))
         models = models_for(settled.model, len(inner), len(raw), capture.characters[0].sparse)
         solutions = solve_planes(models, observation, group.steps)
         gray = np.asarray(observation.gray(np.stack([stable(solution).u for solution in solutions])))
-        if capture.characters[0].glare and operator.is_convolution and operator.extent != (1, 1):
+        if capture.characters[0].glare:
             data, noise = np.asarray(observation.units.to_gray(light)), float(observation.units.noise)
             gray = without_ripples(gray, data, sharpest(operator.blurs), noise)
         aim, evidence = aim_of(settled.model, capture), None
@@ -215,11 +227,11 @@ class Job:
             weights = None if screened.weights is None else np.asarray(screened.weights[core])
             result = softened(result, data[core], weights, self.strength, operator)
         if fills is None or not self.is_file:
-            return result, evidence
+            return result, seen.left_out(core), evidence
         where, values = (
             regridding(operator).nearest(x[core], tuple(range(1, raw.ndim))) for x in (fills, raw)
         )
-        return np.where(where, values, result), evidence
+        return np.where(where, values, result), seen.left_out(core), evidence
 
 
 def _warn_of_other_units(capture: Capture, found: Survey) -> None:

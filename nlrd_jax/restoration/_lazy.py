@@ -12,10 +12,9 @@ import numpy as np
 from dask.delayed import Delayed
 
 from nlrd_jax._estimation.survey import Survey, merge, with_gaps
-from nlrd_jax._numerics.shapes import Bands
 from nlrd_jax._support.threads import alone
 from nlrd_jax.restoration._driver import Result, Task, drive
-from nlrd_jax.restoration._job import Job, Settled
+from nlrd_jax.restoration._job import Job, Restored, Settled
 from nlrd_jax.restoration._tiling import Tile
 
 _FAN_IN = 4
@@ -66,8 +65,8 @@ class Graph:
         return self._promised(tasks, settled)
 
 
-def _converted(dtype: np.dtype, tile: Tile, values: Bands) -> np.ndarray:
-    return values.astype(dtype)
+def _converted(dtype: np.dtype, tile: Tile, restored: Restored) -> np.ndarray:
+    return restored.values.astype(dtype)
 
 
 def restore_lazily(

@@ -1,4 +1,4 @@
-"""Ripples that run out from lights over smooth ground, when the kernel is slightly wrong.
+"""Ripples that run out from lights over smooth ground, when the kernel does not explain the lights.
 
 They lie at frequencies that the blur all but removes, so the data cannot refute them. But real detail has
 other frequencies too, and so is never many times stronger in the result than in the data.

@@ -9,7 +9,6 @@ from nlrd_jax._apply.api import channel_axis_of
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._estimation.request import Options, Request
 from nlrd_jax._estimation.tone import curve_odds
-from nlrd_jax._numerics.shapes import Bands
 from nlrd_jax._support.atomic import PathLike
 from nlrd_jax.core.model import Model
 from nlrd_jax.model_files import resolve
@@ -19,7 +18,7 @@ from nlrd_jax.physics._operator import regridding
 from nlrd_jax.restoration._arrays import ImageLike, Scene, is_dask, unwrap
 from nlrd_jax.restoration._driver import Threads, drive, inspect_tiles, settle
 from nlrd_jax.restoration._evidence import Evidence, verdict
-from nlrd_jax.restoration._job import Job, plan_job
+from nlrd_jax.restoration._job import Job, Restored, plan_job
 from nlrd_jax.restoration._requests import overridden, request_for
 from nlrd_jax.restoration._tiling import Tile
 
@@ -144,8 +143,8 @@ def restore(
         return scene.result(restore_lazily(job, scene.bands, scene.mask, dtype), change)
     result = np.empty((len(scene.bands), *operator.image_shape(scene.shape)), dtype)
 
-    def keep(tile: Tile, values: Bands) -> None:
-        result[:, *job.place(tile)] = values
+    def keep(tile: Tile, restored: Restored) -> None:
+        result[:, *job.place(tile)] = restored.values
 
     list(drive(job, Threads(scene.read, job.workers), keep)[1])
     return scene.result(result, change)

@@ -7,9 +7,6 @@ from benchmarks.blind import aligned_psnr
 from benchmarks.captures import jpeg, night
 from nlrd_jax import kernels
 from nlrd_jax._blind import scales
-from nlrd_jax._screening.glare import find_glare
-from nlrd_jax.restoration._ripples import without_ripples
-from nlrd_jax.restoration.kernel_finding import find
 
 SHAKE = kernels.shake(15, seed=4)
 
@@ -101,48 +98,3 @@ def test_a_night_scene_shows_its_shake_and_sharpens_without_rings(rng):
     assert aligned_psnr(u, clean) > aligned_psnr(f, clean) + 3
     darkest = ndimage.minimum_filter(clean, 5)
     assert np.mean(u < darkest - 25) < 0.002
-
-
-def test_ripples_over_smooth_ground_go_and_real_detail_stays(rng):
-    clean, kernel = nlrd.samples.load("gravel")[:128, :192].astype(float), kernels.motion(9, 0)
-    clean[:, 96:] = 100
-    f, rippled = rng.normal(ndimage.convolve(clean, kernel, mode="wrap"), 1), clean.copy()
-    rippled[:, 120:170] += 15 * np.sin(2 * np.pi / 9 * np.arange(50))
-    (u,) = without_ripples(rippled[None], f[None], kernel, 1.0)
-    assert np.std(u[:, 120:170]) < 2 and np.std((u - clean)[:, :90]) < 0.15 * np.std((f - clean)[:, :90])
-
-
-def test_a_glint_does_not_hide_the_bright_things_around_it():
-    gray = np.zeros((1, 128, 128))
-    gray[:, 20:80, 20:80], gray[:, 30:33, 30:33] = 210, 255
-    hidden = find_glare(gray, gray == 255, SHAKE, np.zeros(1), np.full(1, 255)).hidden
-    assert hidden[30:33, 30:33].all() and hidden.sum() < 200
-
-
-@pytest.mark.slow
-def test_a_large_scene_is_read_in_a_few_places_or_in_the_region(picture):
-    tile, read = nlrd.degrade(picture, kernels.disk(3), noise=1.5), []
-
-    def reader(window):
-        read.append(np.prod([span.stop - span.start for span in window]))
-        return tile[np.ix_(*(np.arange(span.start, span.stop) % 256 for span in window))][None]
-
-    assert "defocus of radius 3" in find(reader, (10**5, 10**5)).description and sum(read) < 15e6
-    both = np.hstack([tile, picture])
-    assert nlrd.estimate_kernel(both, region=np.s_[:, :256]).shape == (7, 7)
-    assert nlrd.estimate_kernel(both, region=np.s_[:, 256:]).shape == (1, 1)
-
-
-@pytest.mark.parametrize(
-    ("shape", "options", "message"),
-    [
-        ((64, 64, 3), {}, "channel_axis"),
-        ((64, 64), {"size": 0}, "size is 0"),
-        ((64, 64), {"region": np.s_[70:90, :]}, "no part"),
-        ((64, 64), {"region": (0, 0, 9, 9)}, "slice"),
-        ((64, 64), {"start": np.ones(3)}, "2 axes"),
-    ],
-)
-def test_bad_requests_are_refused(shape, options, message):
-    with pytest.raises(ValueError, match=message):
-        nlrd.estimate_kernel(np.ones(shape), **options)

@@ -5,10 +5,12 @@ from scipy import ndimage
 
 import nlrd_jax as nlrd
 from benchmarks.captures import captioned
+from benchmarks.tiles import mosaic
 from nlrd_jax import kernels
 from nlrd_jax._blind.areas import Picture
-from nlrd_jax._blind.evenness import borne_out
+from nlrd_jax._blind.evenness import _length_in_parts, borne_out
 from nlrd_jax._blind.search import TOO_WEAK, Finding
+from training import depths
 
 pytestmark = pytest.mark.slow
 SHAKE = kernels.shake(15, seed=4)
@@ -91,3 +93,35 @@ def test_a_region_mends_a_moving_subject_and_spares_the_rest(picture, rng, run):
     u, inside, outside = np.load("out.npy"), np.s_[70:180, 60:190], ndimage.maximum_filter(cover, 41) == 0
     assert nlrd.psnr(u[inside], picture[inside]) > nlrd.psnr(f[inside], picture[inside]) + 1.5
     assert nlrd.psnr(u[outside], still[outside]) > 33
+
+
+def test_the_map_of_an_even_defocus_shows_no_seams(rng):
+    """Opposite sides of this scene differ, and the network reads it in squares that wrap around."""
+    clean = 0.3 * nlrd.samples.load("gravel") + np.linspace(0, 170, 512)
+    radii = nlrd.estimate_focus(rng.normal(ndimage.convolve(clean, kernels.disk(4)), 1)).radii
+    columns = radii.mean(0)
+    assert columns.min() > 0.8 * np.median(columns) > 2
+
+
+def test_a_short_shake_keeps_its_kernel_in_a_scene_that_is_soft_in_places():
+    kernel = kernels.shake(17, seed=3)
+    f = nlrd.degrade(mosaic(600, 600, colour=True).mean(-1), kernel, noise=1.2, boundary="open")
+    assert verdict(f, kernel).blur is kernel
+
+
+def test_parts_that_are_searched_alone_show_a_shake_to_be_too_long(picture, rng):
+    given = kernels.motion(15, 20)
+    squares = [rng.normal(ndimage.convolve(picture, kernels.motion(n, 20)), 1.5) for n in (15, 8)]
+    even, shorter = (_length_in_parts([square], 1.5, given) for square in squares)
+    assert even == pytest.approx(1, abs=0.03) and shorter < 0.9
+
+
+def test_a_map_goes_to_the_model_that_was_trained_with_it(rng):
+    pictures = [np.dstack([nlrd.samples.load(name)] * 3) for name in nlrd.samples.HELD_OUT]
+    plain, gains = nlrd.load("balanced").replace(hands_on_stars=False), []
+    for x in (depths.scene(pictures, rng, 0) for _ in range(12)):
+        capture = nlrd.estimate_capture(x.observed, nlrd.estimate_focus(x.observed))
+        own, other = (nlrd.restore(x.observed, capture, model=model) for model in ("balanced", plain))
+        gains.append(nlrd.psnr(own, x.clean) - nlrd.psnr(other, x.clean))
+    assert np.mean(gains) > 0.1
+    assert not nlrd.estimate_capture(x.observed, nlrd.physics.Defocus([[1.0], [5.0]])).characters[0].rough

@@ -10,7 +10,7 @@ def restore(run, monkeypatch):
 
     def shifted(job, tile, settled, parts):
         raw = tile.assemble(parts)[:, *tile.inner]
-        return np.nan_to_num(raw) + np.arange(raw.shape[-1]) % 3
+        return _job.Restored(np.nan_to_num(raw) + np.arange(raw.shape[-1]) % 3)
 
     monkeypatch.setattr(_job.Job, "restore_tile", shifted)
     return lambda source, target, *more: run("restore", source, "-o", target, "-k", "none", "-m", "tv", *more)

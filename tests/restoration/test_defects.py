@@ -9,7 +9,8 @@ from scipy import ndimage
 import nlrd_jax as nlrd
 from nlrd_jax import kernels
 from nlrd_jax._apply.screening import screen
-from nlrd_jax._outliers import residuals, weights
+from nlrd_jax._numerics import spectral
+from nlrd_jax._outliers import network, residuals, weights
 from nlrd_jax._screening.fills import find_fills
 from nlrd_jax.physics._borders import padded
 from nlrd_jax.physics._convolution import Convolution
@@ -199,3 +200,19 @@ def test_the_inpainting_solves_its_equation(rng, float64):
     g = residuals.inpainted(*map(jax.numpy.asarray, (f, w, np.abs(otf[:, :6]) ** 2)), iterations=300)
     reblurred = np.fft.ifft2(np.fft.fft2(g) * np.abs(otf) ** 2 / (np.abs(otf) ** 2 + 0.02 * laplacian)).real
     np.testing.assert_allclose(g, w * f + (1 - w) * reblurred, atol=0.15)
+
+
+@pytest.mark.slow
+def test_the_second_look_is_taken_when_the_first_finds_something():
+    f = np.float32(nlrd.degrade(CLEAN[:64, :64] - CLEAN.mean(), BLURS[0], noise=2))
+    f[20, 30] = 400
+    given = (
+        weights.shipped(),
+        f,
+        np.ones_like(f),
+        spectral.transfer_function(np.float32(BLURS[0]), f.shape),
+        2.0,
+    )
+    first, second = jax.jit(network.both_looks)(*given)
+    np.testing.assert_allclose(jax.jit(network.assess)(*given).outlier, second.outlier, atol=0.05)
+    assert np.abs(first.outlier - second.outlier).max() > 1
