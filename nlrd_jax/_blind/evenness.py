@@ -144,8 +144,8 @@ def borne_out(picture: areas.Picture, finding: Finding) -> Finding:
     is_certain = is_found and not finding.doubt
     is_shake = _is_motion(finding.kernel) or is_irregular(finding.kernel)
     is_even = is_shake and (is_undoubted or (by_kernel > 2 * CERTAIN and doubting < _PARTLY))
-    # A map leaves what it is unsure of, so a kernel that is in doubt must beat it.
-    needed = -NEARLY_AS_GOOD if is_undoubted else NEARLY_AS_GOOD
+    # A map leaves what it is unsure of, so the more a kernel is doubted, the better it must do.
+    needed = NEARLY_AS_GOOD * float(np.interp(doubting, [_BY_CHANCE, _PARTLY], [-1, 1]))
     if is_shake and is_certain and not is_even:
         if _length_in_parts(squares, noise, finding.kernel) < _AS_LONG:
             needed = BELIEVED

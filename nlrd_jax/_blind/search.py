@@ -134,6 +134,9 @@ def _chosen(candidates: Sequence[Candidate], gains: np.ndarray, parts: Sequence[
     if (power := fine_spectrum.periodogram(parts)) is not None:
         # Where cross-validation cannot tell a disk from a Gaussian, the nulls of the spectrum can.
         misfits = fine_spectrum.misfits(power, [candidate.kernel for candidate in candidates])
+        if (is_rival := ~is_free & (gains > free - _TIMIDITY)).any():
+            # But a free form also fits the grain of a scene, so the spectrum cannot speak for it.
+            misfits = np.maximum(misfits, misfits[is_rival].min())
         merits -= 200 * misfits
     merits[gains < max(gains.max() - 6, BELIEVED)] = -np.inf
     if gains.max() > CERTAIN:
