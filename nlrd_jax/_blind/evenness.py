@@ -13,7 +13,14 @@ from scipy import ndimage
 
 from nlrd_jax import kernels
 from nlrd_jax._blind import areas, focus, scales
-from nlrd_jax._blind.cross_validation import BELIEVED, CERTAIN, HINTED, NEARLY_AS_GOOD, squared_errors
+from nlrd_jax._blind.cross_validation import (
+    BELIEVED,
+    CERTAIN,
+    HINTED,
+    NEARLY_AS_GOOD,
+    reblurred,
+    squared_errors,
+)
 from nlrd_jax._blind.free_form import Estimate, Pyramid
 from nlrd_jax._blind.search import TOO_WEAK, Finding
 from nlrd_jax._capture import description
@@ -34,8 +41,10 @@ _BY_CHANCE, _PARTLY = 0.01, 0.05
 _ALONG_SHAKE = 0.1
 # A share of the range, and a side in pixels.
 _NEARLY_CLIPPED, _HALO = 0.9, 11
-# So many parts are searched alone, within this many pixels, and an even shake keeps this share of its length.
-_PARTS, _SUPPORT, _AS_LONG = 6, 26, 0.98
+# So many parts are searched alone, within this many pixels.
+_PARTS, _SUPPORT = 6, 26
+# The share of its length that an even shake keeps in them, and that under which some subjects moved less.
+_AS_LONG, _SHORTER = 0.98, 0.93
 
 
 def _spans(length: int) -> list[slice]:
@@ -59,8 +68,16 @@ def _block_errors(squares: Sequence[Plane], noise: float, blurs: Sequence[Psf | 
     return np.log(np.concatenate(side_by_side(of_square, range(len(squares)))))
 
 
-def _vote(gains: np.ndarray) -> float:
-    return 100 * float(gains.clip(-1, 1).mean())
+def _stakes(square: Plane, kernel: Psf) -> np.ndarray:
+    """How much the kernel changes each block, and so how much harm it does there if it is wrong."""
+    square = padded(square, _GRID, np.nan)
+    seen = np.isfinite(square)
+    blurred = reblurred(np.nan_to_num(square), kernel) / np.maximum(reblurred(1.0 * seen, kernel), 1e-6)
+    return _by_block((square - blurred) ** 2)
+
+
+def _vote(gains: np.ndarray, weights: np.ndarray | None = None) -> float:
+    return 100 * float(np.average(gains.clip(-1, 1), weights=weights))
 
 
 def _length_in_parts(squares: Sequence[Plane], noise: float, kernel: Psf) -> float:
@@ -146,16 +163,20 @@ def borne_out(picture: areas.Picture, finding: Finding) -> Finding:
     is_even = is_shake and (is_undoubted or (by_kernel > 2 * CERTAIN and doubting < _PARTLY))
     # A map leaves what it is unsure of, so the more a kernel is doubted, the better it must do.
     needed = NEARLY_AS_GOOD * float(np.interp(doubting, [_BY_CHANCE, _PARTLY], [-1, 1]))
-    if is_shake and is_certain and not is_even:
-        if _length_in_parts(squares, noise, finding.kernel) < _AS_LONG:
+    stakes = None
+    if is_shake and is_certain and not is_even and sharp < _ALONG_SHAKE:
+        length = _length_in_parts(squares, noise, finding.kernel)
+        is_even = length > _AS_LONG
+        if length < _SHORTER:
             needed = BELIEVED
         else:
-            is_even = sharp < _ALONG_SHAKE
+            # Smooth blocks favour the wider of any two blurs, so those that the shake changes most decide.
+            stakes = np.concatenate([_stakes(square, finding.kernel) for square in squares])
     if not is_even:
         places, maps = [np.arange(n) for n in _GRID], focus.of_parts([parts[index] for index in usable])
         blends = [own.placed(places, square.shape) for own, square in zip(maps, squares, strict=True)]
-        by_map = _vote(plain - _block_errors(squares, noise, blends))
-        if by_kernel - by_map < needed and (is_certain or by_map > CERTAIN):
+        by_map = _vote(plain - _block_errors(squares, noise, blends), stakes)
+        if _vote(gains, stakes) - 100 * sharp - by_map < needed and (is_certain or by_map > CERTAIN):
             return _mapped(picture, finding)
     if not is_certain:
         return TOO_WEAK if is_found and by_kernel < HINTED else finding

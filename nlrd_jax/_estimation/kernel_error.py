@@ -25,7 +25,7 @@ def kernel_error(request: Request, capture: Capture) -> float:
     """A share of the contrast. A stated noise is taken to allow for the error already."""
     if request.noise is not None:
         return 0.0
-    if request.is_blind or request.is_mapped:
+    if request.is_blind or capture.characters[0].rough:
         return min(FOUND + 2 * request.unfitted, _UNEVEN)
     operator = capture.operator
     is_doubted = operator.is_convolution and len(operator.extent) == 2 and not request.trust_kernel
