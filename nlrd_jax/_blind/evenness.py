@@ -143,35 +143,34 @@ def borne_out(picture: areas.Picture, finding: Finding) -> Finding:
     parts, usable = list(map(picture.read, chosen)), areas.in_gray_levels(picture, chosen)
     if not usable:
         return finding
-    lamps = _near_lamps(parts)
+    lamps, kernel = _near_lamps(parts), finding.kernel
     squares = [np.where(lamps[index], np.nan, square) for index, square in usable.items()]
     noise = noise_of_blocks([square.astype(float) for square in squares])
     plain = _block_errors(squares, noise, [np.ones((1, 1))] * len(squares))
     if not plain.size:
         return finding
-    is_found, gains, sharp = finding.kernel.size > 1, np.zeros_like(plain), 0.0
+    is_found, gains, sharp = kernel.size > 1, np.zeros_like(plain), 0.0
     if is_found:
-        gains = plain - _block_errors(squares, noise, [finding.kernel] * len(squares))
+        gains = plain - _block_errors(squares, noise, [kernel] * len(squares))
         sharp = float(np.mean([_sharp_share(parts[i], square, lamps[i]) for i, square in usable.items()]))
     # What is sharp votes against a kernel with all its weight.
     by_kernel, doubting = _vote(gains) - 100 * sharp, np.mean(gains < -_DOUBTS) + sharp
-    unfitted = float(np.mean(gains < -_REFUTES))
     is_undoubted = by_kernel > CERTAIN and doubting < _BY_CHANCE
-    finding = finding if is_undoubted else finding._replace(unfitted=unfitted)
-    is_certain = is_found and not finding.doubt
-    is_shake = _is_motion(finding.kernel) or is_irregular(finding.kernel)
+    is_certain, is_shake = is_found and not finding.doubt, _is_motion(kernel) or is_irregular(kernel)
     is_even = is_shake and (is_undoubted or (by_kernel > 2 * CERTAIN and doubting < _PARTLY))
     # A map leaves what it is unsure of, so the more a kernel is doubted, the better it must do.
     needed = NEARLY_AS_GOOD * float(np.interp(doubting, [_BY_CHANCE, _PARTLY], [-1, 1]))
-    stakes = None
-    if is_shake and is_certain and not is_even and sharp < _ALONG_SHAKE:
-        length = _length_in_parts(squares, noise, finding.kernel)
-        is_even = length > _AS_LONG
-        if length < _SHORTER:
-            needed = BELIEVED
-        else:
-            # Smooth blocks favour the wider of any two blurs, so those that the shake changes most decide.
-            stakes = np.concatenate([_stakes(square, finding.kernel) for square in squares])
+    is_all_blurred = is_certain and not is_undoubted and sharp < (_ALONG_SHAKE if is_shake else _BY_CHANCE)
+    if is_shake and is_all_blurred and not is_even:
+        length = _length_in_parts(squares, noise, kernel)
+        is_even, is_all_blurred = length > _AS_LONG, length > _SHORTER
+        needed = needed if is_all_blurred else BELIEVED
+    # Smooth blocks favour the wider of any two blurs, so those that the kernel changes most then decide.
+    stakes = np.concatenate([_stakes(square, kernel) for square in squares]) if is_all_blurred else None
+    unfitted = (
+        0.0 if is_undoubted else float(np.average(gains < -_REFUTES, weights=None if is_shake else stakes))
+    )
+    finding = finding._replace(unfitted=unfitted)
     if not is_even:
         places, maps = [np.arange(n) for n in _GRID], focus.of_parts([parts[index] for index in usable])
         blends = [own.placed(places, square.shape) for own, square in zip(maps, squares, strict=True)]

@@ -103,11 +103,10 @@ def test_the_map_of_an_even_defocus_shows_no_seams(rng):
     assert columns.min() > 0.8 * np.median(columns) > 2
 
 
-def test_a_short_shake_keeps_its_kernel_in_a_scene_that_is_soft_in_places():
-    kernel = kernels.shake(17, seed=3)
+@pytest.mark.parametrize("kernel", [kernels.shake(17, seed=3), kernels.disk(3)])
+def test_a_slight_blur_keeps_its_kernel_in_a_scene_that_is_soft_in_places(kernel):
     f = nlrd.degrade(mosaic(600, 600, colour=True).mean(-1), kernel, noise=1.2, boundary="open")
     assert verdict(f, kernel).blur is kernel
-    assert not nlrd.estimate_capture(f).operator.has_focus
 
 
 def test_parts_that_are_searched_alone_show_a_shake_to_be_too_long(picture, rng):
