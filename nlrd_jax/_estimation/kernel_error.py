@@ -7,7 +7,7 @@ from nlrd_jax._capture.record import Capture
 from nlrd_jax._estimation.request import Request
 from nlrd_jax._numerics.shapes import Psf
 
-# As shares of the contrast: for a kernel that was found from the picture, and for one that was measured.
+# As shares of the contrast: for a kernel that was found or is rough, and for one that was measured.
 FOUND, _MEASURED = 0.014, 0.01
 # A kernel that misfits some of a picture is rough in the rest too, by up to this much.
 _UNEVEN = 0.04
