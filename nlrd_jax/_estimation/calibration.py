@@ -140,7 +140,9 @@ def _calibrate_together(request: Request, found: Survey, scene: Survey) -> Captu
     is_sky = given.ndim == 2 and _is_sky(
         request, kernel, by_band, noises, background, middle[varied], has_lamps
     )
-    may_glare = has_lamps and kernel.ndim == 2 and kernel.size > 1 and request.operator.scale == 1
+    # A blur within about a pixel leaves no trail to test it by, and too little to erode.
+    may_glare = has_lamps and kernel.ndim == 2 and kernel.size > 1 and not is_undersampled(kernel)
+    may_glare &= request.operator.scale == 1
     if has_glare := (may_glare and not (is_sky or request.holds_measurements)) and would_ring(
         raw, low, span, saturation, kernel
     ):
@@ -187,7 +189,7 @@ def _calibrate_together(request: Request, found: Survey, scene: Survey) -> Captu
     # Haze lights up the ground of a stack, but its photons still show in the noise.
     is_dark |= [given.ndim == 3 and given.size > 1 and noise.gain > 0 for noise in noises]
     is_sparse = is_sky if given.ndim == 2 else bool(is_dark[varied].all())
-    is_rough = request.is_mapped or has_glare or request.unfitted > _UNEVEN
+    is_rough = operator.is_estimated or has_glare or request.unfitted > _UNEVEN
     character = Character(is_narrow(operator), is_sparse, has_glare, is_rough)
     capture = dataclasses.replace(capture, characters=(character,) * len(low))
     capture = with_planes(

@@ -9,7 +9,6 @@ from nlrd_jax._capture.tone_curves import ToneCurve
 from nlrd_jax._numerics.shapes import Shape
 from nlrd_jax.physics._borders import check_boundary
 from nlrd_jax.physics._convolution import Blur
-from nlrd_jax.physics._defocus import Defocus
 from nlrd_jax.physics._noise import Noise, NoiseLike, for_each_band
 from nlrd_jax.physics._operator import Operator
 
@@ -64,11 +63,6 @@ class Request:
         """What led to this capture, as far as the survey and the tiles depend on it."""
         known = {name: getattr(capture, name) for name in ("boundary", "find_defects", "tone_curve")}
         return cls(capture.contradicted or capture.operator, trust_kernel=trust_kernel, **known)
-
-    @property
-    def is_mapped(self) -> bool:
-        """Whether the blur is a map of the focus that was estimated, now or earlier."""
-        return isinstance(self.operator, Defocus) and self.operator.is_estimated
 
     def of_band(self, band: int, count: int) -> "Request":
         noise = self.noise and self.noise[band : band + 1]

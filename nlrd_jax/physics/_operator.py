@@ -114,6 +114,11 @@ class Operator:
         """Itself for data whose pixels have these coordinates in a scene of this shape."""
         return self
 
+    @property
+    def is_estimated(self) -> bool:
+        """Whether it is a map that was read from a picture, and so errs as those do."""
+        return False
+
     def kept_at(self, places: Sequence[np.ndarray], scene: Shape) -> AnyArray | None:
         """The share of each of those pixels that `restore` leaves as it is, if any."""
         return None
