@@ -217,7 +217,10 @@ class Job:
         result = np.asarray(in_own_units(gray[:, *inner], capture, observation.units))
         # A result that is sharpened further, or held to a resolution, is not meant to fit.
         if self.strength <= 1 and aim is None and (self.request.is_blind or not self.request.trust_kernel):
-            warn_of_misfit(result, np.asarray(screened.light[core]), capture)
+            solved, data = observation.highlights.kept, np.asarray(screened.light)
+            # Nor is a lamp that was eroded.
+            data = data if solved is None else np.where(np.asarray(solved) > 0.99, data, np.nan)
+            warn_of_misfit(result, data[core], capture)
         if screened.kept is not None:
             result = np.asarray(
                 screened._replace(kept=screened.kept[core]).put_back(result, raw[core], operator)

@@ -11,6 +11,7 @@ from nlrd_jax import kernels
 from nlrd_jax._apply.policy import chosen
 from nlrd_jax._estimation.lamps import would_ring
 from nlrd_jax._screening.glare import find_glare
+from nlrd_jax.restoration import _job
 from nlrd_jax.restoration._ripples import without_ripples
 
 SHAKE = kernels.shake(15, seed=4)
@@ -44,6 +45,14 @@ def test_lamps_are_deblurred_only_by_a_kernel_that_explains_them(rng):
     deblurred = nlrd.restore(f, dataclasses.replace(rough, characters=exact.characters))
     dark_rings = [np.mean(u < light.clip(0, 255) - 30) for u in (nlrd.restore(f, rough), deblurred)]
     assert dark_rings[0] < 0.7 * dark_rings[1]
+
+
+def test_eroded_lamps_are_not_checked_against_the_data(rng, monkeypatch):
+    _, f = street(SHAKE, rng)
+    checked = []
+    monkeypatch.setattr(_job, "warn_of_misfit", lambda result, data, capture: checked.append(data[0]))
+    nlrd.restore(f, nlrd.estimate_capture(f, softened(SHAKE), trust_kernel=True))
+    assert np.isnan(checked[0][f == 255]).mean() > 0.9 and np.isfinite(checked[0]).mean() > 0.5
 
 
 def test_a_rough_kernel_goes_to_the_model_that_forgives_it(rng):
