@@ -7,6 +7,7 @@ from benchmarks.blind import aligned_psnr
 from benchmarks.captures import jpeg, night
 from nlrd_jax import kernels
 from nlrd_jax._blind import scales
+from nlrd_jax.restoration.kernel_finding import find
 
 SHAKE = kernels.shake(15, seed=4)
 
@@ -98,3 +99,32 @@ def test_a_night_scene_shows_its_shake_and_sharpens_without_rings(rng):
     assert aligned_psnr(u, clean) > aligned_psnr(f, clean) + 3
     darkest = ndimage.minimum_filter(clean, 5)
     assert np.mean(u < darkest - 25) < 0.002
+
+
+@pytest.mark.slow
+def test_a_large_scene_is_read_in_a_few_places_or_in_the_region(picture):
+    tile, read = nlrd.degrade(picture, kernels.disk(3), noise=1.5), []
+
+    def reader(window):
+        read.append(np.prod([span.stop - span.start for span in window]))
+        return tile[np.ix_(*(np.arange(span.start, span.stop) % 256 for span in window))][None]
+
+    assert "defocus of radius 3" in find(reader, (10**5, 10**5)).description and sum(read) < 15e6
+    both = np.hstack([tile, picture])
+    assert nlrd.estimate_kernel(both, region=np.s_[:, :256]).shape == (7, 7)
+    assert nlrd.estimate_kernel(both, region=np.s_[:, 256:]).shape == (1, 1)
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "message"),
+    [
+        ((64, 64, 3), {}, "channel_axis"),
+        ((64, 64), {"size": 0}, "size is 0"),
+        ((64, 64), {"region": np.s_[70:90, :]}, "no part"),
+        ((64, 64), {"region": (0, 0, 9, 9)}, "slice"),
+        ((64, 64), {"start": np.ones(3)}, "2 axes"),
+    ],
+)
+def test_bad_requests_are_refused(shape, options, message):
+    with pytest.raises(ValueError, match=message):
+        nlrd.estimate_kernel(np.ones(shape), **options)
