@@ -25,6 +25,7 @@ from nlrd_jax.physics._defocus import blend_of, kept_share
 from training import depths, networks
 from training.degradations import log_uniform
 from training.pictures import colour_training_set, with_repeats
+from training.presets import MATRICES
 
 ON_RADII, THROUGH_SOLVER, TOGETHER, BATCH = 8000, 3500, 4000, 4
 # A squared error, in gray levels, that nobody sees.
@@ -110,13 +111,7 @@ def train_together(network, pictures, recipe, checkpoint):
         return [gradient(parameters, example(rng, 0 if index else 0.3), index > 0) for index in range(BATCH)]
 
     gradient, updates = networks.clipped_gradient(joint_loss, (2,)), recipe["together"]
-    wide = {"map " + name for name in network.keys() - {"out", "biases"}} | {
-        "write",
-        "local",
-        "down",
-        "mixing",
-        "up",
-    }
+    wide = {"map " + name for name in network.keys() - {"out", "biases"}} | set(MATRICES)
     method = networks.optimizer(parameters, updates, wide, rate=0.6)
     parameters = networks.train(
         parameters, gradients, method, updates, recipe | {"seed": recipe["seed"] + 1}, checkpoint

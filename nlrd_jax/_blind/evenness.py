@@ -166,7 +166,8 @@ def borne_out(picture: areas.Picture, finding: Finding) -> Finding:
         is_even, is_all_blurred = length > _AS_LONG, length > _SHORTER
         needed = needed if is_all_blurred else BELIEVED
     # Smooth blocks favour the wider of any two blurs, so those that the kernel changes most then decide.
-    stakes = np.concatenate([_stakes(square, kernel) for square in squares]) if is_all_blurred else None
+    is_weighed = is_all_blurred and not is_even
+    stakes = np.concatenate([_stakes(square, kernel) for square in squares]) if is_weighed else None
     unfitted = (
         0.0 if is_undoubted else float(np.average(gains < -_REFUTES, weights=None if is_shake else stakes))
     )

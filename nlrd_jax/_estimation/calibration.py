@@ -29,7 +29,7 @@ _SPARSE = 0.12
 # Bands whose estimated noise is within this factor keep their balance, which the estimates would upset.
 _ALIKE = 2.2
 # A found kernel that misfits more of a picture than this is rough in the rest too.
-_UNEVEN = 0.01
+_MOST_UNFITTED = 0.01
 
 
 def _saturation(counts: dict[float, int], data_range: float | None) -> float:
@@ -189,7 +189,7 @@ def _calibrate_together(request: Request, found: Survey, scene: Survey) -> Captu
     # Haze lights up the ground of a stack, but its photons still show in the noise.
     is_dark |= [given.ndim == 3 and given.size > 1 and noise.gain > 0 for noise in noises]
     is_sparse = is_sky if given.ndim == 2 else bool(is_dark[varied].all())
-    is_rough = operator.is_estimated or has_glare or request.unfitted > _UNEVEN
+    is_rough = operator.is_estimated or has_glare or request.unfitted > _MOST_UNFITTED
     character = Character(is_narrow(operator), is_sparse, has_glare, is_rough)
     capture = dataclasses.replace(capture, characters=(character,) * len(low))
     capture = with_planes(

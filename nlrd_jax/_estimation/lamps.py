@@ -72,9 +72,8 @@ def would_ring(
         return not any(x.any() for x in clipped)
     near, far = [], []
     for index in tried:
-        level, own_clipped, own = (
-            x[index][_around_most(lamps[index], kernel)] for x in (levels, clipped, lamps)
-        )
+        window = _around_most(lamps[index], kernel)
+        level, own_clipped, own = (x[index][window] for x in (levels, clipped, lamps))
         grid = tuple(fft.next_fast_len(n + k, True) for n, k in zip(level.shape, kernel.shape, strict=True))
         # Black may be clipped too.
         level = padded(np.where(level > 0, level, np.nan), grid, np.nan)

@@ -194,7 +194,7 @@ def survey_part(
         else:
             part, defects = without_outliers(part, request.operator)
     defects = defects._replace(
-        fills=fills is not None and bool(fills.any()),
+        fills=fills is not None,
         screened=defects.screened if is_whole and part.ndim == 3 else None,
     )
     return dataclasses.replace(survey(part, origin or [0] * (part.ndim - 1)), defects=defects)
