@@ -116,7 +116,7 @@ def loss(parameters, x, through_solver, is_last):
     guess = residuals.inpainted(f, x.observed, power, iterations=4)
     sizes = jnp.abs(residuals.residual(spectral.fft(guess), power, residuals.WIENER_WEIGHTS[1], guess))
     usual = x.misjudged * (
-        residuals.usual_size(sizes[::2, ::2], (x.observed * residuals.varies(guess))[::2, ::2]) + 1e-3
+        residuals.usual_size(sizes[::2, ::2], ((x.observed > 0) & residuals.varies(guess))[::2, ::2]) + 1e-3
     )
     f = network.clipped(f, x.observed, usual) if is_last else f
     first, second = network.both_looks(parameters, f, x.observed, otf, usual)

@@ -59,7 +59,7 @@ class Screened(NamedTuple):
         return xp.where(kept == 1, original, result + kept * (original - result))
 
 
-def _kernel(operator: Operator, grid: Shape) -> AnyArray:
+def _kernel(operator: Operator) -> AnyArray:
     """The mildest blur that any plane of the data has been through."""
     xp = namespace(operator)
     blurs = kernels.gaussian(1.0)[None] if operator.scale > 1 else xp.stack(operator.blurs)
@@ -67,7 +67,7 @@ def _kernel(operator: Operator, grid: Shape) -> AnyArray:
     if kernel.ndim == 3:
         kernel = kernel[kernel.max((1, 2)).argmax()]
         kernel = kernel / kernel.sum()
-    return kernels.embedded(kernel, grid) if xp is np else xp.asarray(kernel)
+    return xp.asarray(kernel)
 
 
 class _Doubts(NamedTuple):
@@ -150,7 +150,7 @@ def can_screen(operator: Operator, shape: Shape) -> bool:
 
 def screen(light: AnyBands, operator: Operator) -> Screened:
     """Weigh the pixels of bands on a periodic grid, with NaN in their gaps. A volume goes plane by plane."""
-    kernel, count = _kernel(operator, light.shape[-2:]), len(light)
+    kernel, count = _kernel(operator), len(light)
     step, xp = count if count <= _COLOURS and operator.mixes_channels else 1, namespace(light)
 
     doubts = _Doubts(points=operator.scale > 1, lines=operator.scale > 1 or light.ndim > 3)

@@ -17,6 +17,8 @@ from nlrd_jax.errors import DivergenceError
 
 # Up to this many pixels times steps, a gradient keeps every step's values rather than recompute them.
 _SMALL_WORK = 100_000
+# Up to this many, careful compiling takes longer than it saves in one solve.
+_BRIEF_WORK = 8_000_000
 # Planes of more pixels take turns, to bound memory.
 _PAIRED_PLANES = 1_500_000
 
@@ -27,8 +29,15 @@ def stable(solution: Solution) -> Solution:
     return solution
 
 
-def solve_planes(models: PlaneModels, observation: Observation, steps: Sequence[int] = ()) -> list[Solution]:
-    """A solution for each plane. Pure. `steps` may fix each plane's count, in place of a stopping rule."""
+def solve_planes(
+    models: PlaneModels, observation: Observation, steps: Sequence[int] = (), is_once: bool = False
+) -> list[Solution]:
+    """A solution for each plane. Pure.
+
+    Args:
+        steps: Each plane's count, in place of a stopping rule.
+        is_once: Whether this may well be the only solve on this grid.
+    """
     planes, is_eager = observation.planes, is_outermost()
     models = models.for_narrow_blur() if observation.is_narrow else models
 
@@ -38,8 +47,9 @@ def solve_planes(models: PlaneModels, observation: Observation, steps: Sequence[
             plane = plane._replace(guide=None)
         else:
             model, count, plane = models.colour or model, None, plane._replace(guide=plane.guide * guide)  # type: ignore[operator]
-        is_large = not plane.operator.is_convolution or plane.f.size * model.steps > _SMALL_WORK
-        return run(model, plane, steps=count, checkpoint=is_large)
+        work = plane.f.size * model.steps
+        is_large = not plane.operator.is_convolution or work > _SMALL_WORK
+        return run(model, plane, steps=count, checkpoint=is_large, is_brief=is_once and work < _BRIEF_WORK)
 
     def each(indices: range, guide: AnyArray | None = None) -> list[Solution]:
         if not is_eager:

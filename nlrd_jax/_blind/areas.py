@@ -15,8 +15,8 @@ from nlrd_jax.physics._convolution import Convolution
 
 _SIDE, _PROBED, _KEPT = 768, 20, 3
 _CELL = 16
-# A blur is not yet known when defects are sought. With room for a typical one, the grid is the tile's too.
-_SLIGHT, _ROOM = 0.8, (25, 25)
+# A blur is not yet known when defects are sought.
+_SLIGHT = 0.8
 # The gray levels that ordinary values are stretched to span, and the level at which a lamp is cut off.
 _SPAN, _LAMP = 220.0, 330.0
 
@@ -36,7 +36,7 @@ def _brightness(bands: Bands) -> Plane:
     gray = bands.mean(0)
     gray[find_fills(gray)] = np.nan
     if min(gray.shape) >= 2 * _CELL and np.isfinite(gray).any():
-        (gray,), _ = without_outliers(gray[None], Convolution(kernels.gaussian(_SLIGHT)), _ROOM)
+        (gray,), _ = without_outliers(gray[None], Convolution(kernels.gaussian(_SLIGHT)))
     return gray
 
 

@@ -12,7 +12,7 @@ from scipy import fft
 from nlrd_jax import kernels
 from nlrd_jax._blind import scales
 from nlrd_jax._blind.free_form import Pyramid
-from nlrd_jax._numerics.compiling import quick_jit
+from nlrd_jax._numerics.compiling import paired_jit
 from nlrd_jax._numerics.shapes import Field, Plane, Psf
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.core._running import bare, run
@@ -33,7 +33,7 @@ def validator() -> Model:
     return packaged("nlrd_jax._blind", "validator")
 
 
-@quick_jit
+@paired_jit
 def _restored(model: Model, measurement: Measurement) -> Field:
     return run(model, measurement).u
 

@@ -11,7 +11,7 @@ from scipy import ndimage
 from nlrd_jax._blind import focus_network
 from nlrd_jax._blind.focus_network import CELL
 from nlrd_jax._numerics.arrays import windows
-from nlrd_jax._numerics.compiling import quick_jit
+from nlrd_jax._numerics.compiling import paired_jit
 from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
 from nlrd_jax._support import archive
 from nlrd_jax._support.threads import in_order
@@ -23,7 +23,7 @@ SIDE = _GRID - 2 * _HALO
 _FADE = 16
 _MOST_PIXELS = 64_000_000
 
-_read = quick_jit(focus_network.read)
+_read = paired_jit(focus_network.read)
 
 
 @functools.cache

@@ -11,7 +11,7 @@ from scipy import ndimage
 from nlrd_jax import kernels
 from nlrd_jax._blind import edges, scales
 from nlrd_jax._blind.areas import best_windows
-from nlrd_jax._numerics.compiling import quick_jit
+from nlrd_jax._numerics.compiling import paired_jit, quick_jit
 from nlrd_jax._numerics.shapes import Plane, Psf
 from nlrd_jax._support.threads import side_by_side
 from nlrd_jax.physics._borders import padded
@@ -31,7 +31,7 @@ _ROUNDS, _PATIENT = 4, 12
 _BRIGHT, _DOUBTED = 40.0, 0.4
 
 _equations = quick_jit(edges.equations, ["side"])
-_improved = quick_jit(edges.improved)
+_improved = paired_jit(edges.improved)
 
 
 def _widest(side: int) -> int:

@@ -24,7 +24,7 @@ from nlrd_jax.physics._operator import Operator
 
 BLOCK_SIDE = {1: 2**16, 2: 256, 3: 64}
 _SAMPLES = 16
-# A plane of up to this many pixels is screened in one piece, by the programs that its tile needs anyway.
+# A plane of up to this many pixels is screened in one piece, and its tile uses what was found.
 SURVEYED_WHOLE = 1200**2
 # A part whose whole range is within this many times that of its ordinary values has no wild ones.
 _TAME = 2.0
@@ -131,14 +131,13 @@ def survey(part: np.ndarray, origin: Sequence[int]) -> Survey:
     return Survey(low, [_top_levels(band) for band in part], samples)
 
 
-def without_outliers(part: Bands, operator: Operator, room: Shape = ()) -> tuple[Bands, Defects]:
+def without_outliers(part: Bands, operator: Operator) -> tuple[Bands, Defects]:
     """The part as the blur would have left it, and what was found in it.
 
     A defect is filled in, since the noise is measured on whole blocks. What is kept becomes a gap.
-    `room` is the margin to leave around it, if that is not the operator's extent.
     """
     shape = part.shape[1:]
-    grid = (*shape[:-2], *standard_grid(shape, room or operator.extent)[-2:])
+    grid = (*shape[:-2], *standard_grid(shape, operator.extent)[-2:])
     screened = screen(padded(part, grid, np.nan), operator)
     if screened.weights is None or screened.kept is None:
         return part, Defects()

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
+from nlrd_jax._support.threads import cores
+
 if TYPE_CHECKING:
     from nlrd_jax._numerics.programs import Programs
 
@@ -27,6 +29,11 @@ QUICK_TO_COMPILE: Options = (
     ("xla_backend_optimization_level", 1),
     ("xla_llvm_disable_expensive_passes", True),
     ("xla_cpu_parallel_codegen_split_count", 2),
+)
+# For small programs that run side by side. Unless cores are spare, threads of their own only get in the way.
+_ON_ONE_THREAD: Options = (
+    ("xla_cpu_multi_thread_eigen", False),
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
 )
 
 _programs: "Programs | None" = None
@@ -47,14 +54,12 @@ def is_outermost() -> bool:
 @functools.cache
 def supported(options: Options) -> dict[str, str | int]:
     """Those of the options that this XLA knows."""
-    known = {}
-    for name, value in options:
-        try:
-            jax.jit(jnp.negative, compiler_options={name: value}).lower(1.0).compile()
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+    try:
+        if options:
+            jax.jit(jnp.negative, compiler_options=dict(options)).lower(1.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return supported(options[:1]) | supported(options[1:]) if len(options) > 1 else {}
+    return dict(options)
 
 
 def keep_programs(folder: Path, limit: int) -> None:
@@ -83,10 +88,11 @@ def tuned_jit(
         if _programs is None:
             return compiled(options)(*args)
         static, arrays = ([x for x, y in zip(args, is_static, strict=True) if y == z] for z in (True, False))
-        name = f"{function.__module__}.{function.__name__}{static}"
+        name = f"{function.__module__}.{function.__name__}{static}{own}"
         return _programs.find(name, arrays, lambda: compiled(options).lower(*args))(*arrays)
 
     return call
 
 
 quick_jit = functools.partial(tuned_jit, own=QUICK_TO_COMPILE)
+paired_jit = functools.partial(tuned_jit, own=QUICK_TO_COMPILE + _ON_ONE_THREAD * (cores() <= 2))

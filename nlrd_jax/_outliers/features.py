@@ -11,6 +11,11 @@ from nlrd_jax._outliers.residuals import WIENER_WEIGHTS, residual
 FEATURES, CONDITIONS = 15, 9
 
 
+def _arcsinh(x: Field) -> Field:
+    """XLA's own takes three times as long, for the sake of values too great and too small to matter here."""
+    return jnp.sign(x) * jnp.log(jnp.abs(x) + jnp.sqrt(x * x + 1))
+
+
 def _of_points(guess: Field, spectrum: Spectrum, finest: Field, otf: Spectrum) -> list[Field]:
     """What tells a star under this kernel from a mark on the sensor, however bright either is.
 
@@ -28,12 +33,12 @@ def _of_points(guess: Field, spectrum: Spectrum, finest: Field, otf: Spectrum) -
     contrast = jnp.abs(spectral.filtered(jnp.abs(excess), nearby)) + 3
     negative = spectral.ifft(otf * spectral.fft(jnp.maximum(-points, 0)), guess.shape)
     ratios = [4 * finest / (bound + 3), points / (of_points + 3)]
-    return [jnp.arcsinh(x) for x in (*ratios, negative / contrast, finest / contrast, excess / contrast)]
+    return [_arcsinh(x) for x in (*ratios, negative / contrast, finest / contrast, excess / contrast)]
 
 
 def features(
     f: Field, guess: Field, observed: Field, outlier: Field, otf: Spectrum
-) -> Float[Array, "*space features"]:
+) -> Float[Array, "features height width"]:
     """What is known of each pixel. `f` and `guess` are in units of the usual residual."""
     f, power = jnp.where(observed > 0, f, guess), spectral.abs2(otf)
     spectrum, laplacian = spectral.fft(guess), spectral.laplacian(f)
@@ -49,7 +54,7 @@ def features(
     # What was drawn on a picture has no noise.
     roughness = jnp.log(stencils.gradient_energy(f) + 0.01) / 4
     known = [roughness, 1 - observed, 2 * outlier, *_of_points(guess, spectrum, residuals[0], otf)]
-    return jnp.stack([*(jnp.arcsinh(x / 2) for x in signed), *known], -1)
+    return jnp.stack([*(_arcsinh(x / 2) for x in signed), *known])
 
 
 def conditions(otf: Spectrum, like: Field) -> Float[Array, " conditions"]:

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from nlrd_jax._numerics import banks, blocks, spectral
+from nlrd_jax._numerics.arrays import namespace
 from nlrd_jax._numerics.shapes import AnyArray, Field, Scalar, Spectrum
 from nlrd_jax._outliers.features import CONDITIONS, FEATURES, conditions, features
 from nlrd_jax._outliers.residuals import inpainted
@@ -54,32 +55,41 @@ def share(logit: Field) -> Field:
 
 def soft_maximum(stated: AnyArray, least: AnyArray) -> AnyArray:
     """The greater of two variances, rounded off so that a gradient reaches both."""
-    return stated * (1 + (least / stated).clip(max=1e6) ** 3) ** (1 / 3)
+    ratio = (least / stated).clip(max=1e6)
+    return stated * namespace(ratio).cbrt(1 + ratio * ratio * ratio)
 
 
-def _network(parameters: Parameters, x: blocks.Layer, of_kernel: Float[Array, " conditions"]) -> Logits:
+def _network(
+    parameters: Parameters,
+    planes: Float[Array, "features height width"],
+    of_kernel: Float[Array, " conditions"],
+) -> Logits:
     """A U-Net on cells of 2 and 4 pixels. Running means give it a view some 130 pixels wide."""
-    height, width, _ = x.shape
-    x = jnp.pad(x, ((0, -height % blocks.CELL), (0, -width % blocks.CELL), (0, 0)), "wrap")
+    _, height, width = planes.shape
+    planes = jnp.pad(planes, ((0, 0), (0, -height % blocks.CELL), (0, -width % blocks.CELL)), "wrap")
+    x = blocks.halved(jnp.moveaxis(planes, 0, -1))
     biases = banks.mix(of_kernel, parameters["conditions"]).reshape(1, 1, -1)
     ends = [_FINE, _FINE + _COARSE, _FINE + _COARSE + _HEAD]
     fine_bias, coarse_bias, head_bias, bias = jnp.split(biases, ends, -1)
 
-    fine = banks.mix(blocks.halved(x), parameters["fine_in"]) + fine_bias
+    fine = banks.mix(x, parameters["fine_in"]) + fine_bias
     fine += blocks.convolve(jax.nn.relu(fine), parameters["fine"][0])
     coarse = banks.mix(blocks.halved(jax.nn.relu(fine)), parameters["down"]) + coarse_bias
     for level, weights in enumerate(parameters["coarse"]):
         coarse += blocks.convolve(jax.nn.relu(coarse), weights)
         if level < len(parameters["context"]):
             near = blocks.spread(blocks.spread(jax.nn.relu(coarse), 1), 2)
-            coarse += banks.mix(
-                jnp.concatenate([near, blocks.spread(near, 4)], -1), parameters["context"][level]
-            )
+            of_near, of_far = jnp.split(parameters["context"][level], 2)
+            coarse += banks.mix(near, of_near) + banks.mix(blocks.spread(near, 4), of_far)
     fine += blocks.doubled(banks.mix(jax.nn.relu(coarse), parameters["up"]))
     fine += blocks.convolve(jax.nn.relu(fine), parameters["fine"][1])
-    head = blocks.doubled(banks.mix(jax.nn.relu(fine), parameters["fine_out"])) + head_bias
-    head = jax.nn.relu(head + banks.mix(x, parameters["pixel_in"]))
-    logits = (banks.mix(head, parameters["pixel_out"]) + bias)[:height, :width]
+    # Four pixels at a time take more products, but spare moving each of their channels.
+    pixel_in, pixel_out = (
+        jnp.kron(jnp.eye(4, dtype=x.dtype), parameters[n]) for n in ("pixel_in", "pixel_out")
+    )
+    head = banks.mix(jax.nn.relu(fine), parameters["fine_out"]) + banks.mix(x, pixel_in)
+    head = jax.nn.relu(head + jnp.tile(head_bias, 4))
+    logits = (blocks.doubled(banks.mix(head, pixel_out)) + bias)[:height, :width]
     return Logits(logits[..., 0] - 3, logits[..., 1] - 3, 6 * jnp.tanh(logits[..., 2] / 12))
 
 

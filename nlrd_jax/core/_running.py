@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from nlrd_jax._numerics.arrays import cast_lazily
-from nlrd_jax._numerics.compiling import tuned_jit
+from nlrd_jax._numerics.compiling import quick_jit, tuned_jit
 from nlrd_jax._numerics.shapes import Shape
 from nlrd_jax._support.pytrees import unchecked_copy
 from nlrd_jax.core import _loop
@@ -67,14 +67,19 @@ def run(
     record: Recorders = None,
     checkpoint: bool = True,
     boundary: str = "periodic",
+    is_brief: bool = False,
 ) -> Solution:
-    """`solve` with no checks and no warnings. The caller reads the status."""
+    """`solve` with no checks and no warnings. The caller reads the status.
+
+    Work that `is_brief` takes less time than its compiling, which is then hurried at some cost in speed.
+    """
     if steps is None:
         steps, tol = model.steps, model.tol
     model = unchecked_copy(bare(model), steps=int(steps))
     model, measurement, tol = cast_lazily((model, measurement, tol), measurement.f.dtype)
+    solve = _solve_briefly if is_brief else _solve
     return for_each_channel(
-        lambda one: _solve(model, one, tol, record, bool(checkpoint), boundary), measurement
+        lambda one: solve(model, one, tol, record, bool(checkpoint), boundary), measurement
     )
 
 
@@ -108,8 +113,7 @@ def _observe(record: Recorders, shape: Shape, problem: Problem, progress: _loop.
     return jax.tree.map(recorded, record)
 
 
-@functools.partial(tuned_jit, static_argnames=("record", "checkpoint", "boundary"))
-def _solve(
+def _solved(
     model: Model,
     measurement: Measurement,
     tol: Array | None,
@@ -135,3 +139,8 @@ def _solve(
     ended = jnp.where(converged, int(Status.CONVERGED), int(Status.OUT_OF_STEPS))
     status = jnp.where(bounded & (tau <= limit * (1 + 1e-6)), ended, int(Status.UNSTABLE))
     return Solution(state.u, state.v, state.steps, status, tau, limit, records)
+
+
+_solve, _solve_briefly = (
+    jit(_solved, ("record", "checkpoint", "boundary")) for jit in (tuned_jit, quick_jit)
+)

@@ -261,8 +261,9 @@ class Steered(Scheduled):
             slopes = responses if x is u else analyse(x)
             if guide is not None:
                 slopes -= banks.mix(h, self.read[:, n:]) * led
-            # XLA does not vectorise a product that it has fused with this reshape.
-            flux = stencils.unfused(lambda y: y.reshape(*z.shape[:2], -1), c * slopes)
+            # XLA does not vectorise a product that it has fused with this reshape. Nor do its older
+            # emitters vectorise one that overwrites a factor, which the new axis prevents.
+            flux = stencils.unfused(lambda y: y.reshape(*z.shape[:2], -1), c[None] * slopes[None])
             return blocks.fold(banks.mix(flux, -jnp.tile(gain, 4)[:, None] * matrix.T), u.shape)
 
         return Diffusion(

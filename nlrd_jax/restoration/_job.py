@@ -202,7 +202,7 @@ class Job:
         )
         screened = screened.keeping(operator.kept_at(places, self.tiling.shape))
         models = models_for(settled.model, len(inner), len(raw), capture.characters[0].sparse)
-        solutions = solve_planes(models, observation, group.steps)
+        solutions = solve_planes(models, observation, group.steps, self.is_file and self.tiling.count == 1)
         gray = np.asarray(observation.gray(np.stack([stable(solution).u for solution in solutions])))
         if capture.characters[0].glare:
             data, noise = np.asarray(observation.units.to_gray(light)), float(observation.units.noise)

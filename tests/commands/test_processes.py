@@ -54,7 +54,7 @@ def test_other_commands_compile_once_and_a_damaged_cache_heals(command):
 
     first, second = log(), log()
     assert "PERSISTENT COMPILATION CACHE MISS" in first and "PERSISTENT COMPILATION CACHE MISS" not in second
-    for entry in Path().glob("cache/*/*/jit__solve*"):
+    for entry in Path().glob("cache/*/*/jit__solved*"):
         os.truncate(entry, 40)
     healing, healed = log(), log()
     assert "COMPILATION CACHE MISS" in healing and "COMPILATION CACHE MISS" not in healed
