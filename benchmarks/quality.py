@@ -66,14 +66,17 @@ def main() -> None:
         "colour": lambda: nlrd.restore(colour, kernel, channel_axis=-1),
         "told": lambda: nlrd.restore(f, kernel, noise=3, boundary="periodic"),
     }
+    streak = KERNELS["motion"]
+    streaked = nlrd.degrade(clean, streak)
+    runs |= {f"wide {name}": functools.partial(method, streaked, streak) for name, method in METHODS.items()}
     times = race(runs, 1 if args.quick else 9)
     figure = Figure(figsize=(6.5, 4), layout="constrained")
     axes = figure.add_subplot(
         xscale="log", xlabel="seconds for 512 × 512", ylabel="mean PSNR (dB)", xmargin=0.25
     )
-    row("method", "PSNR", "seconds")
+    row("method", "PSNR", "seconds", "with a streak")
     for name, values in scores.items():
-        row(name, f"{np.mean(values):.2f}", times[name])
+        row(name, f"{np.mean(values):.2f}", times[name], times[f"wide {name}"])
         axes.plot(times[name], np.mean(values), "o", color="C0" if name in PRESETS else "0.5")
         axes.annotate(name, (times[name], np.mean(values)), (5, -3), textcoords="offset points", fontsize=9)
     for name in ("fast", "balanced"):

@@ -4,6 +4,7 @@ Surveys of parts merge into the survey of the whole, with the same result howeve
 """
 
 import dataclasses
+import functools
 import math
 import zlib
 from collections.abc import Sequence
@@ -223,5 +224,5 @@ def merge(*surveys: Survey) -> Survey:
         np.min([s.low for s in surveys], axis=0),
         top,
         samples[:_SAMPLES],
-        Defects(*np.any([s.defects[:-1] for s in surveys], 0).tolist()),
+        functools.reduce(Defects.joined, (s.defects for s in surveys), Defects()),
     )

@@ -33,6 +33,12 @@ class Defects(NamedTuple):
     is_put_off: bool = False
     screened: Screened | None = None
 
+    def joined(self, other: "Defects") -> "Defects":
+        """Those of two parts together, which were therefore not screened in one piece."""
+        return Defects(
+            self.fills or other.fills, self.suspected or other.suspected, self.is_put_off or other.is_put_off
+        )
+
 
 class ObservedTile(NamedTuple):
     """A tile's observation, what the blur explains of it, and where it has fill values, if anywhere."""
