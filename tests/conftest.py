@@ -22,11 +22,14 @@ QUICK_TO_COMPILE = (
     "--xla_backend_optimization_level=1",
     "--xla_cpu_parallel_codegen_split_count=1",
     "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer",
+    # The workers keep the cores busy, so XLA's threads would only wait for one another.
+    "--xla_cpu_multi_thread_eigen=false",
+    "--xla_disable_hlo_passes=cpu-parallel-task-assigner",
 )
 
 
 def xla_knows(flag):
-    """XLA aborts the process on a flag that its release lacks, so another process tries each."""
+    """XLA aborts the process on a flag that its release lacks, so another process tries it."""
     probe = [sys.executable, "-c", "import jax; jax.devices()"]
     return subprocess.run(probe, env=os.environ | {"XLA_FLAGS": flag}, capture_output=True).returncode == 0
 
@@ -38,7 +41,9 @@ def pytest_configure(config):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.get("NLRD_TEST_CACHE", folder)
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-        os.environ.setdefault("XLA_FLAGS", " ".join(filter(xla_knows, QUICK_TO_COMPILE)))
+        every = " ".join(QUICK_TO_COMPILE)
+        known = every if xla_knows(every) else " ".join(filter(xla_knows, QUICK_TO_COMPILE))
+        os.environ.setdefault("XLA_FLAGS", known)
     # Tracing makes many small objects, and a fifth of its time would go on looking for garbage among them.
     gc.set_threshold(100_000, 20, 100)
     jax.config.update("jax_traceback_in_locations_limit", 0)

@@ -80,6 +80,6 @@ def test_research_in_jax():
     names = {}
     exec(re.search(r"```python\n(.*?)```", SECTIONS["Research in JAX"], re.S)[1], names)
     loss, start = jax.jit(names["loss"]), nlrd.NLRD(steps=10, lam=5, scheme="stabilised")
-    assert loss(names["model"]) < loss(start) - 0.5
+    assert loss(names["model"]) < loss(jax.tree.map(jax.numpy.float32, start)) - 0.5
     restored = nlrd.restore(names["blurred"][1], names["capture"], model=names["model"])
     assert nlrd.psnr(restored, names["clean"][1]) > nlrd.psnr(names["blurred"][1], names["clean"][1]) + 3

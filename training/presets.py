@@ -168,11 +168,11 @@ def train(model: Steered, stage: Stage, pictures: list, **options) -> FitResult:
         updates=stage.updates,
         optimizer=optimizer(stage),
         loss=log_error,
-        batch_size=4,
         crop=stage.crop,
         data_range=255,
         find_defects=False,
-        **{"learn": [name for name in model.ranges if jnp.size(getattr(model, name))]} | options,
+        **{"batch_size": 4, "learn": [name for name in model.ranges if jnp.size(getattr(model, name))]}
+        | options,
     )
 
 
@@ -192,11 +192,13 @@ def main() -> None:
 
     for number, stage in enumerate(plan):
         stage, stem = stage._replace(updates=math.ceil(args.share * stage.updates)), args.output / stage.name
-        # A trial that is too short to learn compiles only one size.
-        stage = stage if args.share >= 0.01 or stage.found else stage._replace(crop=TRUNK.crop)
+        options = {"checkpoint": f"{stem}.checkpoint", "checkpoint_every": 250}
+        if args.share < 0.01:
+            # A trial that is too short to learn compiles few programs.
+            stage = stage._replace(crop=stage.crop if stage.found else TRUNK.crop)
+            options["batch_size"] = 1
         print(f"Stage {number + 1} of {len(plan)}: {stage.updates} updates", flush=True)
-        saving = {"checkpoint": f"{stem}.checkpoint", "checkpoint_every": 250}
-        result = train(model, stage, pictures, seed=args.seed + number, callback=report, **saving)
+        result = train(model, stage, pictures, seed=args.seed + number, callback=report, **options)
         write_log(result, Path(f"{stem}.loss.csv"), Path(f"{stem}.loss.png"), overwrite=True)
         model = result.model
     model = model.replace(separates_lights=True, **BORDERS.get(args.preset, {}))

@@ -72,15 +72,19 @@ def completed(
     gray: AnyBands, seen: AnyBandFlags, clipped: Sequence[AnyFlags], operator: Operator, noise: Number
 ) -> AnyBands:
     """The bands, filled in wherever any of them is observed. NumPy's are changed in place."""
-    anywhere, bands = seen.any(0), []
-    for band, band_seen, band_clipped in zip(gray, seen, clipped, strict=True):
-        wanted = anywhere & (~band_seen | band_clipped)
-        if namespace(gray) is jnp:
+    anywhere = seen.any(0)
+    if namespace(gray) is jnp:
+
+        def complete(arrays: tuple[Field, AnyFlags, AnyFlags]) -> Field:
+            band, band_seen, band_clipped = arrays
+            wanted = anywhere & (~band_seen | band_clipped)
             measurement = Measurement(band, operator, band_seen, band_clipped, noise)
-            guess = lax.cond(wanted.any(), _first_guess, lambda same: same.f, measurement)
-            bands.append(jnp.where(wanted, guess, band))
-        elif wanted.any():
+            return jnp.where(wanted, lax.cond(wanted.any(), _first_guess, lambda x: x.f, measurement), band)
+
+        return lax.map(complete, (gray, seen, jnp.stack(clipped)))
+    for band, band_seen, band_clipped in zip(gray, seen, clipped, strict=True):
+        if (wanted := anywhere & (~band_seen | band_clipped)).any():
             holed, blur = np.where(band_seen, band, np.nan), (sharpest(operator.blurs), float(noise))
             patched = _guess_in_patches(holed, band_clipped, wanted, *blur) if band.ndim == 2 else None  # type: ignore[arg-type]
             band[wanted] = (_guess(holed, band_clipped, *blur) if patched is None else patched)[wanted]  # type: ignore[arg-type]
-    return jnp.stack(bands) if bands else gray
+    return gray

@@ -69,7 +69,7 @@ def test_gradients_match_finite_differences(float64, rng):
         return jnp.mean((nlrd.apply(*arguments) - clean) ** 2)
 
     model = SMALL.replace(reference_noise=3.0)
-    arguments = jax.tree.map(jnp.asarray, (model, image, capture.replace(kernel_error=0.01)))
+    arguments = jax.tree.map(jnp.float64, (model, image, capture.replace(kernel_error=0.01)))
     gradient = loss(arguments)[1]
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
     for part in (
