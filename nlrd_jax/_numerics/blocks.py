@@ -5,8 +5,9 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from nlrd_jax._numerics.banks import mix
-from nlrd_jax._numerics.linear import bilinear
+from nlrd_jax._numerics.linear import bilinear, linear
 from nlrd_jax._numerics.shapes import Shape
+from nlrd_jax._numerics.stencils import unfused
 
 CELL = 4
 FILTER = 6
@@ -58,6 +59,17 @@ def strided(filters: Float[Array, "n 36"]) -> Float[Array, "64 4*n"]:
     return quartered.transpose(1, 3, 2, 4, 0).reshape(_WINDOW**2, -1)
 
 
+def by_corner(x: Float[Array, "rows columns _responses"]) -> Float[Array, "corners _n"]:
+    """The responses that `strided` gives each cell, with a row for each corner.
+
+    In a gradient, XLA would fuse the way back into a transposition, which it does not vectorise.
+    """
+    shape = x.shape
+    return linear(
+        lambda y: [y.reshape(-1, shape[-1] // 4)], lambda y: [unfused(lambda z: z.reshape(shape), y)], x
+    )[0]
+
+
 def corner_means(x: Float[Array, "height width"]) -> Float[Array, " corners"]:
     """The mean of each 2 × 2 corner of each cell, in the order of the responses."""
     corners = cells(x).reshape(-1, 2, 2, 2, 2)
@@ -80,10 +92,12 @@ def _to_image(y: Array, weights: Array) -> Array:
 
 
 def _to_weights(x: Array, y: Array) -> Array:
-    padded, (rows, columns, inputs) = _wrapped(y), x.shape
-    flat = x.reshape(-1, inputs).T
-    taps = [padded[i : i + rows, j : j + columns] for i in (2, 1, 0) for j in (2, 1, 0)]
-    return jnp.concatenate([mix(flat, tap.reshape(rows * columns, -1)) for tap in taps])
+    # With rows of one length, each tap is an unbroken stretch of the flattened array.
+    padded, (rows, columns, inputs) = _wrapped(y).reshape(-1, y.shape[-1]), x.shape
+    length = rows * (columns + 2) - 2
+    flat = jnp.pad(x, ((0, 0), (0, 2), (0, 0))).reshape(-1, inputs)[:length].T
+    starts = [i * (columns + 2) + j for i in (2, 1, 0) for j in (2, 1, 0)]
+    return jnp.concatenate([mix(flat, padded[start : start + length]) for start in starts])
 
 
 def convolve(

@@ -236,7 +236,7 @@ class Steered(Scheduled):
         matrix = blocks.strided(bank)
 
         def analyse(x: Field) -> Responses:
-            return banks.mix(blocks.windows(x), matrix).reshape(-1, n)
+            return blocks.by_corner(banks.mix(blocks.windows(x), matrix))
 
         responses = analyse(u)
         if problem.local_noise is not None and memory.maps is not None:
