@@ -59,7 +59,8 @@ class Patches(NamedTuple):
         overlap = max(width, _LEAST_OVERLAP)
         # Two thirds of a side, at least, must be new.
         side = max(standard_grid((3 * (width + GAP + overlap),) * 2, (0, 0))[0], _LEAST_SIDE)
-        if max(is_seen.shape) <= side:
+        # Two patches at once for a very wide kernel could take more memory than the whole plane.
+        if max(is_seen.shape) <= side or (side > _LEAST_SIDE and is_seen.size <= 2 * side**2):
             whole = (_Axis(xp.zeros(1, int), xp.ones((1, n), np.float32)) for n in is_seen.shape)
             return cls(is_seen.shape, *whole)
         span = (side - width - GAP) // _UNIT * _UNIT

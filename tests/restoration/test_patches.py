@@ -68,3 +68,9 @@ def test_a_new_shape_compiles_nothing_and_its_seams_hide_no_hot_pixel(compilatio
         is_out = found.weights[0, : shape[0], : shape[1]] < 0.1
         assert is_out[hot].all() and is_out[~hot].mean() < 1e-3
     assert not compilations
+
+
+@pytest.mark.parametrize("kernel", [60, 150, 300])
+def test_patches_for_a_wide_kernel_are_no_larger_than_the_plane(kernel):
+    seen = np.ones((600, 2000), bool)
+    assert np.prod(Patches.of(seen, (kernel, kernel)).grid) <= seen.size
