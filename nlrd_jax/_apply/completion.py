@@ -72,18 +72,19 @@ def completed(
     gray: AnyBands, seen: AnyBandFlags, clipped: Sequence[AnyFlags], operator: Operator, noise: Number
 ) -> AnyBands:
     """The bands, filled in wherever any of them is observed. NumPy's are changed in place."""
-    anywhere = seen.any(0)
-    if namespace(gray) is jnp:
+    xp = namespace(gray)
+    is_clipped = xp.stack(clipped)
+    bands = gray, seen, is_clipped, seen.any(0, keepdims=True) & (~seen | is_clipped)
+    if xp is jnp:
 
-        def complete(arrays: tuple[Field, AnyFlags, AnyFlags]) -> Field:
-            band, band_seen, band_clipped = arrays
-            wanted = anywhere & (~band_seen | band_clipped)
+        def complete(arrays: tuple[Field, AnyFlags, AnyFlags, AnyFlags]) -> Field:
+            band, band_seen, band_clipped, wanted = arrays
             measurement = Measurement(band, operator, band_seen, band_clipped, noise)
             return jnp.where(wanted, lax.cond(wanted.any(), _first_guess, lambda x: x.f, measurement), band)
 
-        return lax.map(complete, (gray, seen, jnp.stack(clipped)))
-    for band, band_seen, band_clipped in zip(gray, seen, clipped, strict=True):
-        if (wanted := anywhere & (~band_seen | band_clipped)).any():
+        return lax.map(complete, bands)
+    for band, band_seen, band_clipped, wanted in zip(*bands, strict=True):
+        if wanted.any():
             holed, blur = np.where(band_seen, band, np.nan), (sharpest(operator.blurs), float(noise))
             patched = _guess_in_patches(holed, band_clipped, wanted, *blur) if band.ndim == 2 else None  # type: ignore[arg-type]
             band[wanted] = (_guess(holed, band_clipped, *blur) if patched is None else patched)[wanted]  # type: ignore[arg-type]

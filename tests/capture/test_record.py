@@ -128,6 +128,7 @@ def test_the_kernels_error_spares_a_picture_from_a_wrong_kernel():
 
 def test_estimating_runs_no_model(monkeypatch):
     monkeypatch.setattr("nlrd_jax.core._running._solve", None)
+    monkeypatch.setattr("nlrd_jax.core._running._solve_briefly", None)
     assert calibration.Capture is type(nlrd.estimate_capture(night(), kernels.motion(9, 30)))
 
 
