@@ -48,6 +48,21 @@ def test_a_released_run_with_an_operator_and_a_camera_resumes(tmp_path):
     assert seen == [5, 6, 7, 8] and resumed.history == pytest.approx(camera_run().history, rel=1e-2)
 
 
+def colour_run(**options):
+    """The run whose first half is in `checkpoint-e580387.npz`."""
+    clean = np.dstack([CLEAN, CLEAN.T, CLEAN[::-1]])
+    pair = nlrd.Pair(nlrd.degrade(clean, KERNEL, channel_axis=-1), clean, KERNEL, channel_axis=-1)
+    start = nlrd.load(SAMPLES / "steered-v2.npz").replace(hands_on_stars=True)
+    return sample_run(start, [pair], steps=None, validation=None, learn=["lam"], **options)
+
+
+@pytest.mark.slow
+def test_a_released_run_on_a_colour_pair_resumes(tmp_path):
+    seen, path = [], shutil.copy(SAMPLES / "checkpoint-e580387.npz", tmp_path)
+    resumed = colour_run(checkpoint=path, callback=lambda made, *_: seen.append(made))
+    assert seen == [5, 6, 7, 8] and resumed.history == pytest.approx(colour_run().history, rel=1e-2)
+
+
 @pytest.mark.slow
 def test_a_run_from_an_earlier_preset_resumes(tmp_path):
     options = {"learn": ["lam"], "checkpoint": tmp_path / "run"}

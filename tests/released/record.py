@@ -78,6 +78,22 @@ def solves_with_more(model):
     return {name: nlrd.solve(model, x, blur, **more).u for name, (x, blur, more) in cases.items()}
 
 
+def solves_of_light(model):
+    """Points on a dark ground under photon noise, in as many dimensions as the model has."""
+    (ndim,) = model.dimensions
+    light, kernel = np.full((10, 20, 24)[-ndim:], 4.0), nlrd.kernels.gaussian(1.2, 5, ndim=ndim)
+    light[(slice(4, None, 9),) * ndim] = 3000
+    f = nlrd.degrade(light, kernel, noise=3)
+    return np.asarray(nlrd.solve(model, f, kernel, noise=nlrd.Noise(3, 0.5), boundary="open").u)
+
+
+def solves_through_a_focus_map(model):
+    rows, columns = np.indices((20, 24))
+    tilted = nlrd.physics.Defocus([[0.0], [3.0]])
+    f = nlrd.degrade(60 + 120 * (rows > columns) + 30 * np.sin(columns), tilted, noise=4)
+    return np.asarray(nlrd.solve(model, f, tilted, noise=4).u)
+
+
 if __name__ == "__main__":
     lines = (f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in surface().items())
     (SAMPLES / f"surface-{sys.argv[1]}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -6,12 +6,21 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nlrd_jax as nlrd
-from tests.released.record import SAMPLES, solves, solves_with_more, surface
+from tests.released.captures import SCENES
+from tests.released.record import (
+    SAMPLES,
+    solves,
+    solves_of_light,
+    solves_through_a_focus_map,
+    solves_with_more,
+    surface,
+)
 
-RELEASES = ("b667f6c", "7d577cd")
+RELEASES = ("b667f6c", "7d577cd", "e580387")
 RENAMED = {"balanced": "balanced-1"}
 GOLDEN = np.load(SAMPLES / "solves-v1.npz")
 LATER = np.load(SAMPLES / "solves-v2.npz")
+THIRD = np.load(SAMPLES / "solves-e580387.npz")
 
 
 @pytest.mark.parametrize("release", RELEASES)
@@ -51,3 +60,23 @@ def test_models_of_format_2_solve_as_they_did(name):
 def test_released_noise_borders_and_operators_act_as_they_did(name):
     for case, result in solves_with_more(nlrd.load(SAMPLES / f"{name}.npz")).items():
         assert_allclose(result, LATER[f"{name} {case}"], atol=0.05, err_msg=case)
+
+
+@pytest.mark.parametrize("name", ["sky-v2", pytest.param("stack-v2", marks=pytest.mark.slow)])
+def test_released_models_of_light_solve_as_they_did(name):
+    assert_allclose(solves_of_light(nlrd.load(SAMPLES / f"{name}.npz")), THIRD[name], rtol=1e-3, atol=0.05)
+
+
+@pytest.mark.slow
+def test_a_released_focus_map_acts_as_it_did():
+    result = solves_through_a_focus_map(nlrd.load(SAMPLES / "steered-v2.npz"))
+    assert_allclose(result, THIRD["focus map"], atol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::nlrd_jax.KernelWarning")
+@pytest.mark.parametrize("name", SCENES)
+@pytest.mark.parametrize("folder", sorted(SAMPLES.glob("captures-v*")), ids=lambda folder: folder.name)
+def test_a_released_capture_restores_as_well_as_it_did(folder, name):
+    clean, image, *_ = SCENES[name]()
+    result = nlrd.restore(image, nlrd.load(folder / f"{name}.npz"))
+    assert nlrd.psnr(result, clean) > json.loads((folder / "psnr.json").read_text())[name] - 0.1
