@@ -12,7 +12,7 @@ import nlrd_jax as nlrd
 from benchmarks.blind import aligned_psnr
 from nlrd_jax import cli
 from nlrd_jax._capture.tone_curves import ToneCurve
-from nlrd_jax._support import pictures
+from nlrd_jax.io import _figures as pictures
 
 
 def take(clean, path):

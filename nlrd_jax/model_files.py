@@ -12,10 +12,10 @@ import numpy as np
 import nlrd_jax.models  # noqa: F401  (defining the classes registers them)
 from nlrd_jax._capture import files as capture_files
 from nlrd_jax._capture.record import Capture
-from nlrd_jax._support import archive
-from nlrd_jax._support.atomic import PathLike
 from nlrd_jax.core.model import DEFINED, Model
 from nlrd_jax.errors import FileError
+from nlrd_jax.io import _archive
+from nlrd_jax.io._atomic import PathLike
 from nlrd_jax.models.nlrd import NLRD
 from nlrd_jax.presets import NAMES
 
@@ -38,14 +38,14 @@ def save(model: Model | Capture, path: PathLike, *, overwrite: bool = True) -> N
     }
     arrays = {f"parameters.{name}": np.asarray(getattr(model, name)) for name in model.ranges}
     header = {"class": type(model).__name__, "module": type(model).__module__, "settings": settings}
-    archive.write(path, "model", VERSION, header, arrays, overwrite)
+    _archive.write(path, "model", VERSION, header, arrays, overwrite)
 
 
 def _is_built_in(module: str) -> bool:
     return module.startswith("nlrd_jax.")
 
 
-def _class_of(path: PathLike, header: archive.Header, parameters: set[str]) -> type[Model]:
+def _class_of(path: PathLike, header: _archive.Header, parameters: set[str]) -> type[Model]:
     """The class that saved the file. A user's class and a built-in one never stand in for each other."""
     name, module = str(header.get("class")), header.get("module")
     named: dict[str | None, type[Model]] = {
@@ -72,7 +72,7 @@ def _class_of(path: PathLike, header: archive.Header, parameters: set[str]) -> t
 
 
 def _read(path: PathLike) -> Model:
-    header, arrays = archive.read(path, "model", VERSION)
+    header, arrays = _archive.read(path, "model", VERSION)
     values = {name.removeprefix("parameters."): value for name, value in arrays.items()}
     cls: Callable[..., Model] = _class_of(path, header, set(values))
     try:
@@ -85,17 +85,11 @@ def _read(path: PathLike) -> Model:
 
 
 @functools.cache
-def packaged(package: str, name: str) -> Model:
-    """A model that is shipped in this package. Callers share it."""
-    with resources.as_file(resources.files(package) / f"{name}.npz") as path:
-        return _read(path)
-
-
-@functools.cache
 def _preset(name: str) -> Model:
     if name == "paper":
         return NLRD(steps=500, tol=0.005, reference_noise=3.0)
-    model = packaged("nlrd_jax.presets", name)
+    with resources.as_file(resources.files("nlrd_jax.presets") / f"{name}.npz") as path:
+        model = _read(path)
     return model.replace(hands_on_stars=True) if name in ("fast", "balanced", "best") else model
 
 
@@ -108,7 +102,7 @@ def load(path: PathLike) -> Any:
     is_preset = isinstance(path, str) and path in NAMES
     return (
         capture_files.read(path)
-        if not is_preset and archive.holds(path, capture_files.KIND)
+        if not is_preset and _archive.holds(path, capture_files.KIND)
         else resolve(path)
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import nlrd_jax as nlrd
-from tests.scale.test_scenes import LOOPBACK
+from tests.cli.test_scenes import LOOPBACK
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -14,21 +14,18 @@ MODULES = {
 }
 LAYERS = [
     "__main__ __init__ cli study",
-    "_report",
-    "_scenes",
     "learning",
     "restoration",
-    "_blind",
-    "_estimation",
+    "_estimate",
     "_screening",
     "_apply",
-    "_outliers",
-    "io model_files sharding metrics degradation stability operators",
-    "_capture",
+    "_networks",
+    "model_files sharding metrics degradation stability operators",
+    "_capture io",
     "models presets",
     "core",
     "physics kernels samples",
-    "_numerics _support",
+    "_numerics",
     "errors",
 ]
 

@@ -9,11 +9,10 @@ import numpy as np
 import pytest
 
 import nlrd_jax as nlrd
-from nlrd_jax._blind import cross_validation, edges, focus
+from nlrd_jax._networks.weights import load
 from nlrd_jax._numerics.arrays import cast
-from nlrd_jax._outliers import weights
-from nlrd_jax._support import archive
 from nlrd_jax.core._running import bare
+from nlrd_jax.io import _archive
 from nlrd_jax.models import SteeredLight
 from training import (
     depths,
@@ -61,7 +60,7 @@ def test_a_recipe_makes_a_model_like_the_shipped_one(recipe, name, script, tmp_p
     script(f"training.{recipe}", *[name][: recipe != "light"], "--share", 1e-5, "--output", tmp_path)
     made, shipped = (
         nlrd.load(tmp_path / f"{name}.npz"),
-        cross_validation.validator() if name == "validator" else nlrd.load(name),
+        load("validator") if name == "validator" else nlrd.load(name),
     )
     assert type(made) is type(shipped) and made.steps == shipped.steps
     assert all(np.shape(getattr(made, x)) == np.shape(getattr(shipped, x)) for x in made.ranges)
@@ -69,7 +68,7 @@ def test_a_recipe_makes_a_model_like_the_shipped_one(recipe, name, script, tmp_p
 
 def test_the_model_that_finds_kernels_is_remade(script, tmp_path):
     script("training.edges", "--share", 1e-5, "--output", tmp_path)
-    made, shipped = nlrd.load(tmp_path / "edges.npz"), edges.shipped()
+    made, shipped = nlrd.load(tmp_path / "edges.npz"), load("edges")
     assert all(np.shape(getattr(made, x)) == np.shape(getattr(shipped, x)) for x in shipped.ranges)
 
 
@@ -86,13 +85,13 @@ def typical_loss(loss, parameters, examples):
 
 def test_a_short_run_teaches_the_weights_of_pixels(script, tmp_path, pictures, rng):
     script("training.outliers", "--share", 1e-5, "--output", tmp_path)
-    header, _ = archive.read(tmp_path / "outliers.npz", "network", 1)
+    header, _ = _archive.read(tmp_path / "outliers.npz", "network", 1)
     # Only the first stage lowers the loss on the true masks, which is the one that is measured.
     made = outliers.train(pictures, {"seed": 0, "updates": [150, 0, 0, 0]}, tmp_path)
     examples = [outliers.example(pictures, faults.MANY_FAULTS, rng) for _ in range(12)]
     start, short, shipped = typical_loss(
         lambda parameters, x: outliers.loss(parameters, x, False, False),
-        [outliers.untrained(np.random.default_rng(0)), made, weights.shipped()],
+        [outliers.untrained(np.random.default_rng(0)), made, load("outliers")],
         examples,
     )
     assert header["provenance"]["seed"] == 0 and shipped < short < start - 0.1 * (start - shipped)
@@ -100,10 +99,10 @@ def test_a_short_run_teaches_the_weights_of_pixels(script, tmp_path, pictures, r
 
 def test_a_short_run_teaches_the_focus(script, tmp_path, pictures, rng):
     script("training.focus", "--share", 3e-3, "--output", tmp_path)
-    made = archive.read(tmp_path / "focus.npz", "network", 1)[1]
+    made = _archive.read(tmp_path / "focus.npz", "network", 1)[1]
     start, short, shipped = typical_loss(
         lambda parameters, x: focus_recipe.loss(parameters, x, False),
-        [focus_recipe.untrained(np.random.default_rng(0)), made, focus.shipped()],
+        [focus_recipe.untrained(np.random.default_rng(0)), made, load("focus")],
         [depths.scene(pictures, rng) for _ in range(30)],
     )
     assert shipped < short < 0.98 * start
@@ -160,8 +159,8 @@ def test_a_short_run_teaches_an_estimate(recipe, script, tmp_path, monkeypatch):
     monkeypatch.setattr(perceptrons, "train", watched)
     script(recipe.__name__, "--captures", 30, "--updates", 200, "--output", tmp_path)
     (header, made), (lineage, shipped) = (
-        archive.read(folder / f"{name}.npz", "network", 1)
-        for folder in (tmp_path, ROOT / "nlrd_jax/_estimation")
+        _archive.read(folder / f"{name}.npz", "network", 1)
+        for folder in (tmp_path, ROOT / "nlrd_jax/_networks")
     )
     assert {name: x.shape for name, x in made.items()} == {name: x.shape for name, x in shipped.items()}
     assert header["provenance"].keys() == lineage["provenance"].keys() and losses[1] < 0.8 * losses[0]

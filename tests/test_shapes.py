@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-CHECKED = ("core", "physics", "models", "_numerics", "_capture", "_apply", "_outliers")
+CHECKED = ("core", "physics", "models", "_numerics", "_capture", "_apply", "_networks")
 
 
 @pytest.mark.slow

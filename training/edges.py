@@ -14,17 +14,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from scipy import fft
 
 import nlrd_jax as nlrd
 from nlrd_jax import kernels
-from nlrd_jax._blind import edges, scales
+from nlrd_jax._estimate.blind import edges, scales
 from nlrd_jax._numerics import spectral
 from nlrd_jax._numerics.compiling import SMALL_CONVOLUTIONS, supported
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.learning._constraints import constrain, unconstrain
-from training import shakes
+from training import networks, shakes
 from training.degradations import log_uniform
 from training.pictures import colour_training_set, texture
 from training.presets import Stage, log_error, of_steps, optimizer
@@ -122,11 +121,11 @@ def start() -> edges.EdgeFinder:
     return edges.EdgeFinder(**values, refills=1, fills=6, judging_slope=slopes)
 
 
-def train(model, pictures, stage, seed, save):
-    rng, method = np.random.default_rng(seed), optimizer(stage)
+def train(model, pictures, stage, recipe, checkpoint):
+    rng, method = np.random.default_rng(recipe["seed"]), optimizer(stage)
     free = unconstrain(model, list(model.ranges))
     searches = [search(pictures, rng) for _ in range(SEARCHES)]
-    rounds, state, errors = list(map(next, searches)), method.init(free), []
+    rounds = list(map(next, searches))
 
     def loss(free, now):
         current = constrain(model, free)
@@ -140,24 +139,17 @@ def train(model, pictures, stage, seed, save):
 
     gradient = jax.jit(jax.grad(loss, has_aux=True), compiler_options=supported(SMALL_CONVOLUTIONS))
 
-    @jax.jit
-    def update(free, state, gradients):
-        changes, state = method.update(
-            jax.tree.map(lambda *g: jnp.nan_to_num(sum(g)), *gradients), state, free
-        )
-        return optax.apply_updates(free, changes), state
-
-    for made in range(1, stage.updates + 1):
-        gradients = []
+    def gradients(free, made, _):
+        slopes, errors = [], []
         for index in rng.choice(SEARCHES, BATCH, replace=False):
             slope, (found, error) = gradient(free, rounds[index])
             rounds[index] = searches[index].send(np.asarray(found, float))
-            gradients.append(slope)
+            slopes.append(slope)
             errors.append(float(error))
-        free, state = update(free, state, gradients)
-        if made % 250 == 0 or made == stage.updates:
-            print(f"{made} updates: error {np.mean(errors[-500:]):.3f}", flush=True)
-            save(jax.tree.map(np.asarray, constrain(model, free)), made)
+        return [(np.mean(errors), jax.tree.map(lambda *x: np.nan_to_num(sum(map(np.asarray, x))), *slopes))]
+
+    free = networks.train(free, gradients, method, stage.updates, recipe, checkpoint)
+    return jax.tree.map(np.asarray, constrain(model, free))
 
 
 def main() -> None:
@@ -171,12 +163,10 @@ def main() -> None:
     stage = STAGE._replace(updates=math.ceil(args.share * STAGE.updates))
     path = args.output / "edges.npz"
     recipe = {"recipe": "training.edges", "from": "balanced", "seed": args.seed, "updates": stage.updates}
-
-    def save(model, made):
-        nlrd.save(model.replace(provenance=json.dumps(recipe | {"made": made})), path)
-
-    train(start(), pictures + [texture(rng) for _ in range(6)], stage, args.seed, save)
-    print(f"Wrote {path}; copy it into nlrd_jax/_blind/ to ship it.")
+    pictures += [texture(rng) for _ in range(6)]
+    model = train(start(), pictures, stage, recipe, args.output / "edges.checkpoint.npz")
+    nlrd.save(model.replace(provenance=json.dumps(recipe | {"made": stage.updates})), path)
+    print(f"Wrote {path}; copy it into nlrd_jax/_networks/ to ship it.")
 
 
 if __name__ == "__main__":

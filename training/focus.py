@@ -15,11 +15,11 @@ import numpy as np
 import optax
 
 import nlrd_jax as nlrd
-from nlrd_jax._blind import focus_network
-from nlrd_jax._blind.focus_network import CELL, CLASSES
-from nlrd_jax._support import archive
+from nlrd_jax._estimate.blind import focus_network
+from nlrd_jax._estimate.blind.focus_network import CELL, CLASSES
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.core._running import run
+from nlrd_jax.io import _archive
 from nlrd_jax.learning._constraints import constrain, unconstrain
 from nlrd_jax.physics._defocus import blend_of, kept_share
 from training import depths, networks
@@ -132,11 +132,11 @@ def main() -> None:
     parameters = train(pictures, recipe, args.output / "focus.checkpoint")
     recipe |= {"together": math.ceil(args.share * TOGETHER)}
     parameters, model = train_together(parameters, pictures, recipe, args.output / "defocus.checkpoint")
-    archive.write(args.output / "focus.npz", "network", 1, {"provenance": recipe}, parameters, True)
+    _archive.write(args.output / "focus.npz", "network", 1, {"provenance": recipe}, parameters, True)
     nlrd.save(
         model.replace(provenance=json.dumps(recipe | {"from": "balanced"})), args.output / "defocus.npz"
     )
-    print(f"Wrote focus.npz and defocus.npz in {args.output}, for nlrd_jax/_blind and nlrd_jax/presets.")
+    print(f"Wrote focus.npz and defocus.npz in {args.output}, for nlrd_jax/_networks and nlrd_jax/presets.")
 
 
 if __name__ == "__main__":

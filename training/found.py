@@ -7,8 +7,8 @@ from scipy import ndimage
 
 import nlrd_jax as nlrd
 from nlrd_jax import kernels
-from nlrd_jax._blind import scales
-from nlrd_jax._estimation.kernel_error import FOUND
+from nlrd_jax._estimate.blind import scales
+from nlrd_jax._estimate.kernel_error import FOUND
 from training import shakes
 from training.captures import filtered, gaussian_response
 from training.degradations import log_uniform, open_mask

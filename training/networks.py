@@ -1,4 +1,4 @@
-"""The loop that trains a dictionary of parameters on scenes that are generated as it goes."""
+"""The one loop that trains every auxiliary network, as a dictionary of parameters."""
 
 import time
 
@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 from nlrd_jax._numerics.compiling import SMALL_CONVOLUTIONS, supported
-from nlrd_jax._support import archive
+from nlrd_jax.io import _archive
 
 
 def optimizer(parameters, updates, wide, rate=1.0):
@@ -45,11 +45,11 @@ def clipped_gradient(loss, static_argnums=()):
     )
 
 
-def train(parameters, gradients, method, updates, recipe, checkpoint):
+def train(parameters, gradients, method, updates, recipe, checkpoint=None):
     """`gradients(parameters, number, rng)` gives a loss and a gradient for each example of an update."""
     state, done, history, began = method.init(parameters), 0, [], time.monotonic()
-    if checkpoint.exists():
-        header, arrays = archive.read(checkpoint, "network checkpoint", 1)
+    if checkpoint and checkpoint.exists():
+        header, arrays = _archive.read(checkpoint, "network checkpoint", 1)
         if header["recipe"] != recipe:
             raise ValueError(f"{checkpoint}: is from another run; remove it, or choose another --output")
         leaves = [arrays[str(index)] for index in range(len(arrays))]
@@ -66,9 +66,11 @@ def train(parameters, gradients, method, updates, recipe, checkpoint):
         )
         parameters, state = update(parameters, state, slopes)
         history += values
-        if made % 250 == 0:
+        if checkpoint and made % 250 == 0:
             leaves = {str(index): leaf for index, leaf in enumerate(jax.tree.leaves((parameters, state)))}
-            archive.write(checkpoint, "network checkpoint", 1, {"recipe": recipe, "done": made}, leaves, True)
+            _archive.write(
+                checkpoint, "network checkpoint", 1, {"recipe": recipe, "done": made}, leaves, True
+            )
             print(
                 f"{made} updates, loss {np.nanmean(history):.3f}, {time.monotonic() - began:.0f} s",
                 flush=True,

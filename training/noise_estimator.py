@@ -10,9 +10,9 @@ import optax
 from scipy import ndimage
 
 from nlrd_jax import Noise, degrade, kernels
-from nlrd_jax._estimation.block_spectra import blocks_of, evidence
-from nlrd_jax._estimation.noise_estimator import predict
-from nlrd_jax._estimation.planes import principal_axes
+from nlrd_jax._estimate.colour import principal_axes
+from nlrd_jax._estimate.noise.block_spectra import blocks_of, evidence
+from nlrd_jax._estimate.noise.estimator import predict
 from training import detectors, perceptrons
 from training.captures import (
     IN_COLOUR,

@@ -18,11 +18,11 @@ import optax
 
 import nlrd_jax as nlrd
 from nlrd_jax import kernels
+from nlrd_jax._apply.outliers import network, residuals
 from nlrd_jax._numerics import spectral
-from nlrd_jax._outliers import network, residuals
-from nlrd_jax._support import archive
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.core._running import run
+from nlrd_jax.io import _archive
 from nlrd_jax.physics._convolution import Convolution
 from training import networks
 from training.faults import FEW_FAULTS, HARD_CASES, MANY_FAULTS, random_scene
@@ -181,7 +181,7 @@ def main() -> None:
     ]
     recipe = {"recipe": "training.outliers", "seed": args.seed, "updates": updates}
     parameters = train(pictures, recipe, args.output)
-    archive.write(args.output / "outliers.npz", "network", 1, {"provenance": recipe}, parameters, True)
+    _archive.write(args.output / "outliers.npz", "network", 1, {"provenance": recipe}, parameters, True)
     print(f"Wrote {args.output / 'outliers.npz'}; copy it into nlrd_jax/_outliers/ to ship it.")
 
 

@@ -4,42 +4,43 @@ import jax
 import numpy as np
 import optax
 
-from nlrd_jax._support import archive
+from nlrd_jax.io import _archive
+from training import networks
 
 
 def untrained(sizes, rng):
     """The last layer starts small, so that the first predictions are neutral."""
     gains = [1] * (len(sizes) - 2) + [0.1]
-    return [
-        (rng.normal(0, gain / a**0.5, (a, b)).astype("f4"), np.zeros(b, "f4"))
-        for a, b, gain in zip(sizes[:-1], sizes[1:], gains, strict=True)
-    ]
+    layers = {}
+    for i, (a, b, gain) in enumerate(zip(sizes[:-1], sizes[1:], gains, strict=True)):
+        layers[f"weights{i}"] = rng.normal(0, gain / a**0.5, (a, b)).astype("f4")
+        layers[f"bias{i}"] = np.zeros(b, "f4")
+    return layers
 
 
 def train(layers, loss, data, rng, *, updates, batch, jitter):
-    """Minimise `loss(layers, lessons)`. `data` is a named tuple of arrays, with `features` among them."""
+    """Minimise `loss(layers, examples)`. `data` is a named tuple of arrays, with `features` among them."""
     optimizer = optax.contrib.muon(optax.linear_schedule(0.008, 0, updates), weight_decay=0.1)
 
-    @jax.jit
-    def update(layers, state, lessons, key):
-        # Ten photographs are few. Jitter keeps the network from knowing them by heart.
-        shifts = jitter * jax.random.uniform(key, lessons.features.shape, minval=-1)
-        slope = jax.grad(loss)(layers, lessons._replace(features=lessons.features + shifts))
-        change, state = optimizer.update(slope, state, layers)
-        return optax.apply_updates(layers, change), state
+    key = jax.random.key(rng.integers(2**31))
 
-    state, key = optimizer.init(layers), jax.random.key(rng.integers(2**31))
-    for number in range(updates):
+    @jax.jit
+    def gradient(layers, examples, number):
+        # Jitter keeps the network from memorising the few training photographs.
+        shifts = jitter * jax.random.uniform(
+            jax.random.fold_in(key, number), examples.features.shape, minval=-1
+        )
+        return jax.value_and_grad(loss)(layers, examples._replace(features=examples.features + shifts))
+
+    def gradients(layers, made, _):
         chosen = rng.integers(len(data.features), size=batch)
-        lessons = type(data)(*(x[chosen] for x in data))
-        layers, state = update(layers, state, lessons, jax.random.fold_in(key, number))
-    return layers
+        return [gradient(layers, type(data)(*(x[chosen] for x in data)), made - 1)]
+
+    return networks.train(layers, gradients, optimizer, updates, {"seed": 0})
 
 
 def save(layers, name, args):
     """Write the layers, with the command's arguments as their lineage."""
-    arrays = {f"weights{i}": weights for i, (weights, _) in enumerate(layers)}
-    arrays |= {f"bias{i}": bias for i, (_, bias) in enumerate(layers)}
     recipe = {"recipe": f"training.{name}"} | {key: x for key, x in vars(args).items() if key != "output"}
-    archive.write(args.output / f"{name}.npz", "network", 1, {"provenance": recipe}, arrays, True)
-    print(f"Wrote {args.output / name}.npz; copy it into nlrd_jax/_estimation/ to ship it.")
+    _archive.write(args.output / f"{name}.npz", "network", 1, {"provenance": recipe}, layers, True)
+    print(f"Wrote {args.output / name}.npz; copy it into nlrd_jax/_networks/ to ship it.")

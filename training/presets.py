@@ -205,7 +205,7 @@ def main() -> None:
     if args.preset == "best":
         model = waves.added_to(model, pictures, args.seed, args.share)
     nlrd.save(model, args.output / f"{args.preset}.npz")
-    folder = "_blind" if args.preset == "validator" else "presets"
+    folder = "_networks" if args.preset == "validator" else "presets"
     print(f"Wrote {args.output / args.preset}.npz; copy it into nlrd_jax/{folder}/ to ship it.")
 
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 from skimage import transform
 
 from nlrd_jax import kernels
-from nlrd_jax._blind import scales
+from nlrd_jax._estimate.blind import scales
 from training.captures import compressed, filtered, gaussian_response, transfer
 from training.degradations import log_uniform
 from training.faults import lettering

@@ -8,8 +8,8 @@ import numpy as np
 import optax
 
 from nlrd_jax import Noise, degrade, kernels
-from nlrd_jax._estimation.perceptrons import perceptron
-from nlrd_jax._estimation.star_classifier import evidence
+from nlrd_jax._estimate.star_classifier import evidence
+from nlrd_jax._networks.layers import perceptron
 from training import captures, faults, perceptrons, skies
 from training.captures import filtered, transfer
 from training.degradations import log_uniform, some_blur

@@ -16,9 +16,9 @@ import numpy as np
 
 import nlrd_jax as nlrd
 from nlrd_jax import kernels
-from nlrd_jax._estimation.darkness import dark_levels
+from nlrd_jax._estimate.darkness import dark_levels
 from nlrd_jax._numerics import spectral
-from nlrd_jax._support.pytrees import unchecked_copy
+from nlrd_jax._numerics.pytrees import unchecked_copy
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.core._running import run
 from nlrd_jax.models.steered_light import FWHM, SteeredLight

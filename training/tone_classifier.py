@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from nlrd_jax import kernels
 from nlrd_jax._capture.tone_curves import ToneCurve
-from nlrd_jax._estimation.tone_classifier import SIDE, evidence, predict
+from nlrd_jax._estimate.tone_classifier import SIDE, evidence, predict
 from training import captures, faults, perceptrons
 from training.captures import filtered, gaussian_response, transfer
 from training.degradations import log_uniform, some_blur

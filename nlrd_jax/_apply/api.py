@@ -13,10 +13,10 @@ from nlrd_jax._capture.record import Capture
 from nlrd_jax._numerics.arrays import as_float, bands_first, cast
 from nlrd_jax._numerics.compiling import is_concrete
 from nlrd_jax._numerics.shapes import AnyBands, Shape
-from nlrd_jax._support.atomic import PathLike
 from nlrd_jax.core._running import check_schedule
 from nlrd_jax.core.model import Model
 from nlrd_jax.core.solution import Solution, Status
+from nlrd_jax.io._atomic import PathLike
 from nlrd_jax.model_files import resolve
 from nlrd_jax.physics import _borders
 

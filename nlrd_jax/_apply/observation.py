@@ -12,12 +12,12 @@ import jax
 import numpy as np
 
 from nlrd_jax._apply.completion import completed
+from nlrd_jax._apply.outliers.network import soft_maximum
 from nlrd_jax._apply.screening import Screened
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._capture.units import Units, mixed
 from nlrd_jax._numerics.arrays import along_bands, namespace
 from nlrd_jax._numerics.shapes import AnyArray, AnyBandFlags, AnyBands, AnyData, AnyFlags, AnyPerBand, Number
-from nlrd_jax._outliers.network import soft_maximum
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.physics._noise import Noise, rescaled, varies
 from nlrd_jax.physics._operator import Operator, regridding

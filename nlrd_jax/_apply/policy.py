@@ -9,7 +9,7 @@ import numpy as np
 
 from nlrd_jax._capture.record import Capture, groups
 from nlrd_jax._capture.units import Units, units_of
-from nlrd_jax._support.pytrees import unchecked_copy
+from nlrd_jax._numerics.pytrees import unchecked_copy
 from nlrd_jax.core.model import Model
 from nlrd_jax.model_files import resolve
 from nlrd_jax.models.steered import Steered, SteeredColour

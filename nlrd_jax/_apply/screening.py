@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 
 from nlrd_jax import kernels
+from nlrd_jax._apply.outliers.weights import trust
 from nlrd_jax._numerics.arrays import along_bands, namespace
 from nlrd_jax._numerics.shapes import AnyArray, AnyBands, Shape
-from nlrd_jax._outliers.weights import trust
 from nlrd_jax.physics._blurs import is_undersampled
 from nlrd_jax.physics._operator import Operator, regridding
 

@@ -8,9 +8,9 @@ import numpy as np
 from nlrd_jax._apply.observation import Observation
 from nlrd_jax._apply.policy import PlaneModels
 from nlrd_jax._numerics.compiling import is_outermost
+from nlrd_jax._numerics.memory import release_freed
 from nlrd_jax._numerics.shapes import AnyArray
-from nlrd_jax._support.memory import release_freed
-from nlrd_jax._support.threads import in_order
+from nlrd_jax._numerics.threads import in_order
 from nlrd_jax.core._running import run
 from nlrd_jax.core.solution import Solution, Status
 from nlrd_jax.errors import DivergenceError

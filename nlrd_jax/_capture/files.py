@@ -7,9 +7,9 @@ import numpy as np
 
 from nlrd_jax._capture.record import Capture, Character, Levels, Planes
 from nlrd_jax._capture.tone_curves import ToneCurve
-from nlrd_jax._support import archive
-from nlrd_jax._support.atomic import PathLike
 from nlrd_jax.errors import FileError
+from nlrd_jax.io import _archive
+from nlrd_jax.io._atomic import PathLike
 from nlrd_jax.physics import Defocus, Downsample, Operator, PerChannel, Varying
 from nlrd_jax.physics._blurs import checked_kernel
 from nlrd_jax.physics._convolution import Convolution
@@ -43,10 +43,10 @@ def write(capture: Capture, path: PathLike, overwrite: bool) -> None:
     arrays |= {f"{part}.{name}": x for part, fields in parts.items() for name, x in fields.items()}
     plain = {name: np.asarray(x) for name, x in arrays.items()}
     _built(header, plain)  # What is saved must load.
-    archive.write(path, KIND, VERSION, header, plain, overwrite)
+    _archive.write(path, KIND, VERSION, header, plain, overwrite)
 
 
-def _built(header: archive.Header, arrays: dict[str, np.ndarray]) -> Capture:
+def _built(header: _archive.Header, arrays: dict[str, np.ndarray]) -> Capture:
     def part(prefix: str) -> dict[str, np.ndarray]:
         return {name.split(".")[1]: x[()] for name, x in arrays.items() if name.startswith(f"{prefix}.")}
 
@@ -80,7 +80,7 @@ def _built(header: archive.Header, arrays: dict[str, np.ndarray]) -> Capture:
 
 
 def read(path: PathLike) -> Capture:
-    header, arrays = archive.read(path, KIND, VERSION)
+    header, arrays = _archive.read(path, KIND, VERSION)
     try:
         return _built(header, arrays)
     except (KeyError, TypeError, ValueError) as error:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
-from nlrd_jax._support.threads import cores
+from nlrd_jax._numerics.threads import cores
 
 if TYPE_CHECKING:
     from nlrd_jax._numerics.programs import Programs

@@ -22,7 +22,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
-from nlrd_jax._support.threads import cores
+from nlrd_jax._numerics.threads import cores
 
 
 def _surroundings() -> str:

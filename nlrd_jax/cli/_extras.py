@@ -9,7 +9,7 @@ from nlrd_jax.cli import terminal
 from nlrd_jax.cli.kernel import PointList, save_blur
 
 if TYPE_CHECKING:
-    from nlrd_jax._scenes.settings import Plan, Settings
+    from nlrd_jax.cli._jobs.settings import Plan, Settings
 
 Targets = dict[Path, Path]
 
@@ -37,7 +37,7 @@ class Extras:
 
     def check(self, targets: Targets) -> None:
         """Refuse names that could not be written, before any work is done."""
-        from nlrd_jax._support.atomic import check_writable
+        from nlrd_jax.io._atomic import check_writable
         from nlrd_jax.io.files import output_format
         from nlrd_jax.io.kernel_files import check_kernel_name
 
@@ -71,7 +71,7 @@ class Extras:
         )
 
     def check_for(self, source: Path, targets: Targets, max_pixels: int) -> None:
-        from nlrd_jax._support.atomic import check_writable
+        from nlrd_jax.io._atomic import check_writable
         from nlrd_jax.io.files import open_images
         from nlrd_jax.io.image import ReadOptions
 
@@ -91,7 +91,7 @@ class Extras:
         operators, target = [part.job.request.operator for part in plans[0].parts], targets[source]
         said = list(terminal.transcript)
         if self.kernel:
-            from nlrd_jax._scenes.blurs import Search, middle_of_each_channel
+            from nlrd_jax.cli._jobs.blurs import Search, middle_of_each_channel
 
             chosen, middles = operators, middle_of_each_channel([part.source for part in plans[0].parts])
             if isinstance(settings.kernel, Search) and len(set(map(id, operators))) > len(middles):
@@ -99,7 +99,7 @@ class Extras:
                 chosen = [operators[index] for index in middles.values()]
             save_blur(self.kernel, chosen, plans[0].result, self.overwrite)
         if self.preview is not None:
-            from nlrd_jax._scenes.preview import write_preview
+            from nlrd_jax.cli._report.preview import write_preview
 
             picture, shown = self._picture(source, targets), operators[len(operators) // 2]
             write_preview(
@@ -107,14 +107,14 @@ class Extras:
             )
             terminal.say(f"wrote {picture}")
         if self.weights or self.residual:
-            from nlrd_jax._report.maps import write_maps
+            from nlrd_jax.cli._report.maps import write_maps
 
             with terminal.progress(source.name, "checking the result"):
                 write_maps(source, plans, (self.weights, self.residual), self.overwrite)
             for path in filter(None, (self.weights, self.residual)):
                 terminal.say(f"wrote {path}")
         if self.report:
-            from nlrd_jax._report.page import Account, write_report
+            from nlrd_jax.cli._report.page import Account, write_report
 
             with terminal.progress(source.name, "making the report"):
                 account = Account(self.arguments, said, self.points.points)

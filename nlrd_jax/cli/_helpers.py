@@ -12,7 +12,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from nlrd_jax._support.threads import alone
+from nlrd_jax._numerics.threads import alone
 from nlrd_jax.cli import _process, terminal
 
 # Returns whether it failed.
@@ -40,7 +40,7 @@ def serve() -> None:
     _process.take_over()
     _process.show_warnings_briefly()
     _process.start_jax(solves_only=True)
-    importlib.import_module("nlrd_jax._scenes.files")
+    importlib.import_module("nlrd_jax.cli._jobs.files")
     attempt = pickle.load(requests)
     reply: object = None
     while True:

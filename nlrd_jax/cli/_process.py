@@ -10,7 +10,7 @@ import sys
 import warnings
 from pathlib import Path
 
-from nlrd_jax._support.threads import cores
+from nlrd_jax._numerics.threads import cores
 from nlrd_jax.cli import terminal
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from nlrd_jax._numerics.arrays import repeated
-from nlrd_jax._support.archive import Header
-from nlrd_jax._support.pytrees import unchecked_copy
+from nlrd_jax._numerics.pytrees import unchecked_copy
 from nlrd_jax.core.model import Model
 from nlrd_jax.degradation import Degradation, Pair, default_noise
 from nlrd_jax.errors import FileError
+from nlrd_jax.io._archive import Header
 from nlrd_jax.io.folder import ImageFolder
 from nlrd_jax.learning._examples import Clean, Source
 from nlrd_jax.learning._fingerprints import of_data

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from nlrd_jax.cli.options import FORMS
 
 if TYPE_CHECKING:
-    from nlrd_jax._scenes.blurs import Search
+    from nlrd_jax.cli._jobs.blurs import Search
     from nlrd_jax.physics._convolution import Blur
 
 
@@ -32,7 +32,7 @@ def _number(text: str) -> "int | float | str | tuple[object, ...]":
 
 def _search(points: bool, volume: bool = False) -> "Callable[..., Search]":
     def make(size: int | None = None, grid: tuple[int, int] | None = None) -> "Search":
-        from nlrd_jax._scenes.blurs import Search
+        from nlrd_jax.cli._jobs.blurs import Search
 
         return Search(points, size, grid, volume=volume)
 
@@ -140,14 +140,14 @@ def parse_kernel(
         raise ValueError("this command needs the kernel itself; find it with nlrd kernel, and give that file")
     if scale == 1:
         return blur
-    from nlrd_jax._scenes.blurs import downsampling
+    from nlrd_jax.cli._jobs.blurs import downsampling
 
     return downsampling(blur, scale, found=False)
 
 
 def axes_of(blur: "Blur") -> int | None:
     """How many spatial axes a kernel or an operator acts on."""
-    from nlrd_jax._scenes import blurs
+    from nlrd_jax.cli._jobs import blurs
 
     return blurs.axes_of(blur)
 

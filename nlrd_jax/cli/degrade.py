@@ -39,10 +39,10 @@ def degrade(
     import numpy as np
 
     from nlrd_jax import io
-    from nlrd_jax._scenes.blurs import blurs_of
-    from nlrd_jax._support.atomic import check_writable
-    from nlrd_jax._support.pytrees import unchecked_copy
+    from nlrd_jax._numerics.pytrees import unchecked_copy
+    from nlrd_jax.cli._jobs.blurs import blurs_of
     from nlrd_jax.degradation import default_noise, degrade_bands
+    from nlrd_jax.io._atomic import check_writable
     from nlrd_jax.io._regrid import regridded, regridding_of
     from nlrd_jax.io.files import in_memory
     from nlrd_jax.io.values import slabs, with_pixels

@@ -28,7 +28,7 @@ def demo(
     """
     import itertools
 
-    from nlrd_jax._support.atomic import check_writable
+    from nlrd_jax.io._atomic import check_writable
 
     # A second demo takes a new name rather than fail or replace the first.
     names = (output / f"comparison{f'-{n}' if n > 1 else ''}.png" for n in itertools.count(1))
@@ -36,7 +36,7 @@ def demo(
     check_writable(target, overwrite)
     _process.start_jax()
     import nlrd_jax as nlrd
-    from nlrd_jax._support import pictures
+    from nlrd_jax.io import _figures as pictures
     from nlrd_jax.restoration.kernel_finding import find
 
     kernel, clean = nlrd.kernels.motion(20, 60), nlrd.samples.load("camera")

@@ -8,15 +8,15 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from nlrd_jax._support.text import cell, printable
 from nlrd_jax.cli import _process, batch, blurs, options, terminal
+from nlrd_jax.io._text import cell, printable
 
 _FIELDS = ("image", "model", "psnr", "ssim")
 _PICTURE_ROWS = 6
 
 
 def _write_table(path: Path, rows: list[dict[str, Any]], overwrite: bool) -> None:
-    from nlrd_jax._support.atomic import atomic
+    from nlrd_jax.io._atomic import atomic
 
     with (
         atomic(path, overwrite=overwrite) as partial,
@@ -82,7 +82,7 @@ def evaluate(
     Example:
       nlrd evaluate clean/ --kernel disk:3 -m fast -m mine.npz -o scores.csv
     """
-    from nlrd_jax._support.atomic import check_writable
+    from nlrd_jax.io._atomic import check_writable
 
     for path in output or ():
         if path.suffix.lower() not in (".csv", ".json", ".png"):
@@ -94,8 +94,8 @@ def evaluate(
     import numpy as np
 
     import nlrd_jax as nlrd
-    from nlrd_jax._support import pictures
     from nlrd_jax.degradation import default_noise, degrade_bands, value_range
+    from nlrd_jax.io import _figures as pictures
     from nlrd_jax.io.files import image_paths
     from nlrd_jax.io.folder import read_bands
     from nlrd_jax.io.values import noise_in_linear_light

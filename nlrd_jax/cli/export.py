@@ -48,7 +48,7 @@ def export(
       nlrd export --shape 512,512,3 --capture camera.npz -o deblur.jax
       nlrd export fast --shape 512,512 --kernel disk:3 -o deblur.jax
     """
-    from nlrd_jax._support.atomic import atomic, check_writable
+    from nlrd_jax.io._atomic import atomic, check_writable
 
     check_writable(output, overwrite)
     if sum(map(bool, (kernel, kernel_shape, capture))) != 1:

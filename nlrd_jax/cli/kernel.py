@@ -11,14 +11,14 @@ from nlrd_jax.cli import _process, blurs, options, terminal
 if TYPE_CHECKING:
     import numpy as np
 
-    from nlrd_jax._scenes.blurs import Search
+    from nlrd_jax.cli._jobs.blurs import Search
     from nlrd_jax.io.image import Image
     from nlrd_jax.physics._convolution import Blur
 
 
 def searching(blur: "Blur | Search", region: str | None, refine: bool) -> "Blur | Search":
     """A blur with `--region` and `--refine` applied."""
-    from nlrd_jax._scenes.blurs import Search
+    from nlrd_jax.cli._jobs.blurs import Search
 
     if refine:
         if getattr(blur, "ndim", 0) != 2:
@@ -35,8 +35,8 @@ def with_points(
     blur: "Blur | Search", given: Path | None, used: "PointList", overwrite: bool
 ) -> "Blur | Search":
     """A blur with `--points` and `--save-points` applied."""
-    from nlrd_jax._scenes.blurs import Search
-    from nlrd_jax._support.atomic import check_writable
+    from nlrd_jax.cli._jobs.blurs import Search
+    from nlrd_jax.io._atomic import check_writable
     from nlrd_jax.io._point_lists import read_points
 
     if not (isinstance(blur, Search) and blur.points):
@@ -124,7 +124,7 @@ def kernel(
 
     check_kernel_name(output, overwrite)
     _process.start_jax(solves_only=True)
-    from nlrd_jax._scenes.blurs import Search, axes_of, blurs_of, for_image
+    from nlrd_jax.cli._jobs.blurs import Search, axes_of, blurs_of, for_image
     from nlrd_jax.io.files import open_images
     from nlrd_jax.io.image import ReadOptions
     from nlrd_jax.io.values import slabs

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Context, Option
 
-from nlrd_jax._support.threads import cores
+from nlrd_jax._numerics.threads import cores
 from nlrd_jax.cli import _helpers, _process, batch, blurs, options, terminal
 from nlrd_jax.cli._extras import Extras, check_companion
 from nlrd_jax.cli.kernel import PointList, searching, with_points
@@ -16,8 +16,8 @@ from nlrd_jax.presets import NAMES
 if TYPE_CHECKING:
     import numpy as np
 
-    from nlrd_jax._scenes.blurs import Sampling
-    from nlrd_jax._scenes.settings import Settings
+    from nlrd_jax.cli._jobs.blurs import Sampling
+    from nlrd_jax.cli._jobs.settings import Settings
 
 
 def _read_mask(path: Path, max_pixels: int) -> "np.ndarray":
@@ -30,7 +30,7 @@ def _read_mask(path: Path, max_pixels: int) -> "np.ndarray":
 
 def _sampling(path: Path | None, select: str | None) -> "Sampling":
     """What a kernel's file says of the pixels of the image that was chosen from it."""
-    from nlrd_jax._scenes.blurs import Sampling
+    from nlrd_jax.cli._jobs.blurs import Sampling
     from nlrd_jax.io.files import read_images, sniff
 
     if path is None or not path.is_file() or sniff(path) not in ("tiff", "fits"):
@@ -45,10 +45,10 @@ def _tell(source: Path, text: str) -> None:
 
 def _with_capture(settings: "Settings", source: Path, target: Path, path: Path) -> "Settings":
     """Save the capture of the first input, and give the settings that restore every input by it."""
-    from nlrd_jax._estimation.request import Options
-    from nlrd_jax._scenes.captures import capture_of_file
-    from nlrd_jax._support.atomic import check_writable
+    from nlrd_jax._estimate.request import Options
+    from nlrd_jax.cli._jobs.captures import capture_of_file
     from nlrd_jax.errors import FileError
+    from nlrd_jax.io._atomic import check_writable
     from nlrd_jax.model_files import save
 
     check_writable(target, settings.overwrite)
@@ -65,7 +65,7 @@ def _with_capture(settings: "Settings", source: Path, target: Path, path: Path) 
 
 
 def _restore_one(targets: dict[Path, Path], settings: "Settings", extras: Extras, source: Path) -> None:
-    from nlrd_jax._scenes.files import restore_file
+    from nlrd_jax.cli._jobs.files import restore_file
 
     target, tell = targets[source], functools.partial(_tell, source)
     extras.check_for(source, targets, settings.max_pixels)
@@ -195,7 +195,7 @@ def restore(
       nlrd restore stack.tif --kernel psf.tif -o sharp.tif
       nlrd restore scenes/ --kernel mtf:0.3 -o sharp/
     """
-    from nlrd_jax._support.atomic import check_writable
+    from nlrd_jax.io._atomic import check_writable
 
     targets = batch.destinations(inputs, output)
     extras = Extras(
@@ -234,7 +234,7 @@ def restore(
         with terminal.progress("nlrd", "starting"):
             _process.start_jax(solves_only=True)
             from nlrd_jax._capture import files as capture_files
-            from nlrd_jax._scenes.settings import Settings
+            from nlrd_jax.cli._jobs.settings import Settings
             from nlrd_jax.model_files import resolve
 
         known = capture and capture_files.read(capture)

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Iterator
 from typing import Protocol
 
-from nlrd_jax._support.text import printable
+from nlrd_jax.io._text import printable
 
 # Each with whether it is a complaint.
 Lines = list[tuple[str, bool]]

@@ -65,8 +65,8 @@ def train(
       nlrd train clean/ --kernel disk:3 -o mine.npz
       nlrd train clean/ --observed blurred/ --kernel psf.tif --init balanced -o mine.npz
     """
-    from nlrd_jax._support.atomic import check_writable
     from nlrd_jax.io import ImageFolder
+    from nlrd_jax.io._atomic import check_writable
 
     table, plot, checkpoint = (
         output.with_name(output.stem + end) for end in (".loss.csv", ".loss.png", ".checkpoint")
@@ -82,7 +82,7 @@ def train(
     blur = blurs.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner, scale=scale)
     stated = options.parse_noise(noise)
     _process.start_jax()
-    from nlrd_jax._scenes.blurs import downsampling
+    from nlrd_jax.cli._jobs.blurs import downsampling
     from nlrd_jax.cli._training_files import TrainingFiles
     from nlrd_jax.io.values import noise_in_linear_light
     from nlrd_jax.learning._checkpoints import saved_recipe

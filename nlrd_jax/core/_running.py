@@ -14,8 +14,8 @@ from jax.typing import ArrayLike
 
 from nlrd_jax._numerics.arrays import cast_lazily
 from nlrd_jax._numerics.compiling import quick_jit, tuned_jit
+from nlrd_jax._numerics.pytrees import unchecked_copy
 from nlrd_jax._numerics.shapes import Shape
-from nlrd_jax._support.pytrees import unchecked_copy
 from nlrd_jax.core import _loop
 from nlrd_jax.core._problems import Measurement, bordered, by_channel, prepare
 from nlrd_jax.core.model import Model

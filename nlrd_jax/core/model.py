@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nlrd_jax._numerics import spectral, stencils
+from nlrd_jax._numerics import pytrees, spectral, stencils
 from nlrd_jax._numerics.compiling import WIDE_VECTORS, Options, is_concrete
-from nlrd_jax._support import pytrees
 from nlrd_jax.core import _schemes
 from nlrd_jax.core.state import Diffusion, Problem, State
 

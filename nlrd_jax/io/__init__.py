@@ -1,8 +1,8 @@
-"""Reading and writing images and kernels. Nothing here imports JAX."""
+"""Reading and writing images and kernels. Nothing here imports JAX.
 
-from nlrd_jax.io.files import read_image, read_images, write_image
-from nlrd_jax.io.folder import ImageFolder
-from nlrd_jax.io.image import Image
-from nlrd_jax.io.kernel_files import read_kernel
+The names are listed in `__init__.pyi`, and load on first use, so that opening a model imports no image codec.
+"""
 
-__all__ = ["Image", "ImageFolder", "read_image", "read_images", "read_kernel", "write_image"]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

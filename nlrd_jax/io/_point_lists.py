@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nlrd_jax._support.atomic import atomic
 from nlrd_jax.errors import FileError
+from nlrd_jax.io._atomic import atomic
 from nlrd_jax.io._kernel_text import decoded, read_table
 from nlrd_jax.io.image import Refusal
 

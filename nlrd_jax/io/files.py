@@ -13,9 +13,9 @@ from types import ModuleType
 
 import numpy as np
 
-from nlrd_jax._support.atomic import PathLike, atomic
 from nlrd_jax.errors import FileError, MissingExtraError
 from nlrd_jax.io import _checking, _side_files
+from nlrd_jax.io._atomic import PathLike, atomic
 from nlrd_jax.io.image import MAX_PIXELS, Image, ReadOptions, Refusal, Windowed, as_stored
 
 # Each format, with the endings of its names and a pattern for the start of its contents.

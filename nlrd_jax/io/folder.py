@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nlrd_jax._support.atomic import PathLike
 from nlrd_jax.errors import FileError
+from nlrd_jax.io._atomic import PathLike
 from nlrd_jax.io.files import image_paths, read_image
 from nlrd_jax.io.image import MAX_PIXELS
 from nlrd_jax.io.values import slabs

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from nlrd_jax import kernels
-from nlrd_jax._support import kernel_checks
-from nlrd_jax._support.atomic import PathLike, atomic, check_writable
 from nlrd_jax.errors import FileError, KernelWarning, require
+from nlrd_jax.io import _kernel_checks as kernel_checks
 from nlrd_jax.io import _kernel_containers, _kernel_text
+from nlrd_jax.io._atomic import PathLike, atomic, check_writable
 from nlrd_jax.io._octave import is_octave, read_octave
 from nlrd_jax.io._pixel_size import pixel_size, plane_spacing
 from nlrd_jax.io.files import ending, naming, open_images, sniff, write_image

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nlrd_jax._numerics.compiling import Options, supported
 from nlrd_jax._numerics.devices import AXIS
-from nlrd_jax._support.threads import in_order
+from nlrd_jax._numerics.threads import in_order
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")

@@ -10,9 +10,9 @@ import numpy as np
 import optax
 
 from nlrd_jax._numerics.shapes import AnyArray
-from nlrd_jax._support import archive
-from nlrd_jax._support.atomic import PathLike
 from nlrd_jax.errors import FileError
+from nlrd_jax.io import _archive
+from nlrd_jax.io._atomic import PathLike
 from nlrd_jax.learning._updates import Free
 
 # Format 1 lacks `trusted_state` and `reach`, and its recipe says nothing of the data.
@@ -35,9 +35,9 @@ def _revived(array: np.ndarray, like: AnyArray) -> AnyArray:
     return array.astype(jax.typeof(like).dtype)
 
 
-def saved_recipe(path: PathLike | None) -> archive.Header:
+def saved_recipe(path: PathLike | None) -> _archive.Header:
     """The settings of the run at `path`; none if there is no such file."""
-    return archive.read(path, "checkpoint", VERSION)[0]["recipe"] if path and Path(path).exists() else {}
+    return _archive.read(path, "checkpoint", VERSION)[0]["recipe"] if path and Path(path).exists() else {}
 
 
 @dataclasses.dataclass
@@ -64,20 +64,20 @@ class Run:
     def _trees(self) -> tuple[Free | optax.OptState, ...]:
         return self.free, self.optimizer_state, self.trusted, self.best, self.trusted_state
 
-    def save(self, path: PathLike, recipe: archive.Header) -> None:
+    def save(self, path: PathLike, recipe: _archive.Header) -> None:
         """Write the run atomically, with the settings that a resumed run must share."""
         arrays = {f"leaf.{i}": _stored(leaf) for i, leaf in enumerate(jax.tree.leaves(self._trees()))}
         arrays["history"] = np.array(self.history, float)
         arrays["validation"] = np.array(list(self.validation.items()), float)
         arrays["best_loss"] = np.array(self.best_loss)
         header = {"recipe": recipe, "skipped": self.skipped, "reach": self.reach}
-        archive.write(path, "checkpoint", VERSION, header, arrays, True)
+        _archive.write(path, "checkpoint", VERSION, header, arrays, True)
 
-    def resumed(self, path: PathLike, recipe: archive.Header) -> "Run":
+    def resumed(self, path: PathLike, recipe: _archive.Header) -> "Run":
         """The run saved at `path`, or this fresh one if there is no such file."""
         if not Path(path).exists():
             return self
-        header, arrays = archive.read(path, "checkpoint", VERSION)
+        header, arrays = _archive.read(path, "checkpoint", VERSION)
         fresh, structure = jax.tree.flatten(self._trees())
         saved = [arrays[f"leaf.{i}"] for i in range(sum(name.startswith("leaf.") for name in arrays))]
         if header["version"] == 1:

@@ -9,10 +9,10 @@ import numpy as np
 from nlrd_jax._apply.observation import Observation
 from nlrd_jax._apply.policy import groups_for
 from nlrd_jax._capture.record import Capture
-from nlrd_jax._estimation.calibration import calibrate
-from nlrd_jax._estimation.request import Options, Request, make_request
-from nlrd_jax._estimation.survey import Survey, survey_part, with_gaps
-from nlrd_jax._estimation.white_noise import noise_of_blocks
+from nlrd_jax._estimate.calibration import calibrate
+from nlrd_jax._estimate.noise.white import noise_of_blocks
+from nlrd_jax._estimate.request import Options, Request, make_request
+from nlrd_jax._estimate.statistics import Survey, survey_part, with_gaps
 from nlrd_jax._numerics.arrays import along_bands, bands_first, cast_lazily, repeated
 from nlrd_jax._numerics.shapes import AnyArray, Bands, Shape, Window
 from nlrd_jax._screening.tiles import Defects, observe_tile

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from nlrd_jax._support.atomic import atomic
-from nlrd_jax._support.pictures import save_figure
+from nlrd_jax.io._atomic import atomic
+from nlrd_jax.io._figures import save_figure
 from nlrd_jax.learning.fitting import FitResult
 
 

@@ -13,12 +13,12 @@ from jax import Array
 from nlrd_jax._apply.policy import models_for, with_its_lights
 from nlrd_jax._numerics import spectral
 from nlrd_jax._numerics.shapes import AnyArray
-from nlrd_jax._support.atomic import PathLike
 from nlrd_jax.core._running import run
 from nlrd_jax.core.model import Model, check_count
 from nlrd_jax.core.solution import Status
 from nlrd_jax.degradation import Pair
 from nlrd_jax.errors import DivergenceError
+from nlrd_jax.io._atomic import PathLike
 from nlrd_jax.learning._examples import Source
 from nlrd_jax.learning._updates import default_optimizer
 from nlrd_jax.model_files import resolve

@@ -15,16 +15,16 @@ from jax.sharding import Mesh
 
 from nlrd_jax._apply.policy import PlaneModels, keeping_stars, models_for
 from nlrd_jax._apply.solving import solve_planes
-from nlrd_jax._estimation import request
+from nlrd_jax._estimate import request
 from nlrd_jax._numerics.arrays import cast
 from nlrd_jax._numerics.compiling import Options
 from nlrd_jax._numerics.devices import mesh_of
 from nlrd_jax._numerics.shapes import Number
-from nlrd_jax._support.atomic import PathLike, check_writable
 from nlrd_jax.core._running import bare
 from nlrd_jax.core.model import Model, check_count
 from nlrd_jax.degradation import Pair
 from nlrd_jax.errors import DivergenceError, StabilityWarning
+from nlrd_jax.io._atomic import PathLike, check_writable
 from nlrd_jax.learning import _fingerprints, _losses
 from nlrd_jax.learning._batches import BatchMean
 from nlrd_jax.learning._checkpoints import Run, saved_recipe

@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from nlrd_jax import kernels
 from nlrd_jax._numerics import spectral, wiener
 from nlrd_jax._numerics.compiling import is_concrete
+from nlrd_jax._numerics.pytrees import unchecked_copy
 from nlrd_jax._numerics.shapes import AnyArray, Data, Number, Shape, Spectrum, Symbol
-from nlrd_jax._support.pytrees import unchecked_copy
 from nlrd_jax.physics._blurs import blur, checked_kernel
 from nlrd_jax.physics._operator import Operator
 

@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 from nlrd_jax import kernels
 from nlrd_jax._numerics import spectral
 from nlrd_jax._numerics.arrays import repeated
+from nlrd_jax._numerics.pytrees import unchecked_copy
 from nlrd_jax._numerics.shapes import AnyArray, Data, Field, Number, Shape, Spectrum, Symbol, Window
-from nlrd_jax._support.pytrees import unchecked_copy
 from nlrd_jax.physics._blurs import blur, checked_kernel
 from nlrd_jax.physics._operator import Operator
 

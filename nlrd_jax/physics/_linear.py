@@ -12,8 +12,8 @@ from jax.extend import core
 
 from nlrd_jax._numerics import spectral
 from nlrd_jax._numerics.compiling import is_concrete
+from nlrd_jax._numerics.pytrees import unchecked_copy
 from nlrd_jax._numerics.shapes import AnyArray, Data, Number, Scalar, Shape, Spectrum, Symbol, Window
-from nlrd_jax._support.pytrees import unchecked_copy
 from nlrd_jax.physics._operator import Operator
 
 # Power iteration approaches the bound from below.

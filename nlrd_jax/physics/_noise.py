@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from nlrd_jax._numerics import pytrees
 from nlrd_jax._numerics.compiling import is_concrete
 from nlrd_jax._numerics.shapes import AnyArray, Number
-from nlrd_jax._support import pytrees
 
 Signal = TypeVar("Signal", bound=AnyArray | Number)
 # A level is a float unless it is traced, and the code that measures noise meets only floats.

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nlrd_jax._numerics import spectral
+from nlrd_jax._numerics import pytrees, spectral
 from nlrd_jax._numerics.grids import Regridding
 from nlrd_jax._numerics.shapes import AnyArray, Data, Field, Number, Scalar, Shape, Spectrum, Symbol, Window
-from nlrd_jax._support import pytrees
 
 
 class _Iterate(NamedTuple):

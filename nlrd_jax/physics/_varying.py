@@ -10,8 +10,8 @@ from jaxtyping import Complex, Float
 
 from nlrd_jax._numerics import spectral
 from nlrd_jax._numerics.compiling import is_concrete
+from nlrd_jax._numerics.pytrees import unchecked_copy
 from nlrd_jax._numerics.shapes import AnyArray, Data, Shape, Spectrum, Symbol
-from nlrd_jax._support.pytrees import unchecked_copy
 from nlrd_jax.physics._blurs import blur, checked_kernel, stacked
 from nlrd_jax.physics._operator import Operator
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from nlrd_jax._estimation.survey import with_gaps
+from nlrd_jax._estimate.statistics import with_gaps
 from nlrd_jax._numerics.arrays import bands_first
 from nlrd_jax._numerics.grids import Regridding
 from nlrd_jax._numerics.shapes import Bands, Shape, Window

@@ -9,9 +9,9 @@ import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
-from nlrd_jax._estimation.survey import Survey, merge
+from nlrd_jax._estimate.statistics import Survey, merge
 from nlrd_jax._numerics.shapes import Bands, Window
-from nlrd_jax._support.threads import alone, in_order
+from nlrd_jax._numerics.threads import alone, in_order
 from nlrd_jax.restoration._evidence import Evidence
 from nlrd_jax.restoration._job import Job, Restored, Settled
 from nlrd_jax.restoration._tiling import Tile

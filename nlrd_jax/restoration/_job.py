@@ -13,13 +13,13 @@ from nlrd_jax._apply.policy import aim_of, aiming_at, chosen, counts_light, grou
 from nlrd_jax._apply.solving import solve_planes, stable
 from nlrd_jax._capture.description import width
 from nlrd_jax._capture.record import Capture
-from nlrd_jax._estimation.request import Request
-from nlrd_jax._estimation.survey import Survey, survey_part, survey_windows, with_sound_samples
-from nlrd_jax._estimation.tone import calibrate_with_curve
+from nlrd_jax._estimate.request import Request
+from nlrd_jax._estimate.statistics import Survey, survey_part, survey_windows, with_sound_samples
+from nlrd_jax._estimate.tone import calibrate_with_curve
 from nlrd_jax._numerics.arrays import along_bands
 from nlrd_jax._numerics.shapes import Bands, Shape, Window
+from nlrd_jax._numerics.threads import in_order
 from nlrd_jax._screening.tiles import Defects, observe_tile
-from nlrd_jax._support.threads import in_order
 from nlrd_jax.core._running import check_schedule, run
 from nlrd_jax.core.model import Model, check_count
 from nlrd_jax.errors import KernelWarning

@@ -11,8 +11,8 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
-from nlrd_jax._estimation.survey import Survey, merge, with_gaps
-from nlrd_jax._support.threads import alone
+from nlrd_jax._estimate.statistics import Survey, merge, with_gaps
+from nlrd_jax._numerics.threads import alone
 from nlrd_jax.restoration._driver import Result, Task, drive
 from nlrd_jax.restoration._job import Job, Restored, Settled
 from nlrd_jax.restoration._tiling import Tile

@@ -5,12 +5,12 @@ import warnings
 
 import numpy as np
 
-from nlrd_jax._blind.search import Finding
 from nlrd_jax._capture.record import Capture
-from nlrd_jax._estimation.request import Options, Request, make_request
-from nlrd_jax._estimation.tone import noise_of_light
-from nlrd_jax._support import kernel_checks
+from nlrd_jax._estimate.blind.search import Finding
+from nlrd_jax._estimate.request import Options, Request, make_request
+from nlrd_jax._estimate.tone import noise_of_light
 from nlrd_jax.errors import KernelWarning
+from nlrd_jax.io import _kernel_checks as kernel_checks
 from nlrd_jax.physics._convolution import Blur
 from nlrd_jax.physics._noise import for_each_band
 from nlrd_jax.physics._operator import Operator

@@ -7,7 +7,7 @@ other frequencies too, and so is never many times stronger in the result than in
 import numpy as np
 from scipy import fft, ndimage
 
-from nlrd_jax._blind.scales import spread
+from nlrd_jax._estimate.blind.scales import spread
 from nlrd_jax._numerics.shapes import Bands, Flags, Plane, Psf
 
 # Real detail gains up to this many times what is usual for the kernel.

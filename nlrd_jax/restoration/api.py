@@ -7,10 +7,10 @@ import numpy as np
 
 from nlrd_jax._apply.api import channel_axis_of
 from nlrd_jax._capture.record import Capture
-from nlrd_jax._estimation.request import Options, Request
-from nlrd_jax._estimation.tone import curve_odds
-from nlrd_jax._support.atomic import PathLike
+from nlrd_jax._estimate.request import Options, Request
+from nlrd_jax._estimate.tone import curve_odds
 from nlrd_jax.core.model import Model
+from nlrd_jax.io._atomic import PathLike
 from nlrd_jax.model_files import resolve
 from nlrd_jax.physics._convolution import Blur
 from nlrd_jax.physics._noise import NoiseLike

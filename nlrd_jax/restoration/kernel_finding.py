@@ -8,10 +8,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from nlrd_jax import kernels
-from nlrd_jax._blind import evenness, focus
-from nlrd_jax._blind.areas import Picture
-from nlrd_jax._blind.points import measure
-from nlrd_jax._blind.search import LARGEST, Finding, search
+from nlrd_jax._estimate.blind import evenness, focus
+from nlrd_jax._estimate.blind.areas import Picture
+from nlrd_jax._estimate.blind.search import LARGEST, Finding, search
+from nlrd_jax._estimate.points.psf import measure
 from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
 from nlrd_jax.core.model import check_count
 from nlrd_jax.errors import KernelWarning

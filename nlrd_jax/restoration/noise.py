@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlrd_jax._estimation.white_noise import noise_of_blocks
+from nlrd_jax._estimate.noise.white import noise_of_blocks
 
 
 def estimate_noise(image: ArrayLike, *, mask: ArrayLike | None = None) -> float:

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from nlrd_jax import samples
-from nlrd_jax._support import pictures
 from nlrd_jax.degradation import degrade
+from nlrd_jax.io import _figures as pictures
 from nlrd_jax.restoration.api import restore
 from nlrd_jax.study._experiments import Finding, captioned, quality
 from nlrd_jax.study._images import KERNELS

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from nlrd_jax._numerics.shapes import AnyArray
-from nlrd_jax._support import pictures
 from nlrd_jax.core.solution import Status
 from nlrd_jax.core.solver import solve
 from nlrd_jax.degradation import degrade
 from nlrd_jax.errors import StabilityWarning
+from nlrd_jax.io import _figures as pictures
 from nlrd_jax.metrics import psnr, ssim
 from nlrd_jax.models.nlrd import NLRD
 from nlrd_jax.study._images import KERNELS

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from nlrd_jax import io, kernels, samples
-from nlrd_jax._support.atomic import PathLike
+from nlrd_jax.io._atomic import PathLike
 
 KERNELS = {"motion": kernels.motion(20, 60), "disk": kernels.disk(3), "average": kernels.average(5)}
 

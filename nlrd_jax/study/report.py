@@ -5,10 +5,10 @@ import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from nlrd_jax._support import pictures
-from nlrd_jax._support.atomic import PathLike, atomic
-from nlrd_jax._support.text import cell, printable
 from nlrd_jax.errors import FileError
+from nlrd_jax.io import _figures as pictures
+from nlrd_jax.io._atomic import PathLike, atomic
+from nlrd_jax.io._text import cell, printable
 from nlrd_jax.presets import BASELINES, PRESETS
 from nlrd_jax.study import _comparison, _experiments
 from nlrd_jax.study._experiments import Finding

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import nlrd_jax as nlrd
 from nlrd_jax import kernels, physics
-from nlrd_jax._estimation import calibration
-from nlrd_jax._support import archive
+from nlrd_jax._estimate import calibration
+from nlrd_jax.io import _archive
 from nlrd_jax.restoration import _job
 from tests.released.record import SAMPLES
 
@@ -172,13 +172,13 @@ def test_bad_input(act, words):
 
 
 def test_damaged_and_newer_files_are_named(tmp_path):
-    header, arrays = archive.read(SAMPLES / "capture-v1.npz", "capture", 1)
+    header, arrays = _archive.read(SAMPLES / "capture-v1.npz", "capture", 1)
     del header["version"]
     for version, change, words in (
         (2, {}, "upgrade"),
         (1, {"levels.unit": np.zeros(3)}, "not a whole"),
         (1, {"floor": np.zeros(2)}, "not a whole"),
     ):
-        archive.write(tmp_path / "a.npz", "capture", version, header, arrays | change, True)
+        _archive.write(tmp_path / "a.npz", "capture", version, header, arrays | change, True)
         with pytest.raises(ValueError, match=f"a.npz: .*{words}"):
             nlrd.load(tmp_path / "a.npz")

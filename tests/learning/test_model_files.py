@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import nlrd_jax as nlrd
-from nlrd_jax._support import archive
 from nlrd_jax.core.model import DEFINED
+from nlrd_jax.io import _archive
 from nlrd_jax.presets import NAMES
 from tests.learning.test_checkpoints import sample_run
 
@@ -78,7 +78,7 @@ def test_damaged_files_are_named(tmp_path):
     np.savez(path, header=np.array([print], object))
     with pytest.raises(ValueError, match="model.npz"):
         nlrd.load(path)
-    archive.write(path, "model", 99, {}, {}, True)
+    _archive.write(path, "model", 99, {}, {}, True)
     with pytest.raises(ValueError, match="upgrade"):
         nlrd.load(path)
 

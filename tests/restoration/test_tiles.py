@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import nlrd_jax as nlrd
 from nlrd_jax._apply.solving import solve_planes
-from nlrd_jax._estimation.request import make_request
+from nlrd_jax._estimate.request import make_request
 from nlrd_jax.restoration import _job
 from nlrd_jax.restoration._tiling import plan_tiles
 

@@ -7,7 +7,7 @@ from typing import IO
 
 import numpy as np
 
-from nlrd_jax._support.archive import npy_header
+from nlrd_jax.io._archive import npy_header
 from nlrd_jax.io.image import Image, Index, ReadOptions, Refusal, Windowed, unnamed_axes
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from nlrd_jax._support.threads import cores
+from nlrd_jax._numerics.threads import cores
 from nlrd_jax.io.image import Image, Metadata, Refusal
 
 # Document name, make, model, page name, date, artist, computer and copyright.

@@ -1,0 +1,184 @@
+"""From a picture to its kernel: propose some, and keep the one that the picture bears out."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from nlrd_jax import kernels
+from nlrd_jax._estimate.blind import areas, cross_validation, families, scales
+from nlrd_jax._estimate.blind.cross_validation import BELIEVED, CERTAIN, HINTED, NEARLY_AS_GOOD
+from nlrd_jax._estimate.blind.families import Candidate
+from nlrd_jax._estimate.blind.free_form import Estimate, Pyramid
+from nlrd_jax._estimate.noise import fine_spectrum
+from nlrd_jax._estimate.noise.white import noise_of_blocks
+from nlrd_jax._numerics.shapes import Plane, Psf
+from nlrd_jax._numerics.threads import side_by_side
+from nlrd_jax.physics._convolution import Blur
+
+LARGEST = 151
+_NARROW = 35
+_PIXELS_A_WINDOW = 160_000
+_SMALLEST_PICTURE = 32
+# Cross-validation favours a part of a real shake over the whole, by up to about this much.
+_TIMIDITY = 5.0
+# Sharp photographs are nearly this soft, in pixels, so a blur as slight must be proven well.
+_SLIGHT = 0.95
+# A simple shape stands for the free form if their cosine is above this.
+_ALIKE = 0.8
+_NO_BLUR = np.ones((1, 1))
+
+
+class Finding(NamedTuple):
+    """A blur, what it is in words, why it may be wrong, and the share of the picture that it misfits."""
+
+    blur: Blur
+    description: str = ""
+    doubt: str | None = None
+    unfitted: float = 0.0
+
+    @property
+    def kernel(self) -> Psf:
+        """The blur, which is a kernel whenever `search` found it."""
+        return np.asarray(self.blur)
+
+
+TOO_WEAK = Finding(_NO_BLUR, "no blur", "there are hints of a blur, but too weak to act on")
+
+
+def _has_detail(parts: Sequence[Plane], noise: float) -> bool:
+    """Whether anything stands out from white noise, at a scale that a blur would not have removed."""
+    for sigma in (1.0, 3.0):
+        curvature = np.concatenate(
+            [
+                np.diff(ndimage.gaussian_filter(x, sigma, mode="constant", cval=np.nan), 2, a).ravel()
+                for x in parts
+                for a in (0, 1)
+            ]
+        )
+        chance = noise * np.linalg.norm(np.diff(np.pad(kernels.gaussian(sigma), 2), 2))
+        curvature = curvature[np.isfinite(curvature)]
+        # Too many gaps to tell.
+        if curvature.size < 200 or np.mean(curvature**2) > 2 * chance**2:
+            return True
+    return False
+
+
+def _refined(pyramid: Pyramid, support: int, start: Psf, windows: int) -> Estimate:
+    """A rough kernel may be mended best at its own scale, or from a coarser one."""
+    support = min(max(start.shape) * 3 // 2 + 4, support)
+    coarse = Estimate(kernels.narrowed(start, 1 / 2).clip(0), 2, support).refined(pyramid, 3, windows)
+    both = (
+        Estimate(start.clip(0), 0, support).refined(pyramid, 5, windows),
+        coarse.descent_to(0, pyramid, windows),
+    )
+    return both[np.argmax(_gains(pyramid, [estimate.kernel for estimate in both], windows))]
+
+
+def _free_form(pyramid: Pyramid, support: int, windows: int) -> Estimate:
+    """The search, within a narrow support too, since one that is far too wide can go astray."""
+    if support < 1.25 * _NARROW:
+        return Estimate.begun(support).descent_to(0, pyramid, windows)
+    first = Estimate.begun(support).descent_to(2, pyramid, windows)
+    # A search that went astray has spread its light.
+    if 2 * max(first.kernel.shape) <= _NARROW / 2:
+        return first.descent_to(0, pyramid, windows)
+    both = [first, Estimate.begun(_NARROW).descent_to(2, pyramid, windows)]
+    wide, narrow = (estimate.kernel for estimate in both)
+    if scales.likeness(wide, narrow) > 0.95:
+        return both[0].descent_to(0, pyramid, windows)
+    lead = -np.diff(cross_validation.gains(pyramid, 2, [wide, narrow], windows))[0]
+    if 2 * 12**0.5 * scales.spread(wide)[1] > _NARROW:
+        lead += _TIMIDITY
+    elif abs(lead) < NEARLY_AS_GOOD:
+        # A small blur hardly shows at half size.
+        both = side_by_side(lambda estimate: estimate.descent_to(0, pyramid, windows), both)
+        lead = -np.diff(_gains(pyramid, [estimate.kernel for estimate in both], windows))[0]
+    return both[int(lead < 0)].descent_to(0, pyramid, windows)
+
+
+def _plausible(candidates: list[Candidate], parts: Sequence[Plane]) -> list[Candidate]:
+    """The free forms, and those of the rest that the spectrum does not rule out. Solving costs more."""
+    if (power := fine_spectrum.periodogram(parts)) is None:
+        return candidates
+    misfits = fine_spectrum.misfits(power, [candidate.kernel for candidate in candidates])
+    return [
+        x
+        for x, misfit in zip(candidates, misfits, strict=True)
+        if x.handicap or misfit < misfits.min() + 0.08
+    ]
+
+
+def _gains(pyramid: Pyramid, candidates: Sequence[Psf], windows: int) -> np.ndarray:
+    """How far each kernel beats no blur, at full size and at half, where a long and faint blur shows best."""
+
+    def at(level: int) -> np.ndarray:
+        shrunk = [kernels.narrowed(kernel, scales.RATIO**-level) for kernel in candidates]
+        return cross_validation.gains(pyramid, level, shrunk, windows)
+
+    fine, coarse = side_by_side(at, (0, 2))
+    return fine + np.maximum(coarse - fine, 0) * 0.75
+
+
+def _chosen(candidates: Sequence[Candidate], gains: np.ndarray, parts: Sequence[Plane]) -> Finding:
+    is_slight = np.array([scales.spread(candidate.kernel)[1] < _SLIGHT for candidate in candidates])
+    is_free = np.array([candidate.handicap > 0 for candidate in candidates])
+    is_unlike = ~is_free & [scales.likeness(x.kernel, candidates[0].kernel) < _ALIKE for x in candidates]
+    free = gains[is_free].max()
+    gains = np.where(is_unlike & (gains < free + _TIMIDITY) & (free > BELIEVED), 0, gains)
+    gains = np.where(is_slight & (gains < 1.5 * CERTAIN), 0, gains)
+    if gains.max() < BELIEVED:
+        return TOO_WEAK if gains.max() > HINTED else Finding(_NO_BLUR, "no blur")
+    merits = gains - [candidate.handicap for candidate in candidates]
+    if (power := fine_spectrum.periodogram(parts)) is not None:
+        # Where cross-validation cannot tell a disk from a Gaussian, the nulls of the spectrum can.
+        misfits = fine_spectrum.misfits(power, [candidate.kernel for candidate in candidates])
+        if (is_rival := ~is_free & (gains > free - _TIMIDITY)).any():
+            # But a free form also fits the grain of a scene, so the spectrum cannot speak for it.
+            misfits = np.maximum(misfits, misfits[is_rival].min())
+        merits -= 200 * misfits
+    merits[gains < max(gains.max() - 6, BELIEVED)] = -np.inf
+    if gains.max() > CERTAIN:
+        return Finding(*candidates[int(np.argmax(merits))][:2])
+    close = np.flatnonzero(merits >= merits.max() - NEARLY_AS_GOOD).tolist()
+    mildest = max((candidates[index] for index in close), key=lambda candidate: np.sum(candidate.kernel**2))
+    return Finding(
+        mildest.kernel,
+        mildest.description,
+        "the evidence of blur is weak, so the mildest likely kernel was chosen",
+    )
+
+
+def search(picture: areas.Picture, size: int | None = None, start: Psf | None = None) -> Finding:
+    """Find the kernel of a picture. It is at most `size` pixels a side."""
+    shortest = min(picture.shape)
+    if shortest < _SMALLEST_PICTURE:
+        return Finding(_NO_BLUR, "no blur", f"under {_SMALLEST_PICTURE} pixels are too few to show a blur")
+    parts = list(areas.in_gray_levels(picture, areas.richest(picture)).values())
+    noise = noise_of_blocks([part.astype(float) for part in parts]) if parts else 0.0
+    if not parts or not _has_detail(parts, noise):
+        return Finding(_NO_BLUR, "no blur", "the picture has too little detail to show a blur")
+
+    pyramid = Pyramid(parts, noise)
+    windows = min(max(sum(part.size for part in parts) // _PIXELS_A_WINDOW, 1), 3)
+    support = min(
+        size or max(int(shortest / 3.5), 0 if start is None else max(start.shape)), LARGEST, shortest // 2
+    )
+    best = (
+        _free_form(pyramid, support, windows) if start is None else _refined(pyramid, support, start, windows)
+    )
+    shapes = [best.kernel]
+    if np.count_nonzero(best.kernel) > 1:
+        shapes.append(best.refined(pyramid, 3, windows + 1).kernel)
+
+    candidates = [*map(families.free_candidate, shapes), *families.fitted(parts, best.kernel)]
+    candidates = _plausible(candidates, parts)
+    if start is not None:
+        candidates.append(Candidate(scales.centred(start.clip(0)), "no better kernel than the given one"))
+    if size is not None:
+        candidates = [
+            candidate._replace(kernel=scales.within(candidate.kernel, size)) for candidate in candidates
+        ]
+    gains = _gains(pyramid, [candidate.kernel for candidate in candidates], windows)
+    return _chosen(candidates, gains, parts)

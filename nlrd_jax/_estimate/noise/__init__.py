@@ -1,0 +1,1 @@
+"""Estimating the noise of an image: its level, its rise with the signal, and its spectrum."""

@@ -1,0 +1,240 @@
+"""Estimating real noise, and noticing a kernel that the data contradicts.
+
+A small network, made by `training/noise_estimator.py`, reads the evidence of `block_spectra`. What has
+too few whole blocks, such as a signal, is taken to have white noise.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from nlrd_jax import kernels
+from nlrd_jax._estimate.noise.block_spectra import (
+    Blocks,
+    Evidence,
+    blocks_of,
+    evidence,
+    quietest_share,
+    white_part,
+)
+from nlrd_jax._estimate.noise.white import blocking_variance, noise_of_blocks, rounding_step, sorted_values
+from nlrd_jax._networks.layers import Parameters, perceptron
+from nlrd_jax._networks.weights import load
+from nlrd_jax._numerics.shapes import AnyArray, Plane, Psf
+from nlrd_jax.physics._blurs import is_undersampled
+from nlrd_jax.physics._noise import CorrelatedNoise, Noise, NoiseSpectrum, spectrum_of, typical_level
+
+# The log odds beyond which a kernel is taken to be too wide, and the blocks needed to say so.
+_CONVINCED = 1.5
+_BLOCKS_TO_DOUBT = 80
+# So little of a kernel is more likely none.
+_NO_BLUR = 0.25
+# The fine part of a spectrum above which noise is nearly white, and under which it was surely resampled.
+WHITE, _RESAMPLED = -0.15, -0.45
+# A variance that rises by less than this from dark to bright is taken as constant.
+_LEVEL = 1.4
+# The most by which the level of a detector's noise exceeds its white part.
+_COARSEST = 3.0
+# The variance may be this many times that in the quietest blocks, since noise is never quite even.
+_UNEVEN = 1.3
+# Blocks that are quieter than this share of it are blank, and tell nothing of the noise.
+_LEAST_SHARE = 0.01
+
+
+class Prediction(NamedTuple):
+    """The network's outputs. `flat` and `rising` are the logarithms of two parts of the variance."""
+
+    flat: AnyArray
+    rising: AnyArray
+    spectrum: AnyArray
+    too_wide: AnyArray
+    width: AnyArray
+
+
+def predict(layers: Parameters, features: AnyArray) -> Prediction:
+    """The network, on NumPy's arrays or on JAX's."""
+    y = perceptron(layers, features)
+    return Prediction(y[..., 0], y[..., 1], y[..., 2:5], y[..., 5], y[..., 6])
+
+
+def _read(found: Evidence) -> Prediction:
+    return predict(load("noise_estimator"), found.features)
+
+
+def _noise(blocks: Blocks, found: Evidence) -> CorrelatedNoise:
+    prediction = _read(found)
+    flat, rising = (found.reference * math.exp(x) for x in (prediction.flat, prediction.rising))
+    dark, gain = flat + rising * found.dark, rising * found.slope
+    spectrum = NoiseSpectrum(*np.clip(prediction.spectrum, [-1.5, -1.5, 0], [1.5, 1.5, 1]).tolist())
+    if gain * np.ptp(blocks.level) < (_LEVEL - 1) * dark:
+        return CorrelatedNoise(
+            math.sqrt(dark + gain * (blocks.level.mean() - found.lowest)), spectrum=spectrum
+        )
+    return CorrelatedNoise(math.sqrt(dark), gain, found.lowest, spectrum)
+
+
+def _in_volume(samples: Sequence[Plane], kernel: Psf) -> Noise:
+    """The network knows only planes, so a volume's noise is taken to be white, as a microscope's is."""
+    blocks = blocks_of([plane for sample in samples for plane in sample[:: len(samples) // 2 + 1]])
+    return _estimate(samples, None, None) if blocks is None else white_part(blocks, kernels.in_focus(kernel))
+
+
+def _estimate(samples: Sequence[Plane], blocks: Blocks | None, found: Evidence | None) -> Noise:
+    if blocks is None or found is None:
+        return Noise(noise_of_blocks(samples, cautious=True))
+    noise = _noise(blocks, found)
+    if noise.spectrum.fine < WHITE and blocking_variance(samples):
+        # The steps between JPEG's blocks are a second witness, which detail does not mislead.
+        level = typical(noise, samples)
+        return CorrelatedNoise(math.sqrt(level * noise_of_blocks(samples)), spectrum=noise.spectrum)
+    if found.floor and not noise.gain and noise.spectrum.fine > 2 * WHITE:
+        # An even texture can pass for noise, but it cannot raise the floor under the kernel's nulls.
+        most = math.sqrt(1.1 * found.floor * found.reference / (1 - min(noise.spectrum.misfit, 0.8)))
+        return dataclasses.replace(noise, read=min(noise.read, most))
+    return noise
+
+
+def _is_too_wide(prediction: Prediction) -> bool:
+    """The sharper the picture would be, the more harm the kernel would do, and the less doubt is enough."""
+    enough = np.interp(prediction.width, [_NO_BLUR, 0.65], [-_CONVINCED, _CONVINCED])
+    return bool(prediction.too_wide >= enough)
+
+
+def _narrowing(blocks: Blocks | None, found: Evidence | None) -> float:
+    if blocks is None or found is None or blocks.fine is None or len(blocks.level) < _BLOCKS_TO_DOUBT:
+        return 1.0
+    prediction = _read(found)
+    if not _is_too_wide(prediction):
+        return 1.0
+    return 0.0 if prediction.width < _NO_BLUR else min(float(prediction.width), 0.9)
+
+
+def _is_sharp_between_lamps(samples: Sequence[Plane], kernel: Psf) -> bool:
+    """The clipped edges of lamps, at a level of 1, are sharper than any kernel, and so prove nothing."""
+    blocks = blocks_of([np.where(ndimage.maximum_filter(s >= 1, 7), np.nan, s) for s in samples])
+    return blocks is not None and _is_too_wide(_read(evidence(blocks, kernel)))
+
+
+class Examination(NamedTuple):
+    """The kernel to use, which is the given one itself unless it was narrowed, and each band's noise."""
+
+    kernel: Psf
+    noises: Sequence[Noise]
+
+
+def examine(
+    by_band: Sequence[Sequence[Plane]],
+    kernel: Psf,
+    stated: Sequence[Noise] | None,
+    *,
+    trust_kernel: bool,
+    alone: bool,
+    has_lamps: bool = False,
+) -> Examination:
+    """Check the kernel against some samples of each band, and estimate the noise.
+
+    A band is `alone` if there is no colour, whose grain would tell a camera's noise from texture.
+    """
+    trust_kernel = trust_kernel or kernel.ndim != 2 or kernel.size == 1
+    if stated is not None and trust_kernel:
+        return Examination(kernel, stated)
+    if kernel.ndim == 3:
+        return Examination(kernel, [_in_volume(samples, kernel) for samples in by_band])
+    blocks = list(map(blocks_of, by_band))
+    found = [b and evidence(b, kernel) for b in blocks]
+    # The lower median: a band with little detail cannot speak for the kernel.
+    narrowing = 1.0 if trust_kernel else sorted(map(_narrowing, blocks, found))[(len(blocks) - 1) // 2]
+    if narrowing < 1 and has_lamps and not any(_is_sharp_between_lamps(x, kernel) for x in by_band):
+        narrowing = 1.0
+    if narrowing < 1:
+        kernel = kernels.narrowed(kernel, narrowing)
+        found = [b and evidence(b, kernel) for b in blocks]
+    if stated is not None:
+        return Examination(kernel, list(map(_with_spectrum, stated, blocks, found)))
+    noises = list(map(_estimate, by_band, blocks, found))
+    if kernel.size == 1 and (alone or narrowing < 1):
+        noises = [
+            _without_texture(n, b) if narrowing < 1 else _plausible(n, b)
+            for n, b in zip(noises, by_band, strict=True)
+        ]
+    elif is_undersampled(kernel):
+        noises = list(map(_within_quietest, noises, blocks))
+    return Examination(kernel, list(map(_above_rounding, noises, map(rounding_step, by_band))))
+
+
+def _with_spectrum(stated: Noise, blocks: Blocks | None, found: Evidence | None) -> Noise:
+    """A level well above the noise that shows allows for the kernel's errors, which are not white."""
+    if (
+        blocks is None
+        or found is None
+        or stated.gain
+        or not stated.read
+        or isinstance(stated, CorrelatedNoise)
+    ):
+        return stated
+    share = float(_noise(blocks, found).variance(blocks.level.mean())) / stated.read**2
+    if share > 0.5:
+        return stated
+    return CorrelatedNoise(
+        stated.read, spectrum=NoiseSpectrum(0.0, math.log(share + 0.01) / 4, (1 - share) * 2 / 3)
+    )
+
+
+def _without_texture(noise: Noise, samples: Sequence[Plane]) -> Noise:
+    """Unblurred texture can pass for coarse noise, and smoothing it is worse than leaving some noise."""
+    if spectrum_of(noise).fine < _RESAMPLED:
+        return noise
+    return Noise(min(typical(noise, samples), noise_of_blocks(samples)))
+
+
+def _within_quietest(noise: Noise, blocks: Blocks | None) -> Noise:
+    """A slight blur empties no frequency of detail, so only the quietest blocks bound the noise."""
+    if blocks is None or spectrum_of(noise).fine < _RESAMPLED:
+        return noise
+    share = float(np.clip(_UNEVEN * quietest_share(blocks, noise), _LEAST_SHARE, 1))
+    return dataclasses.replace(noise, read=noise.read * math.sqrt(share), gain=noise.gain * share)
+
+
+def _plausible(noise: Noise, samples: Sequence[Plane]) -> Noise:
+    """A detector's noise is never so coarse that next to none of it shows at the finest scale."""
+    if noise.gain:
+        return noise
+    return dataclasses.replace(noise, read=min(noise.read, _COARSEST * noise_of_blocks(samples)))
+
+
+def without_aliasing(noise: Noise, samples: Sequence[Plane]) -> Noise:
+    """In a downsampled image, detail looks like coarse noise, and stars like a flood of photons."""
+    steps = np.abs(sorted_values([np.diff(sample) for sample in samples]))
+    # Most neighbours differ by at least the noise, and a few stars do not move the median.
+    most = float(np.median(steps)) / 0.954 if steps.size else 0.0
+    if 0 < 3 * most < max(noise.read, noise.gain / 2):
+        return Noise(most)
+    return noise if noise.gain else _without_texture(noise, samples)
+
+
+def _above_rounding(noise: Noise, step: float) -> Noise:
+    """Noise that barely shows through the rounding comes from a real camera, whose blur is never exact."""
+    rounding = step / math.sqrt(12)
+    least = 0.8 * step if noise.read > 1.4 * rounding and not noise.gain else rounding
+    return dataclasses.replace(noise, read=max(noise.read, least))
+
+
+def typical_brightness(noise: Noise, samples: Sequence[Plane], ceiling: float = math.inf) -> float:
+    """The level whose noise stands for an image's, counting none beyond a ceiling."""
+    values = np.minimum(sorted_values(samples), ceiling) if noise.gain else np.zeros(0)
+    return float(typical_level(values)) if values.size else 0.0
+
+
+def typical(noise: Noise, samples: Sequence[Plane]) -> float:
+    """The standard deviation that stands for an image."""
+    return math.sqrt(noise.variance(typical_brightness(noise, samples)))
+
+
+def plane_noise(samples: Sequence[Plane], kernel: Psf) -> tuple[float, NoiseSpectrum]:
+    """The typical level and the spectrum of the noise in a mixture of bands."""
+    (noise,) = examine([samples], kernel, None, trust_kernel=True, alone=False).noises
+    return typical(noise, samples), spectrum_of(noise)

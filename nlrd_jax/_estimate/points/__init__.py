@@ -1,0 +1,1 @@
+"""Measuring a PSF from point sources, such as stars and beads."""

@@ -1,1 +1,0 @@
-"""Measuring a scene once, on samples of it, to make its capture. No model runs here."""

@@ -1,1 +1,0 @@
-"""Restoring files: in memory when they are small, and tile by tile when they are large."""

@@ -1,1 +1,0 @@
-"""Safe writing, archives, names as text and labelled pictures, for the layers that touch files."""

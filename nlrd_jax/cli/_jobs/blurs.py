@@ -1,0 +1,203 @@
+"""Which blur each plane or volume of a file gets: the one given, its channel's, or one that is found."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from nlrd_jax import kernels
+from nlrd_jax._capture.record import Capture, of_band
+from nlrd_jax._estimate.blind.scales import spread
+from nlrd_jax._estimate.blind.search import Finding
+from nlrd_jax._numerics.shapes import Window
+from nlrd_jax.io._pixel_size import pixel_size, plane_spacing
+from nlrd_jax.io.image import Image
+from nlrd_jax.io.values import Slab
+from nlrd_jax.physics import Downsample, PerChannel
+from nlrd_jax.physics._blurs import half_width
+from nlrd_jax.physics._convolution import Blur, as_operator
+from nlrd_jax.restoration.kernel_finding import checked_region, find, find_blur, is_none, measured
+
+Item = TypeVar("Item")
+Tell = Callable[[str], None]
+
+# Pixel sizes that differ by less than this are taken as equal.
+_SAME = 0.02
+
+
+class Search(NamedTuple):
+    """A blur that is still to be found: from the picture, or else from its points.
+
+    Attributes:
+        volume: Whether the points are in a stack.
+        places: The points to use, as indices.
+        keep: What is given the points that were used.
+        is_shared: Whether one kernel, from the middle frame, must serve all the frames of a channel.
+        may_vary: Whether the blur may be a map of the focus, rather than a kernel.
+    """
+
+    points: bool = False
+    size: int | None = None
+    grid: tuple[int, int] | None = None
+    region: Window | None = None
+    start: np.ndarray | None = None
+    volume: bool = False
+    places: np.ndarray | None = None
+    keep: Callable[[np.ndarray], None] | None = None
+    is_shared: bool = False
+    may_vary: bool = False
+
+
+def axes_of(blur: Blur | Search) -> int | None:
+    """How many spatial axes a blur acts on, if it says."""
+    if isinstance(blur, Search):
+        return 3 if blur.volume else 2
+    return None if blur is None else len(as_operator(blur, 0).extent)
+
+
+def _found(search: Search, slab: Slab, tell: Tell) -> Finding:
+    if not search.points:
+        is_free = search.may_vary and search.size is None and search.start is None and search.region is None
+        encoded = dataclasses.replace(slab, linear=False).read if slab.linear else None
+        found = (
+            find_blur(slab.read, slab.shape, encoded)
+            if is_free
+            else find(slab.read, slab.shape, search.size, search.start, search.region)
+        )
+        hint = ", so nothing was changed; --kernel none removes noise, and --kernel stars measures points"
+        tell(f"found {found.description}{hint * is_none(found.blur)}")
+        return found
+    region = search.region and (slice(None),) * search.volume + search.region
+    if region and search.grid:
+        raise ValueError("a grid of kernels spans the whole frame; leave out --region")
+    window = checked_region(region, slab.shape)
+    image, corner = slab.read(window).mean(0), [span.start for span in window]
+    sizes = [min(search.size or 15, (n - 1) // 2 * 2 + 1) for n in image.shape]
+    blur, used, scatter = measured(image, sizes, search.grid, search.places)
+    if search.keep:
+        search.keep(used + corner)
+    middle = np.mean(as_operator(blur, 0).blurs, 0)
+    width = half_width(middle if middle.ndim == 2 else kernels.in_focus(middle))
+    basis = (
+        f"{len(used)} points, which agree with it to {scatter:.0%}"
+        if len(used) > 1
+        else "1 point, which nothing can check"
+    )
+    tell(f"measured the PSF from {basis}: about {width:.1f} pixels wide at half its height")
+    return Finding(blur)
+
+
+def for_image(blur: Blur | Search, image: Image) -> Blur | Search:
+    """Beads that lie in a single frame are measured as stars are."""
+    is_frame = all(n == 1 or axis in "YXSCT" for n, axis in zip(image.pixels.shape, image.axes, strict=True))
+    return blur._replace(volume=False) if isinstance(blur, Search) and is_frame else blur
+
+
+def _channel(slab: Slab, count: int | None = None) -> int | None:
+    """Where a slab lies along the axis of a stack's channels, if it has one."""
+    axes, shape = slab.image.axes, slab.image.pixels.shape
+    stacked = [i for i, where in enumerate(slab.index) if isinstance(where, int)]
+    named = [i for i in stacked if axes[i] == "C"] or [i for i in stacked if axes[i] == "Q" and count]
+    fitting = [i for i in named if count in (None, shape[i])]
+    return slab.index[fitting[0]] if len(fitting) == 1 else None  # type: ignore[return-value]
+
+
+def middle_of_each_channel(slabs: list[Slab]) -> dict[int | None, int]:
+    """For each channel of a stack, which of the slabs is its middle one."""
+    channels = list(map(_channel, slabs))
+    own = {channel: [i for i, other in enumerate(channels) if other == channel] for channel in channels}
+    return {channel: places[len(places) // 2] for channel, places in own.items()}
+
+
+def _by_channel(each: Sequence[Item], slabs: list[Slab], name: str) -> list[Item]:
+    """The item of each slab, from one for each channel of their stack."""
+    places = [_channel(slab, len(each)) for slab in slabs]
+    if None in places:
+        raise ValueError(
+            f"there are {name} for {len(each)} channels, and the image has axes {slabs[0].image.axes} "
+            f"of shape {slabs[0].image.pixels.shape}; give one, or one for each channel"
+        )
+    return [each[place or 0] for place in places]
+
+
+def _tell_of(slab: Slab, tell: Tell, text: str) -> None:
+    tell(f"{slab.title}: {text}" if slab.title else text)
+
+
+def blurs_of(blur: Blur | Search, slabs: list[Slab], tell: Tell) -> list[Finding]:
+    """The blur of each slab. Slabs that share one get the same object."""
+    if isinstance(blur, Search) and not (blur.points or blur.is_shared):
+        # The focus drifts, and a hand shakes anew, from frame to frame.
+        return [_found(blur, slab, functools.partial(_tell_of, slab, tell)) for slab in slabs]
+    if isinstance(blur, Search):
+        found = {}
+        for channel, index in middle_of_each_channel(slabs).items():
+            label = "" if channel is None else f"channel {channel + 1}: "
+            found[channel] = _found(blur, slabs[index], lambda text, label=label: tell(label + text))  # type: ignore[misc]
+        return [found[_channel(slab)] for slab in slabs]
+    operator = as_operator(blur, 0)
+    if operator.mixes_channels or len(operator.blurs) == len(slabs[0].bands):
+        return [Finding(blur)] * len(slabs)
+    return _by_channel(list(map(Finding, operator.blurs)), slabs, "kernels")
+
+
+def captures_of(capture: Capture, slabs: list[Slab]) -> list[Capture]:
+    """The capture of each slab: the whole, or that of its channel."""
+    count = len(capture.noise)
+    if count == len(slabs[0].bands):
+        return [capture] * len(slabs)
+    if len(slabs[0].bands) > 1 or not np.array_equal(capture.planes.rotation, np.eye(count)):
+        raise ValueError(
+            f"has {len(slabs[0].bands)} channels, and the capture is of {count}; save one from such a file"
+        )
+    return _by_channel([of_band(capture, band) for band in range(count)], slabs, "captures")
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampling:
+    """The pixel size and the plane spacing that a file states, each with its unit."""
+
+    pixel: tuple[float, str] | None = None
+    spacing: tuple[float, str] | None = None
+
+    @classmethod
+    def of(cls, image: Image) -> "Sampling":
+        return cls(pixel_size(image), plane_spacing(image))
+
+
+def _at_sampling(kernel: np.ndarray, own: Sampling, wanted: Sampling, tell: Tell) -> np.ndarray:
+    """A PSF on the pixels of an image, where both state theirs."""
+    zoom = np.ones(kernel.ndim)
+    measures: list[tuple[str, tuple[float, str] | None, tuple[float, str] | None, slice | int]] = [
+        ("pixels", own.pixel, wanted.pixel, slice(-2, None)),
+        ("planes", own.spacing, wanted.spacing, 0),
+    ]
+    for name, old, new, axes in measures[: 1 + (kernel.ndim == 3)]:
+        if old and new and old[1] == new[1] and not math.isclose(old[0], new[0], rel_tol=_SAME):
+            zoom[axes] = old[0] / new[0]
+            tell(f"resampled the PSF from {name} of {old[0]:.3g} {old[1]} to {new[0]:.3g}")
+    return kernel if np.all(zoom == 1) else kernels.resampled(kernel, zoom)
+
+
+def at_sampling(blur: Blur, own: Sequence[Sampling], wanted: Sampling, tell: Tell) -> Blur:
+    """A PSF, or one for each channel, on the pixels of an image. `own` is what each one's file states."""
+    pairs = zip(as_operator(blur, 0).blurs, own, strict=True)
+    resampled = [_at_sampling(np.asarray(kernel), stated, wanted, tell) for kernel, stated in pairs]
+    return resampled[0] if len(resampled) == 1 else PerChannel(resampled)
+
+
+def downsampling(blur: Blur, scale: int, found: bool, holds_edges: bool = False) -> Blur:
+    """The operator for `--scale`. A kernel that was found is in the data's pixels, and not the result's."""
+    if scale == 1:
+        return blur
+    operator = as_operator(blur, 2)
+    if not operator.is_convolution or len(operator.extent) != 2:
+        raise ValueError("--scale takes one kernel of 2 axes; restore first, and enlarge the result after")
+    kernel = np.asarray(operator.blurs[0])
+    if found:
+        # Even a sharp picture's pixels have gathered light over their own width.
+        kernel = kernels.gaussian(scale / 2) if spread(kernel)[1] < 0.5 else kernels.resampled(kernel, scale)
+    return Downsample(kernel, scale, holds_edges=holds_edges)
