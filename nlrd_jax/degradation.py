@@ -96,7 +96,7 @@ class Pair:
 
     Attributes:
         observed: The degraded image.
-        clean: The truth, or None for the "sure" loss.
+        clean: The ground truth, or None for the "sure" loss.
         kernel: The blur, which is scaled to sum to 1; None; or an operator from `physics`.
         noise: The noise's standard deviation, or a `Noise`. None estimates it.
         mask: True where `observed` is observed. The loss leaves out the other pixels, and NaN.

@@ -21,6 +21,8 @@ from nlrd_jax.presets import NAMES
 
 # Format 1 does not name the module of the class.
 VERSION = 2
+# The presets that give some scenes to others, and so are worth recognising by their provenance.
+_DISPATCHING = ("fast", "balanced", "best")
 
 
 def save(model: Model | Capture, path: PathLike, *, overwrite: bool = True) -> None:
@@ -90,7 +92,7 @@ def _preset(name: str) -> Model:
         return NLRD(steps=500, tol=0.005, reference_noise=3.0)
     with resources.as_file(resources.files("nlrd_jax.presets") / f"{name}.npz") as path:
         model = _read(path)
-    return model.replace(hands_on_stars=True) if name in ("fast", "balanced", "best") else model
+    return model.replace(hands_on_stars=True) if name in _DISPATCHING else model
 
 
 def load(path: PathLike) -> Any:
@@ -120,3 +122,10 @@ def resolve(model: Model | PathLike) -> Model:
     if not Path(model).exists():
         raise FileError(f"{model}: is neither a model file nor a preset; the presets are {', '.join(NAMES)}")
     return _read(model)
+
+
+def name_of(model: Model | PathLike) -> str:
+    """What to call a model in a message: its preset or file, or else its class."""
+    if not isinstance(model, Model):
+        return Path(model).name
+    return next((x for x in _DISPATCHING if model.provenance == _preset(x).provenance), type(model).__name__)

@@ -17,7 +17,6 @@ LAYERS = [
     "learning",
     "restoration",
     "_estimate",
-    "_screening",
     "_apply",
     "_networks",
     "model_files sharding metrics degradation stability operators",

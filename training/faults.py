@@ -295,8 +295,8 @@ def exacting(picture, rng):
     )
     kernel, actual = captures.stated_wrongly(kernel, rng) if rng.uniform() < 0.5 else (kernel, kernel)
     gamma, noise = rng.choice([1, 1, rng.uniform(1.4, 2.6)]), log_uniform(rng, 0.4, 3)
-    light, has_lamps = clean.clip(0, 255) ** gamma, rng.uniform() < 0.2
-    for y, x in rng.integers(len(clean) - 1, size=(has_lamps * rng.integers(1, 6), 2)):
+    light, has_highlights = clean.clip(0, 255) ** gamma, rng.uniform() < 0.2
+    for y, x in rng.integers(len(clean) - 1, size=(has_highlights * rng.integers(1, 6), 2)):
         light[y : y + rng.integers(1, 8), x : x + rng.integers(1, 8)] = 255**gamma * log_uniform(
             rng, 1.5, 60 / gamma**2
         )
@@ -305,8 +305,8 @@ def exacting(picture, rng):
     if rng.uniform() < 0.4:
         observed = captures.compressed(np.stack([observed] * 3), rng.uniform(60, 95), rng)[0]
     misfit = (observed - filtered(light ** (1 / gamma), transfer(kernel, clean.shape)))[blurred < 255]
-    level = np.hypot(noise, 0.6 * np.std(misfit)) if not has_lamps else noise
-    return sound(observed, light ** (1 / gamma), kernel, level, solvable=not has_lamps)
+    level = np.hypot(noise, 0.6 * np.std(misfit)) if not has_highlights else noise
+    return sound(observed, light ** (1 / gamma), kernel, level, solvable=not has_highlights)
 
 
 def star_field(picture, rng):

@@ -122,7 +122,7 @@ SUBJECTS |= {detectors.instrument: 0.12, detectors.sharp_scene: 0.07, detectors.
 BLURRED = {detectors.instrument: 0.3, detectors.sharp_scene: 0.15, detectors.developed: 0.95}
 
 
-def lessons(pictures, rng, subjects=SUBJECTS, misstated=None):
+def examples(pictures, rng, subjects=SUBJECTS, misstated=None):
     """What one capture teaches: as gray, or in one band and in each of its planes."""
     picture = pictures[rng.integers(len(pictures))]
     side = max(n for n in (96, 128, 160, 192) if n <= min(picture.shape[:2]))
@@ -150,7 +150,7 @@ def lessons(pictures, rng, subjects=SUBJECTS, misstated=None):
         blocks = blocks._replace(fine=None) if rng.uniform() < 0.04 else blocks  # as for a small picture
         found, noise = evidence(blocks, shot.kernel), equivalent_noise(shot, mixture)
         levels = np.quantile(blocks.level, ANCHORS)
-        # A plane of colour does not show how bright its pixels are.
+        # A chroma plane does not show how bright its pixels are.
         signal = 255 * levels / mixture.sum() if index < 2 else np.full(len(levels), shot.clean.mean())
         variance = noise.variance(signal) / 255**2 / found.reference
         yield Lesson(
@@ -180,16 +180,16 @@ def train(data, updates, rng):
 
 
 def textures(count, seed):
-    """With no blur, texture and coarse noise are nearly alike, and only their boldness tells them apart."""
+    """With no blur, texture and correlated noise differ mainly in their amplitude."""
     rng = np.random.default_rng([seed, 1])
     pictures = [pattern(rng, [texture(rng), page(rng)]) for _ in range(count // 300 + 1)]
-    return [lesson for _ in range(count) for lesson in lessons(pictures, rng, {detectors.even_texture: 1})]
+    return [lesson for _ in range(count) for lesson in examples(pictures, rng, {detectors.even_texture: 1})]
 
 
 def guesses(pictures, count, seed):
     rng = np.random.default_rng([seed, 2])
-    found = [lesson for _ in range(count) for lesson in lessons(pictures, rng, {capture: 1}, misjudged)]
-    # Narrowing a kernel that is only turned does harm, so those lessons count more.
+    found = [lesson for _ in range(count) for lesson in examples(pictures, rng, {capture: 1}, misjudged)]
+    # Narrowing a kernel that is only turned does harm, so those examples count more.
     return found + 2 * [lesson for lesson in found if lesson.width == 1]
 
 
@@ -197,7 +197,7 @@ def gather(captures, seed):
     pictures, rng = colour_training_set(seed, generated=min(120, captures // 20)), np.random.default_rng(seed)
     # Print and even textures have no quiet blocks, which makes them the hardest cases.
     pictures += [make(rng) for make in (page, texture) for _ in range(len(pictures) // 10)]
-    found = [lesson for _ in range(captures) for lesson in lessons(pictures, rng)]
+    found = [lesson for _ in range(captures) for lesson in examples(pictures, rng)]
     found += textures(captures // 15, seed) + guesses(pictures, captures // 9, seed)
     return Lesson(*(np.array(x, "f4") for x in zip(*found, strict=True)))
 

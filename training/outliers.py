@@ -116,14 +116,17 @@ def loss(parameters, x, through_solver, is_last):
     guess = residuals.inpainted(f, x.observed, power, iterations=4)
     sizes = jnp.abs(residuals.residual(spectral.fft(guess), power, residuals.WIENER_WEIGHTS[1], guess))
     usual = x.misjudged * (
-        residuals.usual_size(sizes[::2, ::2], ((x.observed > 0) & residuals.varies(guess))[::2, ::2]) + 1e-3
+        residuals.usual_size(
+            sizes[::2, ::2].ravel(), ((x.observed > 0) & residuals.varies(guess))[::2, ::2].ravel()
+        )
+        + 1e-3
     )
     f = network.clipped(f, x.observed, usual) if is_last else f
     first, second = network.both_looks(parameters, f, x.observed, otf, usual)
     value = MASK_WEIGHT * (mask_loss(first, x) / 2 + mask_loss(second, x))
     if through_solver:
         return value + result_loss(second, x, power, usual) + (noise_loss(second, x, usual) if is_last else 0)
-    # The solver cannot judge stars and lamps, whose noise should be left as it is stated.
+    # The solver cannot judge point sources, whose noise should be left as it is stated.
     return value + 0.1 * jnp.mean(jax.nn.relu(second.noise - jnp.log(x.noise / usual) + 0.3) ** 2)
 
 

@@ -1,4 +1,4 @@
-"""Shaken photographs, as a camera makes them: blurred as light, clipped, toned, sharpened and compressed."""
+"""Shaken photographs, from a simulated camera: blurred, clipped, toned, sharpened and compressed."""
 
 from typing import NamedTuple
 

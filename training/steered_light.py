@@ -16,7 +16,7 @@ import numpy as np
 
 import nlrd_jax as nlrd
 from nlrd_jax import kernels
-from nlrd_jax._estimate.darkness import dark_levels
+from nlrd_jax._capture.levels import background_levels, block_means, dark_level
 from nlrd_jax._numerics import spectral
 from nlrd_jax._numerics.pytrees import unchecked_copy
 from nlrd_jax.core._problems import Measurement
@@ -80,9 +80,10 @@ def example(design, rng):
         smooth = clean
     observed = field_of_view(design.shape, rng)
     limit = f.max() * rng.uniform(0.1, 0.9) if rng.uniform() < 0.1 and f.max() > 300 else np.inf
-    f, samples = np.minimum(f, limit), [np.where(observed, f, np.nan)]
-    noise = as_estimated(noise, dark_levels(samples, noise, -np.inf)[1], rng)
-    dark, background = dark_levels(samples, noise, -log_uniform(rng, 0.1, 300))
+    f = np.minimum(f, limit)
+    (background,), (bright,) = background_levels(block_means(np.where(observed, f, np.nan)[None]))
+    noise = as_estimated(noise, background, rng)
+    dark = dark_level(background, bright, noise, -log_uniform(rng, 0.1, 300), f.ndim)
     unit = math.sqrt(noise.variance(background))
     # The darkest part of the scene may lie outside this piece of it.
     dark += unit * (rng.normal(0, 0.25) - (rng.uniform() < 0.2) * log_uniform(rng, 0.5, 40))

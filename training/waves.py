@@ -24,7 +24,7 @@ LESSONS, CROP, UPDATES, RATE = 2400, 128, 7000, 0.006
 LEARNED = ("wave_in", "wave_out")
 
 
-def lessons(local, pictures, count, crop, rng):
+def examples(local, pictures, count, crop, rng):
     """Problems, the states in which `local` leaves them, and their truths, in groups of one structure."""
 
     @jax.jit
@@ -86,7 +86,7 @@ def once_more(model: Resonant) -> Resonant:
 def added_to(local: Steered, pictures, seed: int = 0, share: float = 1.0) -> Resonant:
     """`local`, with a nonlocal part that has been taught."""
     rng = np.random.default_rng(seed)
-    groups = lessons(local, with_repeats(pictures, rng), math.ceil(share * LESSONS), CROP, rng)
+    groups = examples(local, with_repeats(pictures, rng), math.ceil(share * LESSONS), CROP, rng)
     return once_more(
         teach(Resonant.around(local, FRAMES, seed=seed), groups, math.ceil(share * UPDATES), rng)
     )

@@ -1,1 +1,1 @@
-"""Restoring one tile as a pure function of a model, the pixels and their capture."""
+"""Capture and pixels to result, in JAX: outlier weights, highlights, the colour transform and the solve."""

@@ -1,17 +1,19 @@
 """`apply`."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from nlrd_jax._apply.observation import expose, in_own_units, observe, with_white_kept
-from nlrd_jax._apply.policy import chosen, groups_for, models_for, units_for
-from nlrd_jax._apply.screening import Screened, can_screen, screen
-from nlrd_jax._apply.solving import solve_planes, stable
+from nlrd_jax._apply.pipeline import Defects, composed, find_defects, for_frame, solve_tile
+from nlrd_jax._apply.selection import selected
+from nlrd_jax._apply.solving import stable
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._numerics.arrays import as_float, bands_first, cast
-from nlrd_jax._numerics.compiling import is_concrete
+from nlrd_jax._numerics.compiling import is_concrete, is_outermost
 from nlrd_jax._numerics.shapes import AnyBands, Shape
 from nlrd_jax.core._running import check_schedule
 from nlrd_jax.core.model import Model
@@ -49,8 +51,9 @@ def apply(
 ) -> Array:
     """Restore an image in one piece. Pure, and open to `jit`, `vmap`, `grad` and `jvp`.
 
-    It gives what `restore(image, capture, model=model)` gives, except that it does not sharpen stars and
-    lamps apart, nor know a fill value such as -9999 by its number.
+    It gives what `restore(image, capture, model=model)` gives for an image that fits in one tile. With `T`
+    the tone curve, `K` the blur and `w` the outlier weights, that is `T(u)`, where `u` comes from the model's
+    steps of `u_t = diffusion(u) - λ Kᵀ w (K u - T⁻¹(image)) / σ²`.
 
     Args:
         model: A model. Outside a transformation, a preset's name or a model file will do.
@@ -78,7 +81,7 @@ def apply(
     if not isinstance(capture, Capture):
         raise ValueError(f"the capture is a {type(capture).__name__}; pass estimate_capture(image, kernel)")
     model, image = resolve(model), as_float("the image", image)
-    model = chosen(model, capture)
+    model = selected(model, capture)
     check_schedule(model, model.steps)
     axis = channel_axis_of(capture, image.shape, channel_axis)
     bands = bands_first(image, axis)
@@ -91,38 +94,35 @@ def apply(
         raise ValueError(
             "no pixel is observed; check the mask (True means observed) and the NaN in the image"
         )
-    result, solutions = _restored(model, bands, cast(capture, image.dtype))
-    if all(is_concrete(solution.status) for solution in solutions):
+    if is_outermost():
+        # As in `restore`, the stages run one by one, and meet the image's own units in float64.
+        capture = jax.tree.map(lambda x: np.asarray(x, float), capture)
+        result, solutions = _restored(model, np.asarray(bands, float), capture, image.dtype)
         list(map(stable, solutions))
-    return jnp.asarray(result[0]) if axis is None else jnp.moveaxis(result, 0, axis)
+    else:
+        result = _traced(model, bands, cast(capture, image.dtype), image.dtype)
+    result = jnp.asarray(result, image.dtype)
+    return result[0] if axis is None else jnp.moveaxis(result, 0, axis)
 
 
-@jax.jit
-def _restored(model: Model, bands: AnyBands, capture: Capture) -> tuple[AnyBands, list[Solution]]:
+def _restored(
+    model: Model, bands: AnyBands, capture: Capture, dtype: np.dtype
+) -> tuple[AnyBands, list[Solution]]:
     shape, operator = bands.shape[1:], capture.contradicted or capture.operator
-    image_shape, seen = operator.image_shape(shape), jnp.isfinite(bands)
-    grid = _borders.standard_grid(shape, operator.extent) if capture.boundary == "open" else shape
-    grid = grid if operator.is_local else shape
-    light = jnp.where(seen, capture.tone_curve.decode(jnp.where(seen, bands, 0)), jnp.nan)
-    results, solutions = [], []
-    for which, own in groups_for(model, capture):
-        places = _borders.corner(shape, grid)
-        units, placed = units_for(model, own), own.operator.placed(places, shape)
-        original = _borders.padded(light[which], grid, jnp.nan)
-        is_sought = capture.find_defects and can_screen(own.operator, shape)
-        screened = screen(original, own.operator) if is_sought else Screened(original)
-        observation = observe(expose(original, screened, own, units), own, units, placed)
-        found = solve_planes(
-            models_for(model, len(image_shape), len(own.noise), own.characters[0].sparse), observation
-        )
-        gray = observation.gray(jnp.stack([solution.u for solution in found]))
-        values = _borders.padded(bands[which], grid)
-        screened = screened.keeping(own.operator.kept_at(places, shape))
-        restored = screened.put_back(in_own_units(gray, own, units), values, operator)
-        results.append(_borders.cropped(restored, image_shape))
-        solutions += found
-    is_sound = seen.any() & jnp.stack([x.status != int(Status.UNSTABLE) for x in solutions]).all()
+    is_padded = capture.boundary == "open" and operator.is_local
+    grid = _borders.standard_grid(shape, operator.extent) if is_padded else shape
+    bands, places, defects = _borders.padded(bands, grid, np.nan), _borders.corner(shape, grid), Defects()
+    if capture.find_defects:
+        bands, defects = find_defects(bands, capture.operator, capture.tone_curve, shape)
+    capture = for_frame(capture, bands, defects, shape)
+    solved = solve_tile(model, bands, defects, capture, places, shape, dtype=dtype)
+    image = composed(solved, bands, defects, capture, places, shape)
+    return _borders.cropped(image, operator.image_shape(shape)), solved.solutions
+
+
+@functools.partial(jax.jit, static_argnames="dtype")
+def _traced(model: Model, bands: AnyBands, capture: Capture, dtype: np.dtype) -> AnyBands:
+    image, solutions = _restored(model, bands, capture, dtype)
+    is_stable = jnp.stack([x.status != int(Status.UNSTABLE) for x in solutions]).all()
     # A product, unlike a choice, makes the gradient NaN too.
-    return with_white_kept(jnp.concatenate(results), jnp.where(seen, bands, 0), capture) * jnp.where(
-        is_sound, 1, jnp.nan
-    ), solutions
+    return image * jnp.where(is_stable & jnp.isfinite(bands).any(), 1, jnp.nan)

@@ -1,21 +1,15 @@
-"""Running a function over a plane in patches of one shape, so that it is compiled once for all pictures.
+"""Cutting a plane into overlapping patches of one shape, so that a network compiles once for all images.
 
-Each patch is a picture of its own, with open borders. It runs on NumPy's arrays and on JAX's.
+Each patch has open borders: it lies in the corner of a periodic grid whose remainder is unobserved.
 """
 
-import itertools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from nlrd_jax._numerics.arrays import namespace
 from nlrd_jax._numerics.shapes import AnyArray, Shape
-from nlrd_jax._numerics.threads import in_order
 from nlrd_jax.physics._borders import GAP, cropped, padded, standard_grid
 
 _LEAST_SIDE, _LEAST_OVERLAP = 288, 32
@@ -23,112 +17,93 @@ _LEAST_SIDE, _LEAST_OVERLAP = 288, 32
 _UNIT = 8
 
 
-class _Axis(NamedTuple):
-    """Where each patch starts along one axis, and its share in the result at each of its pixels."""
+class Layout(NamedTuple):
+    """The plane's shape, a patch's grid, the part of it that the patch fills, and the overlap."""
 
-    starts: AnyArray
-    shares: AnyArray
+    shape: Shape
+    grid: Shape
+    span: Shape
+    overlap: int
+
+    @classmethod
+    def of(cls, shape: Shape, kernel_shape: Shape) -> "Layout":
+        """The layout for a periodic plane. A small one is its own only patch."""
+        width = _UNIT * math.ceil(max(kernel_shape) / _UNIT)
+        overlap = max(width, _LEAST_OVERLAP)
+        # At least two thirds of a side must lie outside the overlap and the padding.
+        side = max(standard_grid((3 * (width + GAP + overlap),) * 2, (0, 0))[0], _LEAST_SIDE)
+        # Two patches at once for a very wide kernel could take more memory than the whole plane.
+        if max(shape) <= side or (side > _LEAST_SIDE and math.prod(shape) <= 2 * side**2):
+            return cls(shape, shape, shape, 0)
+        return cls(shape, (side, side), ((side - width - GAP) // _UNIT * _UNIT,) * 2, overlap)
 
 
-def _along(is_seen: AnyArray, span: int, overlap: int) -> _Axis:
-    """As few patches as reach the last pixel that is seen, evenly spaced. Any others have no share."""
-    xp, stride = namespace(is_seen), span - overlap
-    end = len(is_seen) - xp.argmax(is_seen[::-1])
-    count = xp.maximum(-((overlap - end) // stride), 1)
-    index = xp.arange(max(math.ceil((len(is_seen) - overlap) / stride), 1))
-    starts = -_UNIT * (-index * xp.maximum(end - span, 0) // (_UNIT * xp.maximum(count - 1, 1)))
-    starts = xp.where(index < count, starts, 0)
-    seams = (starts + xp.roll(starts, 1) + span - _UNIT) // 2
-    places = starts[:, None] + xp.arange(span)[None]
-    rise, fall = (xp.clip(places - x[:, None], 0, _UNIT) for x in (seams, xp.roll(seams, -1)))
-    shares = xp.where(index[:, None] > 0, rise, _UNIT) - xp.where(index[:, None] + 1 < count, fall, 0)
-    return _Axis(starts, xp.where(index[:, None] < count, shares, 0).astype(np.float32) / _UNIT)
+def _along(is_seen: AnyArray, span: int, overlap: int) -> tuple[Array, Array]:
+    """The starts of evenly spaced patches that reach the last observed pixel, and their blending weights.
+
+    Their number is static, so those that are not needed have a weight of 0.
+    """
+    stride, end = span - overlap, len(is_seen) - jnp.argmax(is_seen[::-1])
+    count = jnp.maximum(-((overlap - end) // stride), 1)
+    index = jnp.arange(max(math.ceil((len(is_seen) - overlap) / stride), 1))
+    starts = -_UNIT * (-index * jnp.maximum(end - span, 0) // (_UNIT * jnp.maximum(count - 1, 1)))
+    starts = jnp.where(index < count, starts, 0)
+    seams = (starts + jnp.roll(starts, 1) + span - _UNIT) // 2
+    places = starts[:, None] + jnp.arange(span)[None]
+    rise, fall = (jnp.clip(places - x[:, None], 0, _UNIT) for x in (seams, jnp.roll(seams, -1)))
+    shares = jnp.where(index[:, None] > 0, rise, _UNIT) - jnp.where(index[:, None] + 1 < count, fall, 0)
+    return starts.astype(jnp.int32), jnp.where(index[:, None] < count, shares, 0).astype(jnp.float32) / _UNIT
 
 
 class Patches(NamedTuple):
-    """A way to cut a plane. Each patch lies in the corner of a periodic `grid`."""
+    """Where each patch starts, and its blending weights along the rows and the columns."""
 
-    grid: Shape
-    rows: _Axis
-    columns: _Axis
+    tops: AnyArray
+    lefts: AnyArray
+    down: AnyArray
+    across: AnyArray
 
     @classmethod
-    def of(cls, is_seen: AnyArray, kernel_shape: Shape) -> "Patches":
-        """Those of a periodic plane. A small one stays whole."""
-        xp, width = namespace(is_seen), _UNIT * math.ceil(max(kernel_shape) / _UNIT)
-        overlap = max(width, _LEAST_OVERLAP)
-        # Two thirds of a side, at least, must be new.
-        side = max(standard_grid((3 * (width + GAP + overlap),) * 2, (0, 0))[0], _LEAST_SIDE)
-        # Two patches at once for a very wide kernel could take more memory than the whole plane.
-        if max(is_seen.shape) <= side or (side > _LEAST_SIDE and is_seen.size <= 2 * side**2):
-            whole = (_Axis(xp.zeros(1, int), xp.ones((1, n), np.float32)) for n in is_seen.shape)
-            return cls(is_seen.shape, *whole)
-        span = (side - width - GAP) // _UNIT * _UNIT
-        return cls((side, side), *(_along(xp.any(is_seen, axis), span, overlap) for axis in (1, 0)))
+    def of(cls, is_seen: AnyArray, layout: Layout) -> "Patches":
+        (tops, down), (lefts, across) = (
+            _along(jnp.any(is_seen, axis), span, layout.overlap)
+            for axis, span in zip((1, 0), layout.span, strict=True)
+        )
+        rows, columns = jnp.indices((len(tops), len(lefts))).reshape(2, -1)
+        return cls(tops[rows], lefts[columns], down[rows], across[columns])
 
-    @property
-    def _span(self) -> Shape:
-        return self.rows.shares.shape[1], self.columns.shares.shape[1]
+    def cut(self, planes: AnyArray, layout: Layout) -> Array:
+        """`(planes, rows, columns)` as `(patches, planes, *grid)`. One that is not needed is all zeros."""
+        if not layout.overlap:
+            return jnp.asarray(planes)[None]
+        planes = padded(jnp.asarray(planes), _room(layout))
 
-    def map(
-        self, function: Callable[..., AnyArray], count: int, wanted: AnyArray, *arrays: AnyArray
-    ) -> AnyArray:
-        """The `count` planes that `function` makes of each patch of the arrays, joined together.
+        def one(patch: Patches) -> Array:
+            window = lax.dynamic_slice(planes, _corner(patch), (len(planes), *layout.span))
+            is_needed = patch.down.any() & patch.across.any()
+            return padded(jnp.where(is_needed, window, jnp.zeros_like(window)), layout.grid)
 
-        A patch with no `wanted` pixel gives zeros.
-        """
-        room = tuple(max(n + _UNIT, span) for n, span in zip(wanted.shape, self._span, strict=True))
-        xp = namespace(wanted, arrays)
-        add = self._add_traced if xp is jnp else self._add
-        total = add(xp.zeros((count, *room), arrays[0].dtype), function, wanted, arrays)
-        return cropped(total, wanted.shape)
+        return lax.map(one, self)  # type: ignore[no-any-return]
 
-    def _add(
-        self,
-        total: AnyArray,
-        function: Callable[..., AnyArray],
-        wanted: AnyArray,
-        arrays: tuple[AnyArray, ...],
-    ) -> AnyArray:
-        def spans(axis: _Axis) -> list[tuple[slice, AnyArray]]:
-            return [(slice(a, a + len(x)), x) for a, x in zip(*axis, strict=True) if x.any()]
+    def joined(self, stack: AnyArray, layout: Layout) -> Array:
+        """The inverse of `cut`, with the patches blended where they overlap."""
+        if not layout.overlap:
+            return jnp.asarray(stack)[0]
 
-        def run(window: tuple[slice, slice]) -> np.ndarray:
-            return np.asarray(function(*(padded(x[..., *window], self.grid) for x in arrays)))
+        def add(total: Array, item: tuple[Patches, Array]) -> tuple[Array, None]:
+            patch, values = item
+            values = patch.down[None, :, None] * patch.across[None, None] * cropped(values, layout.span)
+            window = lax.dynamic_slice(total, _corner(patch), values.shape)
+            return lax.dynamic_update_slice(total, window + values, _corner(patch)), None
 
-        every = itertools.product(spans(self.rows), spans(self.columns))
-        chosen = [((i, j), down, across) for (i, down), (j, across) in every if wanted[i, j].any()]
-        results = in_order(run, [window for window, *_ in chosen])
-        for (window, down, across), result in zip(chosen, results, strict=True):
-            total[:, *window] += np.outer(down, across) * cropped(result, self._span)
-        return total
+        total = jnp.zeros((stack.shape[1], *_room(layout)), stack.dtype)
+        return cropped(lax.scan(add, total, (self, jnp.asarray(stack)))[0], layout.shape)
 
-    def _add_traced(
-        self,
-        total: AnyArray,
-        function: Callable[..., AnyArray],
-        wanted: AnyArray,
-        arrays: tuple[AnyArray, ...],
-    ) -> AnyArray:
-        wanted, *planes = (padded(x, total.shape[1:]) for x in (wanted, *arrays))
 
-        def visit(total: Array, index: Array) -> tuple[Array, None]:
-            (top, down), (left, across) = (
-                jax.tree.map(lambda x, i=i: jnp.asarray(x)[i], axis)
-                for axis, i in zip((self.rows, self.columns), index, strict=True)
-            )
+def _corner(patch: Patches) -> tuple[AnyArray, ...]:
+    return 0 * patch.tops, patch.tops, patch.lefts
 
-            def window(x: AnyArray) -> Array:
-                rows = lax.dynamic_slice_in_dim(x, top, len(down), x.ndim - 2)
-                return lax.dynamic_slice_in_dim(rows, left, len(across), x.ndim - 1)
 
-            def run() -> Array:
-                result = cropped(function(*(padded(window(x), self.grid) for x in planes)), self._span)
-                return window(total) + jnp.outer(down, across).astype(total.dtype)[None] * result
-
-            is_wanted = window(wanted).any() & down.any() & across.any()
-            patch = lax.cond(is_wanted, run, lambda: window(total))
-            return lax.dynamic_update_slice(total, patch, (0 * top, top, left)), None
-
-        indices = jnp.asarray(list(np.ndindex(len(self.rows.starts), len(self.columns.starts))))
-        return lax.scan(visit, jnp.asarray(total), indices)[0]
+def _room(layout: Layout) -> Shape:
+    """A shape that holds every patch."""
+    return tuple(max(n + _UNIT, span) for n, span in zip(layout.shape, layout.span, strict=True))

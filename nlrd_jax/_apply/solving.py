@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from nlrd_jax._apply.observation import Observation
-from nlrd_jax._apply.policy import PlaneModels
+from nlrd_jax._apply.selection import PlaneModels
 from nlrd_jax._numerics.compiling import is_outermost
 from nlrd_jax._numerics.memory import release_freed
 from nlrd_jax._numerics.shapes import AnyArray
@@ -42,11 +42,11 @@ def solve_planes(
     models = models.for_narrow_blur() if observation.is_narrow else models
 
     def solved(index: int, guide: AnyArray | None) -> Solution:
-        model, count, plane = models.brightness, steps[index] if steps else None, planes[index]
+        model, count, plane = models.luminance, steps[index] if steps else None, planes[index]
         if guide is None:
             plane = plane._replace(guide=None)
         else:
-            model, count, plane = models.colour or model, None, plane._replace(guide=plane.guide * guide)  # type: ignore[operator]
+            model, count, plane = models.chroma or model, None, plane._replace(guide=plane.guide * guide)  # type: ignore[operator]
         work = plane.f.size * model.steps
         is_large = not plane.operator.is_convolution or work > _SMALL_WORK
         return run(model, plane, steps=count, checkpoint=is_large, is_brief=is_once and work < _BRIEF_WORK)
@@ -63,7 +63,7 @@ def solve_planes(
 
         return list(in_order(finished, indices, 1 if is_large else 2))
 
-    alone = len(planes if models.colour is None else observation.leading)
+    alone = len(planes if models.chroma is None else observation.leading)
     solutions = each(range(alone))
-    brightness = np.asarray(solutions[0].u) if is_eager else solutions[0].u
-    return solutions + each(range(alone, len(planes)), brightness)
+    luminance = np.asarray(solutions[0].u) if is_eager else solutions[0].u
+    return solutions + each(range(alone, len(planes)), luminance)

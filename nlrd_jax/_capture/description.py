@@ -62,5 +62,5 @@ def noise(noises: tuple[Noise, ...], typical: AnyArray, fine: float) -> str:
     text = listed(np.sqrt(noise.variance(level)) for noise, level in zip(noises, typical, strict=True))
     if any(noise.gain for noise in noises):
         parts = (f"{name} {listed(getattr(x, name) for x in noises)}" for name in ("read", "gain", "offset"))
-        text += f" at a typical brightness, and rising with the light ({'; '.join(parts)})"
-    return f"a standard deviation of {text}" + "; coarser than white noise" * (fine < -0.15)
+        text += f" at a typical intensity, and rising with the signal ({'; '.join(parts)})"
+    return f"a standard deviation of {text}" + "; spatially correlated" * (fine < -0.15)

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from nlrd_jax._capture.record import Capture, Character, Levels, Planes
@@ -15,7 +16,8 @@ from nlrd_jax.physics._blurs import checked_kernel
 from nlrd_jax.physics._convolution import Convolution
 from nlrd_jax.physics._noise import Noise
 
-KIND, VERSION = "capture", 1
+# Format 1 has no thumbnail, and has other flags for each band.
+KIND, VERSION = "capture", 2
 
 _OPERATORS: dict[str, Callable[..., Operator]] = {
     cls.__name__: cls for cls in (Convolution, Defocus, Downsample, PerChannel, Varying)
@@ -36,6 +38,8 @@ def write(capture: Capture, path: PathLike, overwrite: bool) -> None:
         "saturation": capture.saturation,
         "noise": np.array([(x.read, x.gain, x.offset) for x in capture.noise]),
     }
+    if capture.thumbnail is not None:
+        arrays["thumbnail"] = capture.thumbnail
     parts = {"levels": capture.levels._asdict(), "planes": capture.planes._asdict()}
     for role in ("operator", "contradicted"):
         if (operator := getattr(capture, role)) is not None:
@@ -66,6 +70,7 @@ def _built(header: _archive.Header, arrays: dict[str, np.ndarray]) -> Capture:
         tone_curve=ToneCurve(**header["tone_curve"]),
         levels=Levels(**dict.fromkeys(("background", "dark"), arrays["levels.low"]) | part("levels")),
         planes=Planes(**part("planes")),
+        thumbnail=arrays.get("thumbnail"),
         characters=tuple(Character(**fields) for fields in header["characters"]),
         **{name: header[name] for name in (*_SETTINGS, "kernel_error", "data_range")},
     )
@@ -79,9 +84,25 @@ def _built(header: _archive.Header, arrays: dict[str, np.ndarray]) -> Capture:
     return capture.replace(saturation=capture.saturation)
 
 
+def _migrated(glare: bool = False, rough: bool = False, **others: bool) -> dict[str, bool]:
+    """A band's flags of format 1, in which `glare` marked a kernel that misfits the highlights."""
+    return others | {"uncertain": rough or glare}
+
+
 def read(path: PathLike) -> Capture:
     header, arrays = _archive.read(path, KIND, VERSION)
     try:
+        if header["version"] == 1:
+            header["characters"] = [_migrated(**fields) for fields in header["characters"]]
         return _built(header, arrays)
     except (KeyError, TypeError, ValueError) as error:
         raise FileError(f"{path}: is not a whole nlrd capture file ({error}); make it again") from error
+
+
+def holds_same(path: PathLike, capture: Capture) -> bool:
+    """Whether a file holds this capture, to within rounding."""
+    (saved, structure), (given, expected) = map(jax.tree.flatten, (read(path), capture))
+    return str(structure) == str(expected) and all(
+        np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-4, atol=0, equal_nan=True)
+        for a, b in zip(saved, given, strict=True)
+    )

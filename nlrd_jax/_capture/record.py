@@ -37,11 +37,11 @@ class Levels(NamedTuple):
     Attributes:
         low: The least value.
         typical: The value whose noise stands for the band's.
-        ordinary: The greatest value that is no star or lamp.
+        ordinary: The greatest value that is no point source.
         high: The greatest value.
         unit: The typical noise when the scene was measured. Bands are weighed to make it alike.
         background: The value of the quiet parts: the sky, or a stack's haze.
-        dark: The value from which the models for light count it.
+        dark: The value from which the models for point sources count intensity.
     """
 
     low: AnyPerBand
@@ -54,14 +54,14 @@ class Levels(NamedTuple):
 
 
 class Planes(NamedTuple):
-    """The mixtures of the bands that are restored: brightness first, and then colour.
+    """The mixtures of the bands that are restored: luminance first, and then chroma.
 
     Attributes:
         rotation: The orthogonal matrix from bands to planes.
         noise: Each plane's noise, as a multiple of what it would be if the bands' noise were independent.
         spectrum: Each plane's `NoiseSpectrum`.
         contrast: How far a plane's ordinary values spread, in the `unit` of the levels.
-        guidance: How far the restored brightness may steer a plane, from 0 to 1.
+        guidance: How far the restored luminance may steer a plane, from 0 to 1.
     """
 
     rotation: Float[AnyArray, "bands bands"]
@@ -76,16 +76,16 @@ class Character(NamedTuple):
 
     Attributes:
         narrow: Whether its blur lies within 7 pixels a side.
-        sparse: Whether it is light on a dark ground. In a plane, that means a field of stars or beads.
-        glare: Whether its clipped lamps are held back, since the kernel does not explain them.
-        rough: Whether its blur is an estimated map, or a kernel that some of the picture contradicts.
+        sparse: Whether it is sparse on a dark background. In a plane, that means stars or beads.
+        uncertain: Whether its blur is an estimated map, or a kernel that some of the picture contradicts.
+        sharp: Whether a search found no blur, so that its pixels are left as they are.
         steered: Whether its plane has so little detail that the first may steer it.
     """
 
     narrow: bool = False
     sparse: bool = False
-    glare: bool = False
-    rough: bool = False
+    uncertain: bool = False
+    sharp: bool = False
     steered: bool = False
 
 
@@ -155,6 +155,8 @@ class Capture:
     planes: Planes
     # The blur as it was given, if the scene contradicted it. Grids and tiles are laid out for that one.
     contradicted: Operator | None = None
+    # A few pixels of the frame that a focus map was estimated from, by which another view is recognised.
+    thumbnail: AnyArray | None = None
     characters: tuple[Character, ...] = dataclasses.field(metadata={"static": True})
     boundary: str = dataclasses.field(default="open", metadata={"static": True})
     channel_axis: int | None = dataclasses.field(default=None, metadata={"static": True})
@@ -182,10 +184,12 @@ class Capture:
             )
         for name in {"floor", "saturation"} & set(changes):
             changes[name] = _per_band(name, changes[name], count)
+        if {"kernel", "noise"} & set(changes):
+            changes["characters"] = tuple(x._replace(sharp=False) for x in self.characters)
         if "floor" in changes:
             changes["proven_floor"] = changes["floor"]
-        capture = self._with_kernel(changes.pop("kernel")) if "kernel" in changes else self  # type: ignore[arg-type]
-        capture = dataclasses.replace(capture, **changes)  # type: ignore[arg-type]
+        capture = dataclasses.replace(self, **{name: x for name, x in changes.items() if name != "kernel"})  # type: ignore[arg-type]
+        capture = capture._with_kernel(changes["kernel"]) if "kernel" in changes else capture  # type: ignore[arg-type]
         check_boundary(capture.boundary)
         check_data_range(capture.data_range)
         if is_concrete(error := capture.kernel_error) and not (np.ndim(error) == 0 and 0 <= error < np.inf):
@@ -199,11 +203,11 @@ class Capture:
             pairs = zip(characters, operator.channels(count), strict=True)
             characters = tuple(character._replace(narrow=is_narrow(own)) for character, own in pairs)
         if self.operator.mixes_channels and not operator.mixes_channels:
-            brightness = jax.tree.map(lambda x: x[:1].repeat(count, 0), planes)
-            planes = brightness._replace(rotation=np.eye(count), noise=np.ones(count))
+            luminance = jax.tree.map(lambda x: x[:1].repeat(count, 0), planes)
+            planes = luminance._replace(rotation=np.eye(count), noise=np.ones(count))
             characters = tuple(character._replace(steered=False) for character in characters)
         return dataclasses.replace(
-            self, operator=operator, contradicted=None, planes=planes, characters=characters
+            self, operator=operator, contradicted=None, thumbnail=None, planes=planes, characters=characters
         )
 
 
@@ -212,7 +216,7 @@ def _in_words(capture: Capture) -> str:
     levels, count, characters = capture.levels, len(capture.noise), capture.characters
     steered, clips = sum(x.steered for x in characters), np.isfinite(capture.saturation)
     span = f"from {description.listed(levels.low, 5)} to {description.listed(levels.high, 5)}"
-    mixing = f"mixed, and brightness steers {steered} planes of colour" if steered else "mixed into planes"
+    mixing = f"mixed, and luminance steers {steered} chroma planes" if steered else "mixed into planes"
     lines = {
         "Blur": description.blur(capture.operator, capture.contradicted),
         "Kernel's error": f"{capture.kernel_error:.1%} of the contrast" if capture.kernel_error else "none",
@@ -223,11 +227,10 @@ def _in_words(capture: Capture) -> str:
         if np.isfinite(capture.floor).any()
         else "none",
         "Clipping": f"at {description.listed(capture.saturation, 5)}" if clips.any() else "none",
-        "Scene": "light on a dark ground" * all(x.sparse for x in characters),
-        "Lamps": "held back, since the kernel does not explain them" * any(x.glare for x in characters),
-        "Tone curve": "none; the values are taken for light"
+        "Scene": "point sources on a dark background" * all(x.sparse for x in characters),
+        "Tone curve": "none; the values are taken as linear intensity"
         if capture.tone_curve.name == "linear"
-        else f"sRGB with white at {capture.tone_curve.white:g}; the figures here are of light",
+        else f"sRGB with white at {capture.tone_curve.white:g}; the figures here are in linear intensity",
         "Channels": (mixing if capture.operator.mixes_channels else "restored one by one") * (count > 1),
         "Borders": "open; the scene goes on beyond them" if capture.boundary == "open" else "periodic",
         "Defects": "sought in each picture" if capture.find_defects else "not sought",

@@ -7,7 +7,7 @@ import jax
 from nlrd_jax._numerics.arrays import Values, namespace
 
 NAMES = ("linear", "srgb")
-# Where the straight foot of the sRGB curve ends, as a value and as light.
+# Where the straight foot of the sRGB curve ends, as a value and in linear intensity.
 _FOOT, _DARK = 0.04045, 0.0031308
 
 
@@ -36,3 +36,6 @@ class ToneCurve:
             return light
         xp, x = namespace(light), light / self.white
         return self.white * xp.where(x <= _DARK, x * 12.92, 1.055 * xp.maximum(x, _DARK) ** (1 / 2.4) - 0.055)
+
+
+LINEAR = ToneCurve()

@@ -3,6 +3,7 @@
 It runs on NumPy's arrays, in float64, and on JAX's.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -11,14 +12,19 @@ from jaxtyping import Float
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._numerics.arrays import Values, along_bands, namespace
 from nlrd_jax._numerics.shapes import AnyArray, AnyBands, AnyPerBand, Number
+from nlrd_jax.physics._noise import Noise, rescaled
 
 FULL_SCALE = 255.0
+# The least noise that deblurring assumes, in gray levels, so that it stays well posed.
+_LEAST_NOISE = 1e-3
+# The same when enlarging, where only the diffusion can fill in between the samples.
+_LEAST_IF_ENLARGED = 0.3
 # Data that reaches no more than this share of its full scale is stretched, as if that were unknown.
 _DIM = 1 / 8
 # Noise carries an 8-bit picture some way beyond its range.
 _OVERSHOOT = 1.6
 _USUAL_NOISE = 3.0
-# Without its lights, a scene reaches this many times as far as its ordinary values.
+# Without its point sources, a scene reaches this many times as far as its ordinary values.
 REACH = 4
 
 
@@ -74,12 +80,12 @@ def mixed(
     return result if shift is None else result + along_bands(shift.astype(bands.dtype), bands)
 
 
-def units_of(capture: Capture, *, keeps_levels: bool = False, without_lights: bool = False) -> Units:
+def units_of(capture: Capture, *, keeps_levels: bool = False, is_robust: bool = False) -> Units:
     """The units of bands that are restored together.
 
     Args:
         keeps_levels: Leave values alone that are on the 0-255 scale already.
-        without_lights: Let stars and lamps go beyond that scale, since they will be taken out.
+        is_robust: Let point sources go beyond that scale, so that they do not squeeze the rest.
     """
     low, _, ordinary, high, unit, *_ = capture.levels
     xp = namespace(capture.levels, capture.data_range)
@@ -92,10 +98,39 @@ def units_of(capture: Capture, *, keeps_levels: bool = False, without_lights: bo
     else:
         full_scale, is_known = capture.data_range, largest > _DIM * capture.data_range  # type: ignore[assignment]
     noise = FULL_SCALE * xp.where(varied, unit / xp.where(is_known, full_scale, span), xp.inf).min()
-    if without_lights:
+    if is_robust:
         reach = xp.where(varied, xp.minimum(REACH * (ordinary - low) / span, 1), 0).max()
         noise = xp.maximum(noise, xp.minimum(noise / reach, _USUAL_NOISE))
     offset, scale = xp.where(is_known, 0, low), noise / unit
     scale = xp.minimum(scale, xp.where(varied, scale, 0).max())
     peak = (xp.maximum(abs(high - offset), abs(low - offset)) * scale).max()
     return Units(offset, scale, capture.planes.rotation, peak, noise)
+
+
+def gray_noise(capture: Capture, units: Units) -> list[Noise]:
+    """Each band's noise in gray levels. Half a photon keeps the weight of the darkest pixels finite."""
+    xp, noises = namespace(capture.noise, units), []
+    for noise, offset, scale in zip(capture.noise, units.offset, units.scale, strict=True):
+        noise = rescaled(noise, offset, scale)
+        read = xp.maximum(xp.maximum(noise.read, noise.gain / 2), _LEAST_NOISE)
+        noises.append(dataclasses.replace(noise, read=read))
+    return noises
+
+
+def typical_variance(capture: Capture, units: Units) -> AnyPerBand:
+    """The variance that stands for each band, in gray levels."""
+    pairs = zip(gray_noise(capture, units), units.to_gray(capture.levels.typical), strict=True)
+    return namespace(capture.noise, units).stack([noise.variance(level) for noise, level in pairs])
+
+
+def plane_variance(units: Units, variance: AnyBands) -> AnyBands:
+    """The variance that independent noise in the bands leaves in each plane."""
+    return mixed(units.rotation**2 / len(variance), variance)
+
+
+def plane_noise(capture: Capture, units: Units) -> AnyPerBand:
+    """Each plane's typical noise, with the kernel's error: `√(σ² + (error · contrast)²)`."""
+    planes = capture.planes
+    variance = planes.noise**2 * plane_variance(units, typical_variance(capture, units))
+    variance = variance.clip(_LEAST_IF_ENLARGED**2) if capture.operator.scale > 1 else variance
+    return (variance + (capture.kernel_error * planes.contrast * units.noise) ** 2) ** 0.5

@@ -1,25 +1,24 @@
-"""From the survey of a scene to its capture, so that its tiles and its training crops agree."""
+"""From the statistics of a scene to its capture, so that its tiles and its training crops agree."""
 
 import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
+from nlrd_jax._capture.levels import adapted
 from nlrd_jax._capture.record import Capture, Character, Levels, is_narrow, joined
+from nlrd_jax._capture.tone_curves import ToneCurve
 from nlrd_jax._capture.units import REACH, units_of
 from nlrd_jax._estimate.colour import separate_planes, with_planes
-from nlrd_jax._estimate.darkness import dark_levels, of_quiet_pixels
 from nlrd_jax._estimate.indirect import calibrate_indirectly
 from nlrd_jax._estimate.kernel_error import is_irregular, kernel_error
-from nlrd_jax._estimate.lamps import would_ring
 from nlrd_jax._estimate.noise import estimator as noise_estimator
 from nlrd_jax._estimate.noise.white import least_noise, sorted_values
 from nlrd_jax._estimate.positivity import possible_part
 from nlrd_jax._estimate.request import Request
 from nlrd_jax._estimate.star_classifier import holds_stars
-from nlrd_jax._estimate.statistics import Survey
+from nlrd_jax._estimate.statistics import Statistics
 from nlrd_jax._numerics.shapes import Bands, PerBand, Plane, Psf
-from nlrd_jax._screening.glare import without_lamps
 from nlrd_jax.physics._blurs import is_undersampled, sharpest
 from nlrd_jax.physics._convolution import Convolution
 from nlrd_jax.physics._noise import Noise, rescaled, spectrum_of
@@ -28,7 +27,7 @@ from nlrd_jax.physics._noise import Noise, rescaled, spectrum_of
 _SPARSE = 0.12
 # Bands whose estimated noise is within this factor keep their balance, which the estimates would upset.
 _ALIKE = 2.2
-# A found kernel that misfits more of a picture than this is rough in the rest too.
+# A found kernel that misfits more of a picture than this is uncertain in the rest too.
 _MOST_UNFITTED = 0.01
 
 
@@ -49,20 +48,18 @@ def _is_round(kernel: Psf) -> bool:
 
 
 def _is_sky(
-    request: Request,
     kernel: Psf,
     by_band: list[list[Plane]],
     noises: list[Noise],
     background: PerBand,
     middle: PerBand,
-    has_lamps: bool,
+    has_highlights: bool,
 ) -> bool:
     """Whether a plane is a field of stars or beads. Levels are from 0 to 1."""
     quiet = np.sqrt(list(map(Noise.variance, noises, background)))
     if kernel.size == 1 or np.any(middle > _SPARSE + 4 * quiet.max()) or not _is_round(kernel):
         return False
-    may_be_night = has_lamps and not request.holds_measurements
-    return request.is_measured or all(holds_stars(*x, may_be_night) for x in zip(by_band, quiet, strict=True))
+    return all(holds_stars(*x, has_highlights) for x in zip(by_band, quiet, strict=True))
 
 
 def _with_floor(noise: Noise, floor: float) -> Noise:
@@ -75,7 +72,7 @@ def _by_band(raw: list[Bands], low: PerBand, span: PerBand) -> list[list[Plane]]
     return [[(sample[band] - low[band]) / span[band] for sample in raw] for band in range(len(low))]
 
 
-def _outline(request: Request, found: Survey, scene: Survey) -> Capture:
+def _outline(request: Request, found: Statistics, scene: Statistics) -> Capture:
     """What the range of the values shows. It is the whole capture of a scene that has nothing in it."""
     low, high = (np.where(np.isfinite(scene.low), x, 0) for x in (scene.low, scene.high))
     count, unit = len(low), np.where(high > low, high - low, 1) / 255
@@ -89,35 +86,36 @@ def _outline(request: Request, found: Survey, scene: Survey) -> Capture:
         floor=np.where(is_light, 0, -np.inf),
         proven_floor=np.where(is_light & is_proven, 0, -np.inf),
         saturation=np.array([_saturation(counts, request.data_range) for counts in found.top]),
-        tone_curve=request.tone_curve,
+        tone_curve=ToneCurve(),
         levels=Levels(
             low=low, typical=low, ordinary=low + 255 * unit, high=high, unit=unit, background=low, dark=low
         ),
         planes=separate_planes(count),
-        characters=(Character(narrow=is_narrow(request.operator)),) * count,
+        characters=(Character(narrow=is_narrow(request.operator), sharp=request.is_sharp),) * count,
         boundary=request.boundary,
         find_defects=request.find_defects,
+        thumbnail=found.thumbnail,
     )
 
 
 def _is_trusted(request: Request) -> bool:
-    return request.trust_kernel or request.is_measured or not request.operator.is_convolution
+    return request.trust_kernel or not request.operator.is_convolution
 
 
 def _examined(
-    request: Request, by_band: list[list[Plane]], stated: Sequence[Noise] | None, has_lamps: bool
+    request: Request, by_band: list[list[Plane]], stated: Sequence[Noise] | None, has_highlights: bool
 ) -> tuple[Psf, list[Noise]]:
     """The kernel, narrowed if the samples contradict it, and each band's noise."""
     given, alone = sharpest(request.operator.blurs), len(by_band) == 1
     kernel, noises = noise_estimator.examine(
-        by_band, given, stated, trust_kernel=_is_trusted(request), alone=alone, has_lamps=has_lamps
+        by_band, given, stated, trust_kernel=_is_trusted(request), alone=alone, has_highlights=has_highlights
     )
     if request.operator.scale > 1 and stated is None:
         noises = list(map(noise_estimator.without_aliasing, noises, by_band))
     return kernel, [_with_floor(x, least_noise(blocks)) for x, blocks in zip(noises, by_band, strict=True)]
 
 
-def _calibrate_together(request: Request, found: Survey, scene: Survey) -> Capture:
+def _calibrate_together(request: Request, found: Statistics, scene: Statistics) -> Capture:
     capture = _outline(request, found, scene)
     if not request.operator.is_local:
         return calibrate_indirectly(request, capture, found.samples[0].values)
@@ -132,36 +130,24 @@ def _calibrate_together(request: Request, found: Survey, scene: Survey) -> Captu
         rescaled(n, a, 1 / b) for n, a, b in zip(request.noise, low, span, strict=True)
     ]
     middle, ordinary = np.array([np.quantile(np.append(sorted_values(b), 0), [0.5, 0.9]) for b in by_band]).T
-    has_lamps = bool(np.any(np.isfinite(saturation) & (middle < 0.45)))
-    kernel, noises = _examined(request, by_band, stated, has_lamps)
+    has_highlights = bool(np.any(np.isfinite(saturation) & (middle < 0.45)))
+    kernel, noises = _examined(request, by_band, stated, has_highlights)
 
     floors = (np.asarray(capture.floor) - low) / span
-    dark, background = np.array(list(map(dark_levels, by_band, noises, floors))).T
-    is_sky = given.ndim == 2 and _is_sky(
-        request, kernel, by_band, noises, background, middle[varied], has_lamps
-    )
-    # A blur within about a pixel leaves no trail to test it by, and too little to erode.
-    may_glare = has_lamps and kernel.ndim == 2 and kernel.size > 1 and not is_undersampled(kernel)
-    may_glare &= request.operator.scale == 1
-    if has_glare := (may_glare and not (is_sky or request.holds_measurements)) and would_ring(
-        raw, low, span, saturation, kernel
-    ):
-        raw = [without_lamps(sample, saturation) for sample in raw]
-        by_band = _by_band(raw, low, span)
-        kernel, noises = _examined(request, by_band, stated, has_lamps)
+    frame = found.levels
+    background = np.nan_to_num((frame.background - low) / span)
+    is_sky = given.ndim == 2 and _is_sky(kernel, by_band, noises, background, middle[varied], has_highlights)
     if is_sky and stated is None:
-        noises = list(map(of_quiet_pixels, noises, by_band, background))
+        noises = list(map(noise_estimator.of_quiet_pixels, noises, by_band, background))
     # Undoing a coarse PSF takes the sky beside any star under zero, so stars prove nothing.
     if given.ndim == 2 and is_undersampled(kernel) and not (_is_trusted(request) or is_sky):
         kernel = possible_part(kernel, by_band, noises, floors)
-    # No part of the scene may lie further under darkness than noise would take it.
-    dark = np.minimum(dark, 5 * np.sqrt(list(map(Noise.variance, noises, background))))
 
     reads = np.array([noise.read for noise in noises])
     ordinary = np.maximum(ordinary, 6 * reads)
-    # The stars and lamps of a blurred plane do not decide its typical noise.
+    # The point sources of a blurred plane do not decide its typical noise.
     reach = np.minimum(REACH * ordinary, 1) if given.ndim == 2 and given.size > 1 else np.ones(len(low))
-    typical = np.array(list(map(noise_estimator.typical_brightness, noises, by_band, reach)))
+    typical = np.array(list(map(noise_estimator.typical_intensity, noises, by_band, reach)))
     unit = span * np.sqrt([noise.variance(level) for noise, level in zip(noises, typical, strict=True)])
     if stated is None and np.max(unit[varied]) < _ALIKE * np.min(unit[varied]):
         unit[varied] = np.median(unit[varied])
@@ -181,28 +167,32 @@ def _calibrate_together(request: Request, found: Survey, scene: Survey) -> Captu
             high,
             unit,
             low + span * background,
-            low + span * dark,
+            low,
         ),
     )
+    dark = adapted(capture, frame._replace(low=low, high=high)).levels.dark
+    capture = dataclasses.replace(capture, levels=capture.levels._replace(dark=dark))
     # The model for sparse volumes and signals takes a gray level of 0 for darkness.
     is_dark = (middle < _SPARSE + 4 * reads) & (units_of(capture).offset <= low)
     # Haze lights up the ground of a stack, but its photons still show in the noise.
     is_dark |= [given.ndim == 3 and given.size > 1 and noise.gain > 0 for noise in noises]
     is_sparse = is_sky if given.ndim == 2 else bool(is_dark[varied].all())
-    is_rough = operator.is_estimated or has_glare or request.unfitted > _MOST_UNFITTED
-    character = Character(is_narrow(operator), is_sparse, has_glare, is_rough)
+    is_uncertain = (
+        operator.is_estimated or request.unfitted > _MOST_UNFITTED or (request.is_blind and has_highlights)
+    )
+    character = Character(is_narrow(operator), is_sparse, is_uncertain, request.is_sharp)
     capture = dataclasses.replace(capture, characters=(character,) * len(low))
     capture = with_planes(
         capture,
         raw,
         list(map(spectrum_of, noises)),
         estimate=stated is None,
-        is_photograph=len(low) == 3 and not request.holds_measurements,
+        is_photograph=len(low) == 3,
     )
     return dataclasses.replace(capture, kernel_error=kernel_error(request, capture))
 
 
-def calibrate(request: Request, found: Survey, scene: Survey | None = None) -> Capture:
+def calibrate(request: Request, found: Statistics, scene: Statistics | None = None) -> Capture:
     """Measure the noise, the levels and the planes. If `found` is a crop, `scene` gives the range."""
     scene, count = scene or found, len(found.low)
     if request.operator.mixes_channels:

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from nlrd_jax._apply.observation import plane_variance, typical_variance
 from nlrd_jax._capture.record import Capture, Planes
-from nlrd_jax._capture.units import units_of
+from nlrd_jax._capture.units import plane_variance, typical_variance, units_of
 from nlrd_jax._estimate.noise import estimator as noise_estimator
 from nlrd_jax._estimate.noise.white import blocking_variance, sorted_values
 from nlrd_jax._numerics.shapes import Bands, PerBand
@@ -34,7 +33,7 @@ def separate_planes(count: int) -> Planes:
 
 
 def principal_axes(samples: list[Bands]) -> tuple[Float[np.ndarray, "bands bands"], PerBand]:
-    """Directions in which the bands' detail is uncorrelated, brightness first, and its variance in each."""
+    """Directions in which the bands' detail is uncorrelated, luminance first, and its variance in each."""
     bands = len(samples[0])
     covariance, count = np.zeros((bands, bands)), 1
     for sample in samples:
@@ -59,7 +58,7 @@ def _measured(capture: Capture, mixed: list[Bands], expected: list[_PlaneNoise])
     if first.spectrum.fine < noise_estimator.WHITE and blocking_variance([sample[0] for sample in mixed]):
         others = [x._replace(level=_JPEG_COLOUR * x.level) for x in others]
     if all(x.spectrum.fine > noise_estimator.WHITE and x.level > least for x in others):
-        # White noise in colour is the same in brightness, where texture would inflate its estimate.
+        # White noise in chroma is the same in luminance, where texture would inflate its estimate.
         first = first._replace(level=min(first.level, float(np.mean([x.level for x in others]))))
     return [first, *others]
 

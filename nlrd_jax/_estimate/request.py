@@ -5,7 +5,6 @@ import math
 from typing import TypedDict
 
 from nlrd_jax._capture.record import Capture, check_data_range, checked_operator
-from nlrd_jax._capture.tone_curves import ToneCurve
 from nlrd_jax._numerics.shapes import Shape
 from nlrd_jax.physics._borders import check_boundary
 from nlrd_jax.physics._convolution import Blur
@@ -22,12 +21,10 @@ class Options(TypedDict, total=False):
     nonnegative: bool | None
     find_defects: bool
     trust_kernel: bool
-    tone_curve: ToneCurve
     curve_odds: float
     is_blind: bool
     unfitted: float
-    is_measured: bool
-    holds_measurements: bool
+    is_sharp: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,11 +34,10 @@ class Request:
     Attributes:
         operator: Its kernels sum to 1.
         noise: One for each band, or None to estimate them.
-        curve_odds: The log odds that the values are sRGB, if the pixels are to settle that.
+        curve_odds: The log odds that the values are sRGB, if the pixels are to decide that.
         is_blind: Whether the kernel was found from the picture, and so is surely somewhat wrong.
         unfitted: The share of the picture that such a kernel does not fit.
-        is_measured: Whether it was measured from the picture's own points.
-        holds_measurements: Whether its file says that it is an instrument's, and so no photograph.
+        is_sharp: Whether a search found no blur, so that the pixels are to be left as they are.
     """
 
     operator: Operator
@@ -51,18 +47,16 @@ class Request:
     nonnegative: bool | None = None
     find_defects: bool = True
     trust_kernel: bool = False
-    tone_curve: ToneCurve = ToneCurve()
     curve_odds: float = -math.inf
     is_blind: bool = False
     unfitted: float = 0.0
-    is_measured: bool = False
-    holds_measurements: bool = False
+    is_sharp: bool = False
 
     @classmethod
     def of(cls, capture: Capture, trust_kernel: bool = False) -> "Request":
-        """What led to this capture, as far as the survey and the tiles depend on it."""
-        known = {name: getattr(capture, name) for name in ("boundary", "find_defects", "tone_curve")}
-        return cls(capture.contradicted or capture.operator, trust_kernel=trust_kernel, **known)
+        """What led to this capture, as far as the statistics and the tiles depend on it."""
+        known = {name: getattr(capture, name) for name in ("boundary", "find_defects")}
+        return cls(capture.operator, trust_kernel=trust_kernel, **known)
 
     def of_band(self, band: int, count: int) -> "Request":
         noise = self.noise and self.noise[band : band + 1]

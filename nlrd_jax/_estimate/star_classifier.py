@@ -16,7 +16,7 @@ from nlrd_jax._numerics.shapes import Plane
 _QUANTILES = np.array([0.0005, 0.005, 0.03, 0.15, 0.5, 0.85, 0.97, 0.995, 0.9995])
 _SAMPLES, _FEWEST = 4, 200
 # In log odds. Far more dark pictures are photographs than skies, above all of those that clip.
-_CONVINCED, _BESIDE_LAMPS = 1.5, 4.0
+_CONVINCED, _IF_CLIPPED = 1.5, 4.0
 
 
 def _quantiles(values: np.ndarray) -> np.ndarray:
@@ -50,8 +50,8 @@ def evidence(sample: Plane, noise: float) -> Float[np.ndarray, " features"] | No
     return np.concatenate(known, dtype=np.float32).clip(-6, 6)
 
 
-def holds_stars(samples: Sequence[Plane], noise: float, may_be_night: bool) -> bool:
+def holds_stars(samples: Sequence[Plane], noise: float, has_highlights: bool) -> bool:
     """From samples of one band, and the standard deviation of its background."""
     found = [x for sample in samples[:_SAMPLES] if (x := evidence(sample, noise)) is not None]
     log_odds = np.mean(perceptron(load("star_classifier"), np.array(found))) if found else -np.inf
-    return bool(log_odds > (_BESIDE_LAMPS if may_be_night else _CONVINCED))
+    return bool(log_odds > (_IF_CLIPPED if has_highlights else _CONVINCED))

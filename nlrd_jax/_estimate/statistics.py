@@ -1,6 +1,6 @@
-"""One pass over a scene that gathers all that calibration needs, in bounded memory.
+"""Scene statistics: one pass that gathers all that calibration needs, in bounded memory.
 
-Surveys of parts merge into the survey of the whole, with the same result however it was cut up.
+The statistics of parts merge into those of the whole, with the same result however it was cut up.
 """
 
 import dataclasses
@@ -12,22 +12,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlrd_jax._apply.screening import can_screen, screen
-from nlrd_jax._capture.record import Capture
+from nlrd_jax._apply.fills import without_fills
+from nlrd_jax._apply.outliers.detection import Outliers, can_detect
+from nlrd_jax._apply.pipeline import Defects, find_defects
+from nlrd_jax._capture.levels import FrameLevels, background_levels, block_means, thumbnail_places
+from nlrd_jax._capture.tone_curves import LINEAR, ToneCurve
 from nlrd_jax._estimate.request import Request
 from nlrd_jax._numerics.arrays import windows
-from nlrd_jax._numerics.shapes import Bands, Shape, Window
+from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
 from nlrd_jax._numerics.threads import in_order
-from nlrd_jax._screening.fills import without_fills
-from nlrd_jax._screening.tiles import Defects
 from nlrd_jax.physics._borders import cropped, padded, standard_grid
 from nlrd_jax.physics._operator import Operator
 
 BLOCK_SIDE = {1: 2**16, 2: 256, 3: 64}
 _SAMPLES = 16
-# A plane of up to this many pixels is screened in one piece, and its tile uses what was found.
-SURVEYED_WHOLE = 1200**2
-# A part whose whole range is within this many times that of its ordinary values has no wild ones.
+# A scene of up to this many pixels is read in one piece, and its tile reuses the outliers that were found.
+READ_WHOLE = {1: 1200**2, 2: 1200**2, 3: 4_000_000}
+# A part whose whole range is within this many times that of its ordinary values has no extreme outlier.
 _TAME = 2.0
 # If more of a picture than this seems sharp, it is the kernel that is in doubt.
 _MOSTLY_SHARP = 1 / 3
@@ -42,11 +43,11 @@ def with_gaps(pixels: np.ndarray, mask: np.ndarray | None = None) -> np.ndarray:
     return values
 
 
-def survey_windows(request: Request, shape: Shape) -> list[Window]:
+def parts_to_read(request: Request, shape: Shape) -> list[Window]:
     """The parts in which a scene is read: whole blocks, and a few million pixels."""
-    if not request.operator.is_local or math.prod(shape) <= SURVEYED_WHOLE:
+    if not request.operator.is_local or math.prod(shape) <= READ_WHOLE[len(shape)]:
         return list(windows(shape, shape))
-    # A volume is screened plane by plane, and small planes would be mostly padding.
+    # A volume's outliers are found plane by plane, and small planes would be mostly padding.
     counts = (1, 4, 4) if len(shape) == 3 else (4,) * len(shape)
     return list(windows(shape, [BLOCK_SIDE[len(shape)] * count for count in counts]))
 
@@ -58,44 +59,59 @@ class Sample(NamedTuple):
     values: Bands
 
 
+class Detection(NamedTuple):
+    """The defects of a whole scene, on this grid and under this tone curve."""
+
+    grid: Shape
+    curve: ToneCurve
+    defects: Defects
+
+
 @dataclasses.dataclass(frozen=True)
-class Survey:
-    """Statistics of an array of shape `(bands, *space)`.
+class Statistics:
+    """Statistics of an array of shape `(bands, *space)`, without its defects.
 
     Attributes:
         low: Each band's least value; infinite if it has none.
         top: For each band, how many pixels hold each of its two greatest values.
         samples: Some blocks.
+        may_hold_outliers: Whether detection in the samples was put off until they were chosen.
+        detection: What was found, if the scene was read in one piece.
+        thumbnail: That of `FrameLevels`, if the blur is an estimated focus map.
     """
 
     low: np.ndarray
     top: list[dict[float, int]]
     samples: list[Sample]
-    defects: Defects = Defects()
+    may_hold_outliers: bool = False
+    detection: Detection | None = None
+    thumbnail: Plane | None = None
 
     @property
     def high(self) -> np.ndarray:
         return np.array([max(counts, default=-np.inf) for counts in self.top])
 
-    def defects_under(self, capture: Capture, request: Request, shape: Shape, grid: Shape = ()) -> Defects:
-        """The defects. What looked too sharp for the given kernel is not too sharp for none.
+    @property
+    def levels(self) -> FrameLevels:
+        low, high = (np.where(np.isfinite(x), x, np.nan) for x in (self.low, self.high))
+        means = np.hstack([block_means(sample.values) for sample in self.samples] or [low[:, None]])
+        return FrameLevels(low, high, *background_levels(means), thumbnail=self.thumbnail)  # type: ignore[misc]
 
-        `grid` is that of the scene's tile, if it has only one.
-        """
-        if not (capture.find_defects and can_screen(capture.operator, shape)):
-            return Defects(self.defects.fills)
-        # The survey knows of no curve that is chosen later, nor of what wraps around. Tiles then look again.
-        if capture.tone_curve != request.tone_curve or capture.boundary != "open":
-            return Defects(self.defects.fills, suspected=True)
-        known = self.defects.screened
-        is_same = known is not None and known.light.shape[1:] == grid and not capture.contradicted
-        return self.defects if is_same else self.defects._replace(screened=None)
+    def decoded(self, curve: ToneCurve) -> "Statistics":
+        """The same in linear intensity."""
+        return dataclasses.replace(
+            self,
+            low=curve.decode(self.low),
+            top=[
+                dict(zip(curve.decode(np.array(list(x))).tolist(), x.values(), strict=True)) for x in self.top
+            ],
+            samples=[sample._replace(values=curve.decode(sample.values)) for sample in self.samples],
+        )
 
-    def of_band(self, band: int) -> "Survey":
-        """The survey of one band. Defects are not counted by band, so each has them all."""
+    def of_band(self, band: int) -> "Statistics":
         one = slice(band, band + 1)
         samples = [Sample(rank, block[one]) for rank, block in self.samples if np.isfinite(block[one]).any()]
-        return dataclasses.replace(self, low=self.low[one], top=self.top[one], samples=samples)
+        return Statistics(self.low[one], self.top[one], samples)
 
 
 def _top_levels(band: np.ndarray) -> dict[float, int]:
@@ -111,10 +127,9 @@ def _top_levels(band: np.ndarray) -> dict[float, int]:
     return counts
 
 
-def survey(part: np.ndarray, origin: Sequence[int]) -> Survey:
-    """Survey a part of a scene that starts on a block's corner. NaN is unobserved."""
-    ndim = part.ndim - 1
-    ranked = []
+def _samples(part: Bands, origin: Sequence[int]) -> list[Sample]:
+    """The best blocks of a part that starts on a block's corner."""
+    ndim, ranked = part.ndim - 1, []
     for window in windows(part.shape[1:], [BLOCK_SIDE[ndim]] * ndim):
         block = part[:, *window]
         corner = [int(start + span.start) for start, span in zip(origin, window, strict=True)]
@@ -122,44 +137,42 @@ def survey(part: np.ndarray, origin: Sequence[int]) -> Survey:
         if share:
             varied = any(np.fmax.reduce(band, None) > np.fmin.reduce(band, None) for band in block)
             # Prefer full blocks with something in them, and scatter the choice among those.
-            ranked.append(
-                ((-varied, -int(np.log2(share) // 1), zlib.crc32(str(corner).encode()), *corner), block)
-            )
-    samples = [
-        Sample(rank, block.copy()) for rank, block in sorted(ranked, key=lambda item: item[0])[:_SAMPLES]
-    ]
-    low = np.array([np.fmin.reduce(band, None, initial=np.inf) for band in part])
-    return Survey(low, [_top_levels(band) for band in part], samples)
+            rank = (-varied, -int(np.log2(share) // 1), zlib.crc32(str(corner).encode()), *corner)
+            ranked.append(Sample(rank, block))
+    return [Sample(rank, block.copy()) for rank, block in sorted(ranked, key=lambda x: x.rank)[:_SAMPLES]]
 
 
-def without_outliers(part: Bands, operator: Operator) -> tuple[Bands, Defects]:
-    """The part as the blur would have left it, and what was found in it.
-
-    A defect is filled in, since the noise is measured on whole blocks. What is kept becomes a gap.
-    """
-    shape = part.shape[1:]
-    grid = (*shape[:-2], *standard_grid(shape, operator.extent)[-2:])
-    screened = screen(padded(part, grid, np.nan), operator)
-    if screened.weights is None or screened.kept is None:
-        return part, Defects()
-    weights, kept = (np.asarray(cropped(x, shape)) for x in (screened.weights, screened.kept))
+def _mended(part: Bands, outliers: Outliers) -> Bands:
+    """An outlier is interpolated, since the noise is measured on whole blocks. What is kept becomes a gap."""
+    rejected, kept = (np.asarray(cropped(x, part.shape[1:])) for x in (outliers.rejected, outliers.kept))
     is_kept, varies = kept > 0.5, np.isfinite(part) & (part != np.roll(part, 1, -1))
-    is_defect = (weights < 0.5) & ~is_kept
-    mended = part.copy()
+    is_defect, mended = (rejected > 0.5) & ~is_kept, part.copy()
     if np.count_nonzero(is_kept & varies) < _MOSTLY_SHARP * np.count_nonzero(varies):
         mended[is_kept] = np.nan
     if is_defect.any():
-        places = np.nonzero(is_defect)
+        *lead, rows, columns = places = np.nonzero(is_defect)
         trusted = np.pad(
             np.where(is_defect, np.nan, mended), [(0, 0)] * (part.ndim - 2) + [(1, 1)] * 2, "reflect"
         )
-        *lead, rows, columns = places
         around = np.array(
             [trusted[*lead, rows + i, columns + j] for i, j in ((0, 1), (2, 1), (1, 0), (1, 2))]
         )
         with np.errstate(invalid="ignore"):
             mended[places] = np.nansum(around, 0) / np.isfinite(around).sum(0)
-    return mended, Defects(suspected=True, screened=screened)
+    return mended
+
+
+def without_defects(
+    part: Bands, operator: Operator, boundary: str = "open", curve: ToneCurve = LINEAR
+) -> tuple[Bands, Detection]:
+    """The part as the blur would have left it, and what was found in it."""
+    shape = part.shape[1:]
+    grid = standard_grid(shape, operator.extent) if boundary == "open" else shape
+    bands, defects = find_defects(padded(part, grid, np.nan), operator, curve, shape)
+    part = part if defects.fills is None else np.array(cropped(bands, shape))
+    return part if defects.outliers is None else _mended(part, defects.outliers), Detection(
+        grid, curve, defects
+    )
 
 
 def _is_tame(part: Bands, data_range: float | None) -> bool:
@@ -174,55 +187,75 @@ def _is_tame(part: Bands, data_range: float | None) -> bool:
     return bool(np.all(most - least <= _TAME * (high - low)))
 
 
-def survey_part(
-    request: Request, part: Bands, origin: Sequence[int] | None = None, shape: Shape | None = None
-) -> Survey:
-    """Survey a part of a scene of this `shape` as light, leaving out its defects.
+def _thumbnail(part: Bands, origin: Sequence[int], shape: Shape) -> Plane:
+    """The scene's, with NaN outside this part."""
+    places = [x - start for x, start in zip(thumbnail_places(shape), origin, strict=True)]
+    is_inside = np.outer(*((x >= 0) & (x < n) for x, n in zip(places, part.shape[1:], strict=True)))
+    values = part.take(places[0], 1, mode="clip").take(places[1], 2, mode="clip")
+    return np.where(is_inside, values.mean(0), np.nan)
 
-    Data that is no picture is one sample. A part of a plane is screened only for the sake of its range.
+
+def gather(
+    request: Request,
+    part: Bands,
+    origin: Sequence[int] | None = None,
+    shape: Shape | None = None,
+    curve: ToneCurve = LINEAR,
+) -> Statistics:
+    """The statistics of the stored values in a part of a scene of this `shape`. NaN is unobserved.
+
+    Outliers are sought under the tone `curve`. Data that is no picture is one sample.
     """
-    part, fills, defects = request.tone_curve.decode(part), None, Defects()
-    if not request.operator.is_local:
-        low = np.array([np.fmin.reduce(band, None, initial=np.inf) for band in part])
-        return Survey(low, [_top_levels(band) for band in part], [Sample((), part)])
-    is_whole = shape is None or shape == part.shape[1:]
-    if request.find_defects:
-        part, fills = without_fills(part)
-    if request.find_defects and can_screen(request.operator, part.shape[1:]) and np.isfinite(part).any():
-        if part.ndim == 3 and not is_whole and _is_tame(part, request.data_range):
-            defects = Defects(suspected=True, is_put_off=True)
-        else:
-            part, defects = without_outliers(part, request.operator)
-    defects = defects._replace(
-        fills=fills is not None,
-        screened=defects.screened if is_whole and part.ndim == 3 else None,
+    origin, shape = origin or [0] * (part.ndim - 1), shape or part.shape[1:]
+    is_local, is_whole, is_put_off, detection = (
+        request.operator.is_local,
+        shape == part.shape[1:],
+        False,
+        None,
     )
-    return dataclasses.replace(survey(part, origin or [0] * (part.ndim - 1)), defects=defects)
+    if is_local and request.find_defects:
+        if not is_whole and part.ndim == 3:
+            part = np.asarray(without_fills(part)[0])
+            is_put_off = _is_tame(part, request.data_range)
+        if not is_put_off:
+            part, detection = without_defects(
+                part, request.operator, request.boundary if is_whole else "open", curve
+            )
+    return Statistics(
+        low=np.array([np.fmin.reduce(band, None, initial=np.inf) for band in part]),
+        top=[_top_levels(band) for band in part],
+        samples=_samples(part, origin) if is_local else [Sample((), part)],
+        may_hold_outliers=is_put_off,
+        detection=detection if is_whole else None,
+        thumbnail=_thumbnail(part, origin, shape) if request.operator.is_estimated else None,
+    )
 
 
-def with_sound_samples(request: Request, found: Survey) -> Survey:
-    """The survey, with its samples screened if that was put off until they were chosen."""
+def with_clean_samples(request: Request, found: Statistics) -> Statistics:
+    """The statistics, with no outliers in their samples."""
 
-    def sound(sample: Sample) -> Sample:
-        if not can_screen(request.operator, sample.values.shape[1:]):
+    def cleaned(sample: Sample) -> Sample:
+        if not can_detect(request.operator, sample.values.shape[1:]):
             return sample
-        return sample._replace(values=without_outliers(sample.values, request.operator)[0])
+        return sample._replace(values=without_defects(sample.values, request.operator)[0])
 
-    if not found.defects.is_put_off:
+    if not found.may_hold_outliers:
         return found
-    return dataclasses.replace(found, samples=list(in_order(sound, found.samples, 2)))
+    return dataclasses.replace(found, samples=list(in_order(cleaned, found.samples, 2)))
 
 
-def merge(*surveys: Survey) -> Survey:
-    """The survey of the union of some parts."""
+def merge(*parts: Statistics) -> Statistics:
+    """The statistics of the union of some parts."""
     top = []
-    for counts in zip(*(s.top for s in surveys), strict=True):
+    for counts in zip(*(x.top for x in parts), strict=True):
         levels = sorted({level for c in counts for level in c})[-2:]
         top.append({level: sum(c.get(level, 0) for c in counts) for level in levels})
-    samples = sorted((sample for s in surveys for sample in s.samples), key=lambda sample: sample.rank)
-    return Survey(
-        np.min([s.low for s in surveys], axis=0),
+    samples = sorted((sample for x in parts for sample in x.samples), key=lambda sample: sample.rank)
+    thumbnails = [x.thumbnail for x in parts if x.thumbnail is not None]
+    return Statistics(
+        np.min([x.low for x in parts], axis=0),
         top,
         samples[:_SAMPLES],
-        functools.reduce(Defects.joined, (s.defects for s in surveys), Defects()),
+        may_hold_outliers=any(x.may_hold_outliers for x in parts),
+        thumbnail=functools.reduce(np.fmax, thumbnails) if thumbnails else None,
     )

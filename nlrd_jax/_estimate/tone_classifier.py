@@ -99,7 +99,8 @@ def evidence(window: Bands, kernel: Psf) -> Float[np.ndarray, "cells features"] 
 
 def predict(layers: Parameters, features: AnyArray) -> AnyArray:
     """The log odds that the blur came before the curve."""
-    return perceptron(layers[_OF_CELLS:], perceptron(layers[:_OF_CELLS], features).mean(-2))[..., 0]
+    pooled = perceptron(layers, features, slice(_OF_CELLS)).mean(-2)
+    return perceptron(layers, pooled, slice(_OF_CELLS, None))[..., 0]
 
 
 def _windows(samples: Sequence[Bands], shrink: int) -> Iterator[Bands]:
@@ -126,7 +127,7 @@ def _has_nulls(kernel: Psf) -> bool:
 
 
 def log_odds(samples: Sequence[Bands], kernel: Psf, prior: float) -> float:
-    """That a picture was blurred as light, from the `prior` odds and some samples with white at 1."""
+    """That the curve came after the blur, from the `prior` odds and some samples with white at 1."""
     shrink, odds, found = math.ceil(max(kernel.shape) / _WIDEST), prior, []
     kernel = kernels.narrowed(kernel, 1 / shrink) if shrink > 1 else kernel
     # Without nulls only the shape of edges tells, which print and other thin lines mimic.

@@ -13,13 +13,17 @@ from nlrd_jax._numerics.shapes import AnyArray
 Parameters: TypeAlias = Mapping[str, Array]
 
 
-def perceptron(parameters: Parameters, x: AnyArray) -> AnyArray:
+_ALL = slice(None)
+
+
+def perceptron(parameters: Parameters, x: AnyArray, layers: slice = _ALL) -> AnyArray:
     """A multilayer perceptron along the last axis, with the squareplus activation (Barron 2021).
 
-    Layer `i` has `weights{i}` and `bias{i}`, and a skip connection if it keeps its width.
+    Layer `i` has `weights{i}` and `bias{i}`, and a skip connection if it keeps its width. `layers` selects
+    some of them.
     """
     *hidden, (last, offset) = (
-        (parameters[f"weights{i}"], parameters[f"bias{i}"]) for i in range(len(parameters) // 2)
+        (parameters[f"weights{i}"], parameters[f"bias{i}"]) for i in range(len(parameters) // 2)[layers]
     )
     for weights, bias in hidden:
         y = x @ weights + bias

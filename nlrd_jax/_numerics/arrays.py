@@ -76,3 +76,19 @@ def windows(shape: Sequence[int], sides: Sequence[int]) -> Iterator[Window]:
         for n, side in zip(shape, sides, strict=True)
     )
     return itertools.product(*spans)
+
+
+def subsampled(values: Values) -> Values:
+    """Enough entries of the last axis for a quantile."""
+    return values[..., :: values.shape[-1] // 8192 | 1]  # type: ignore[return-value]
+
+
+def quantiles(values: Values, shares: Sequence[float]) -> list[Values]:
+    """Quantiles along the last axis, without NaN and without interpolation. They are NaN for no values."""
+    xp = namespace(values)
+    last = xp.maximum(xp.sum(values == values, -1, keepdims=True) - 1, 0)
+    ordered = xp.sort(values, -1)
+    return [
+        xp.take_along_axis(ordered, (share * last.astype(np.float32)).astype(int), -1)[..., 0]
+        for share in shares
+    ]

@@ -1,7 +1,7 @@
 """Compiled programs on disk, found again without tracing.
 
 JAX's own cache is keyed by the lowered program, so each process must still trace and lower it. This one is
-keyed by the package's source and the arguments' types, which is sound only where no other code is traced.
+keyed by the package's source and the arguments' types, which is valid only where no other code is traced.
 """
 
 import contextlib

@@ -197,3 +197,24 @@ def fold(stack: Array, size: int, grid: Shape) -> Array:
     """The adjoint of `patches`."""
     spread, gather = _patch_maps(size, grid)
     return linear(gather, spread, stack)[0]
+
+
+def box_sum(x: Array, radius: int) -> Array:
+    """The sum over the box of side `2 radius + 1` around each pixel."""
+    for axis in range(x.ndim):
+        x = _total([jnp.roll(x, shift, axis) for shift in range(-radius, radius + 1)])
+    return x
+
+
+def dilated(x: Array, radius: int) -> Array:
+    """The maximum over the box of side `2 radius + 1` around each pixel. Each pass triples the reach."""
+
+    def grow(x: Array, shift: Array) -> tuple[Array, None]:
+        for axis in range(x.ndim):
+            x = jnp.maximum(x, jnp.maximum(jnp.roll(x, shift, axis), jnp.roll(x, -shift, axis)))
+        return x, None
+
+    reaches = [0]
+    while reaches[-1] < radius:
+        reaches.append(min(3 * reaches[-1] + 1, radius))
+    return lax.scan(grow, x, jnp.diff(jnp.array(reaches)))[0]

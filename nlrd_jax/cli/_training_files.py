@@ -66,7 +66,7 @@ class TrainingFiles(Sequence[Pair | Clean]):
             return Pair(image, truth, _aligned(self.kernel, image, truth), noise=self.noise, channel_axis=0)
         if truth is not None and truth.shape != image.shape:
             raise FileError(
-                f"{leading.paths[index]}: has shape {image.shape} but its clean twin {truth.shape}; "
+                f"{leading.paths[index]}: has shape {image.shape} but its ground truth {truth.shape}; "
                 "crop them alike"
             )
         mask = None if truth is None or np.isfinite(truth).all() else np.isfinite(truth)

@@ -89,7 +89,7 @@ def report_written(target: Path, clipped: float) -> None:
     terminal.say(f"wrote {target}{note}")
 
 
-def twin(clean: Path, observed: Path) -> Path:
+def observation_of(clean: Path, observed: Path) -> Path:
     """The degraded version of a clean file: `observed` itself, or the file in it with the same stem."""
     from nlrd_jax.io.files import image_paths
 

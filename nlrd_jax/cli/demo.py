@@ -70,7 +70,7 @@ def demo(
     }
     finding = find(lambda window: blurred[None, *window], blurred.shape)
     terminal.say(f"Given no kernel, found {finding.description}")
-    images["given no kernel"] = nlrd.restore(blurred, finding.kernel)
+    images["given no kernel"] = nlrd.restore(blurred, finding.blur)
     row: list[pictures.Panel] = [(["original", ""], clean)]
     for name, image in images.items():
         score = f"PSNR {nlrd.psnr(image, clean):.2f} dB  SSIM {nlrd.ssim(image, clean):.3f}"

@@ -76,7 +76,7 @@ def evaluate(
 ) -> None:
     """Score models against clean images.
 
-    They are degraded here, unless --observed gives their twins.
+    They are degraded here, unless --observed gives their observations.
 
     \b
     Example:
@@ -121,11 +121,9 @@ def evaluate(
                 clean, blur, sigma, np.random.default_rng([seed, sources.index(source)]), boundary
             )
         else:
-            degraded, _ = read_bands(batch.twin(source, observed), *layout)
+            degraded, _ = read_bands(batch.observation_of(source, observed), *layout)
         if degraded.shape != clean.shape:
-            raise ValueError(
-                f"has shape {clean.shape} but its degraded twin {degraded.shape}; crop them alike"
-            )
+            raise ValueError(f"has shape {clean.shape} but its observation {degraded.shape}; crop them alike")
         images = [("degraded", degraded)] + [
             (name, nlrd.restore(degraded, blur, model=chosen, noise=sigma, boundary=boundary, channel_axis=0))
             for name, chosen in models.items()

@@ -56,7 +56,7 @@ def export(
             "the blur must be built in or passed; give one of --kernel, --kernel-shape and --capture"
         )
     if capture and (noise, boundary, scale) != ("3", "open", 1):
-        raise ValueError("the capture settles the noise, the borders and the scale; leave those options out")
+        raise ValueError("the capture decides the noise, the borders and the scale; leave those options out")
     if unknown := set(platform or ()) - {"cpu", "cuda", "rocm", "tpu"}:
         raise ValueError(f"unknown platform {unknown.pop()}; choose cpu, cuda, rocm or tpu")
     shapes = [_shape("--shape", shape)] + ([_shape("--kernel-shape", kernel_shape)] if kernel_shape else [])

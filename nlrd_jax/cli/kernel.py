@@ -22,7 +22,7 @@ def searching(blur: "Blur | Search", region: str | None, refine: bool) -> "Blur 
 
     if refine:
         if getattr(blur, "ndim", 0) != 2:
-            raise ValueError("--refine needs one rough kernel of 2 axes; give it with --kernel")
+            raise ValueError("--refine needs one approximate kernel of 2 axes; give it with --kernel")
         blur = Search(start=blur)  # type: ignore[arg-type]
     if region is not None and not isinstance(blur, Search):
         raise ValueError(
@@ -101,7 +101,7 @@ def kernel(
             "--kernel",
             "-k",
             help="Where to find it: auto[:SIZE] in the picture, stars[:SIZE[,ROWSxCOLUMNS]] in its points, "
-            "beads[:SIZE] in those of a stack or a frame; or a rough kernel to refine.",
+            "beads[:SIZE] in those of a stack or a frame; or an approximate kernel to refine.",
         ),
     ] = "auto",
     region: options.Region = None,

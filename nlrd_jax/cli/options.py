@@ -51,7 +51,7 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output.
 MaxPixels = Annotated[int, Option(min=1, help="Refuse a file that claims more pixel values than this.")]
 Seed = Annotated[int, Option(min=0, help="The same seed gives the same result.")]
 Observed = Annotated[
-    Path | None, Option(help="Degraded twins of the clean images: a file, or a folder with the same names.")
+    Path | None, Option(help="Observations of the clean images: a file, or a folder with the same names.")
 ]
 NOISE_FORMS = "a standard deviation in the file's units, or a camera's read=R,gain=G,offset=O"
 PairNoise = Annotated[

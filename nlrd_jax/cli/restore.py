@@ -16,6 +16,7 @@ from nlrd_jax.presets import NAMES
 if TYPE_CHECKING:
     import numpy as np
 
+    from nlrd_jax._capture.record import Capture
     from nlrd_jax.cli._jobs.blurs import Sampling
     from nlrd_jax.cli._jobs.settings import Settings
 
@@ -43,31 +44,49 @@ def _tell(source: Path, text: str) -> None:
     terminal.say(f"{source}: {text}")
 
 
-def _with_capture(settings: "Settings", source: Path, target: Path, path: Path) -> "Settings":
-    """Save the capture of the first input, and give the settings that restore every input by it."""
-    from nlrd_jax._estimate.request import Options
+def _first_capture(settings: "Settings", sources: list[Path]) -> tuple[Path, "Capture"]:
+    """The capture of the first input that is not blank."""
     from nlrd_jax.cli._jobs.captures import capture_of_file
     from nlrd_jax.errors import FileError
-    from nlrd_jax.io._atomic import check_writable
-    from nlrd_jax.model_files import save
 
-    check_writable(target, settings.overwrite)
-    try:
-        with terminal.progress(source.name, "working out the capture"):
-            capture = capture_of_file(source, settings, functools.partial(_tell, source))
-    except ValueError as error:
-        raise error if isinstance(error, FileError) else FileError(f"{source}: {error}") from error
-    save(capture, path, overwrite=settings.overwrite)
-    for line in (*str(capture).splitlines(), f"wrote {path}"):
+    for source in sources:
+        try:
+            with terminal.progress(source.name, "working out the capture"):
+                capture = capture_of_file(source, settings, functools.partial(_tell, source))
+        except ValueError as error:
+            raise error if isinstance(error, FileError) else FileError(f"{source}: {error}") from error
+        if (capture.levels.high > capture.levels.low).any():
+            return source, capture
+        _tell(source, "is blank, so it cannot give the capture")
+    raise ValueError("every input is blank, so none shows the noise; save a capture from a frame of a scene")
+
+
+def _with_capture(settings: "Settings", sources: list[Path], path: Path) -> dict[Path, "Settings"]:
+    """Save the capture of the first input, and give the settings that restore each input by it."""
+    from nlrd_jax._capture import files
+    from nlrd_jax._estimate.request import Options
+
+    source, capture = _first_capture(settings, sources)
+    # A command that is repeated after an interruption finds its own capture.
+    is_saved = path.exists() and not settings.overwrite and files.holds_same(path, capture)
+    if not is_saved:
+        files.write(capture, path, settings.overwrite)
+    for line in (*str(capture).splitlines(), f"{path} holds it already" if is_saved else f"wrote {path}"):
         terminal.say(line)
     trust = Options(trust_kernel=settings.options["trust_kernel"])
-    return dataclasses.replace(settings, kernel=capture, options=trust, tone_curve="auto")
+    shared = dataclasses.replace(settings, kernel=capture, options=trust, tone_curve="auto")
+    if capture.thumbnail is not None and len(sources) > 1:
+        _tell(source, "its focus map belongs to it alone, so each other input gets its own estimate")
+        return dict.fromkeys(sources, settings) | {source: shared}
+    return dict.fromkeys(sources, shared)
 
 
-def _restore_one(targets: dict[Path, Path], settings: "Settings", extras: Extras, source: Path) -> None:
+def _restore_one(
+    targets: dict[Path, Path], each: dict[Path, "Settings"], extras: Extras, source: Path
+) -> None:
     from nlrd_jax.cli._jobs.files import restore_file
 
-    target, tell = targets[source], functools.partial(_tell, source)
+    target, settings, tell = targets[source], each[source], functools.partial(_tell, source)
     extras.check_for(source, targets, settings.max_pixels)
     with terminal.progress(source.name, "reading") as progress:
         clipped, defects, choices, plans = restore_file(source, target, settings, progress, tell)
@@ -102,7 +121,7 @@ def restore(
     points: options.Points = None,
     save_points: options.SavePoints = None,
     refine: Annotated[
-        bool, Option("--refine", help="Take --kernel as a rough start, and improve it.")
+        bool, Option("--refine", help="Take --kernel as a first guess, and improve it.")
     ] = False,
     save_kernel: Annotated[Path | None, Option(help="Also write the kernel, for use with --kernel.")] = None,
     capture: Annotated[
@@ -134,7 +153,7 @@ def restore(
         str, Option("--model", "-m", help=f"A model file, or one of: {', '.join(NAMES)}.")
     ] = "balanced",
     strength: Annotated[
-        float, Option(help="From 0, the input, to 2. Under 1 the result is softer and keeps some grain.")
+        float, Option(help="From 0, the input, to 2. Under 1 the result is softer and keeps some noise.")
     ] = 1.0,
     noise: Annotated[
         str | None, Option(help=f"The noise: {options.NOISE_FORMS}. Default: estimated.")
@@ -156,7 +175,7 @@ def restore(
     data_range: Annotated[float | None, Option(help="Full scale. Default: the span of the values.")] = None,
     channel_axis: options.ChannelAxis = None,
     tone_curve: Annotated[
-        Literal["auto", "srgb", "linear"],
+        Literal["auto", "camera", "srgb", "linear"],
         Option(help="srgb if the values were encoded after the blur, as a camera's are. auto decides."),
     ] = "auto",
     linear: Annotated[
@@ -164,7 +183,9 @@ def restore(
     ] = False,
     resolution: Annotated[
         float | None,
-        Option(help="Restore as light, with points this many pixels wide at half height. For stars: 1.9."),
+        Option(
+            help="Restore as point sources, with points this many pixels wide at half height. For stars: 1.9."
+        ),
     ] = None,
     floats: options.Floats = False,
     kernel_select: options.KernelSelect = None,
@@ -195,6 +216,7 @@ def restore(
       nlrd restore stack.tif --kernel psf.tif -o sharp.tif
       nlrd restore scenes/ --kernel mtf:0.3 -o sharp/
     """
+    from nlrd_jax.io import _archive
     from nlrd_jax.io._atomic import check_writable
 
     targets = batch.destinations(inputs, output)
@@ -211,7 +233,9 @@ def restore(
     extras.check(targets)
     if save_capture:
         check_companion(save_capture, targets, "--save-capture", serves_all=True)
-        check_writable(save_capture, overwrite)
+        check_writable(save_capture, overwrite or _archive.holds(save_capture, "capture"))
+        if all(target.exists() for target in targets.values()):
+            check_writable(next(iter(targets.values())), overwrite)
     if linear and tone_curve == "linear":
         raise ValueError(
             "--linear undoes sRGB, and --tone-curve linear says that there is none; leave one out"
@@ -226,7 +250,7 @@ def restore(
             ).items()
             if value
         ]:
-            raise ValueError(f"the capture settles what {given[0]} would; leave one of them out")
+            raise ValueError(f"the capture decides what {given[0]} would; leave one of them out")
     blur = blurs.parse_blur(kernel or "auto", kernel_select, kernel_background, kernel_corner, scale)
     processes = 1 if scheduler else min(workers or 2, cores())
     small, others = _helpers.sorted_out(list(targets), processes)
@@ -235,13 +259,14 @@ def restore(
             _process.start_jax(solves_only=True)
             from nlrd_jax._capture import files as capture_files
             from nlrd_jax.cli._jobs.settings import Settings
-            from nlrd_jax.model_files import resolve
+            from nlrd_jax.model_files import name_of, resolve
 
         known = capture and capture_files.read(capture)
         settings = Settings(
             kernel=known
             or with_points(searching(blur.value, region, refine), points, extras.points, overwrite),
             model=resolve(model),
+            model_name=name_of(model),
             options={
                 "noise": options.parse_noise(noise),
                 "boundary": boundary,
@@ -264,8 +289,11 @@ def restore(
             samplings=tuple(_sampling(path, kernel_select) for path in blur.files),
             scale=known.operator.scale if known else scale,
         )
-        if save_capture:
-            settings = _with_capture(settings, *next(iter(targets.items())), save_capture)
-        work = functools.partial(_restore_one, targets, settings, extras)
+        each = (
+            _with_capture(settings, list(targets), save_capture)
+            if save_capture
+            else dict.fromkeys(targets, settings)
+        )
+        work = functools.partial(_restore_one, targets, each, extras)
         failures = _helpers.share(helpers, small, functools.partial(batch.attempt, work))
     batch.finish(failures + batch.attempt_each(others, work))

@@ -23,7 +23,7 @@ def train(
     noise: options.PairNoise = None,
     observed: options.Observed = None,
     unsupervised: Annotated[
-        bool, Option("--unsupervised", help="The inputs are degraded, and there is no truth.")
+        bool, Option("--unsupervised", help="The inputs are degraded, and there is no ground truth.")
     ] = False,
     init: Annotated[str, Option(help="The preset or model file to start from.")] = "paper",
     learn: Annotated[
@@ -102,12 +102,12 @@ def train(
         given = folder(paths)
         if unsupervised:
             return TrainingFiles(None, given, blur, stated, boundary, linear)
-        twins = observed and folder([batch.twin(path, observed) for path in given.paths])
-        if twins and len(set(twins.paths)) < len(given):
+        observations = observed and folder([batch.observation_of(path, observed) for path in given.paths])
+        if observations and len(set(observations.paths)) < len(given):
             raise ValueError(
                 "several clean images share one degraded file; give --observed a folder with one for each"
             )
-        return TrainingFiles(given, twins or None, blur, stated, boundary, linear)
+        return TrainingFiles(given, observations or None, blur, stated, boundary, linear)
 
     start, data = starting_model(init, checkpoint), files(inputs)
     if scale > 1 and data.differs_in_kernel(start, saved_recipe(checkpoint)):

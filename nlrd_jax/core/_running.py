@@ -71,7 +71,7 @@ def run(
 ) -> Solution:
     """`solve` with no checks and no warnings. The caller reads the status.
 
-    Work that `is_brief` takes less time than its compiling, which is then hurried at some cost in speed.
+    Work that `is_brief` takes less time than its compiling, so it is compiled with low optimisation.
     """
     if steps is None:
         steps, tol = model.steps, model.tol

@@ -52,7 +52,7 @@ class Problem(NamedTuple):
         floor: The least that `K u` can be: a clipped pixel's value, and minus infinity elsewhere.
         local_noise: The standard deviation at each pixel, if it varies. `noise` is then a typical one.
         noise_colour: An older name of `noise_spectrum`.
-        guide: The restored brightness, for a plane of colour.
+        guide: The restored luminance, for a chroma plane.
         general: The operator, if it is no convolution.
         measured: Its data. `mask`, `floor`, `local_noise` and `weights` then have this shape.
         weights: How much each pixel counts in the data term, if that varies.

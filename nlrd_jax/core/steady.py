@@ -52,11 +52,11 @@ def steady_state(
         steps: The most steps to take.
 
     Returns:
-        A `Solution` whose status is `CONVERGED` if the model settled. If it did not, or if the linear
+        A `Solution` whose status is `CONVERGED` if the model converged. If it did not, or if the linear
         system cannot be solved, gradients are NaN.
 
     Warns:
-        StabilityWarning: If the model did not settle. Under `jit`, check `status` instead.
+        StabilityWarning: If the model did not converge. Under `jit`, check `status` instead.
 
     Example:
         >>> import nlrd_jax as nlrd
@@ -76,15 +76,15 @@ def steady_state(
     tol = (1e-6 if measurement.f.dtype == jnp.float32 else 1e-10) if tol is None else tol
     if not 0 < tol < np.inf:
         raise ValueError(f"tol is {tol}; give a positive relative change, such as 1e-6")
-    settle = functools.partial(
-        _settle, cast(bare(model), measurement.f.dtype), tol=float(tol), steps=steps, boundary=boundary
+    converge = functools.partial(
+        _converged, cast(bare(model), measurement.f.dtype), tol=float(tol), steps=steps, boundary=boundary
     )
-    solution = for_each_channel(settle, measurement)
+    solution = for_each_channel(converge, measurement)
     if is_concrete(solution.status) and solution.status != Status.CONVERGED:
         message = (
             solution.message
             if solution.status == Status.UNSTABLE
-            else f"the model did not settle in {steps} steps; raise steps or tol, or take longer steps "
+            else f"the model did not converge in {steps} steps; raise steps or tol, or take longer steps "
             "with scheme='stabilised' and a larger tau"
         )
         warnings.warn(message, StabilityWarning, stacklevel=2)
@@ -105,15 +105,15 @@ def _moving(model: Model, problem: Problem, start: State) -> list[bool]:
 
 
 @jax.custom_jvp
-def _only_if(settled: Array, z: Array) -> Array:
-    """`z`, whose derivative is NaN unless it has settled."""
+def _only_if(has_converged: Array, z: Array) -> Array:
+    """`z`, whose derivative is NaN unless it has converged."""
     return z
 
 
 @_only_if.defjvp
 def _only_if_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    settled, z = primals
-    return z, tangents[1] * jnp.where(settled, 1, jnp.nan).astype(z.dtype)
+    has_converged, z = primals
+    return z, tangents[1] * jnp.where(has_converged, 1, jnp.nan).astype(z.dtype)
 
 
 def _solved(matrix: Callable[[Array], Array], b: Array) -> Array:
@@ -124,7 +124,7 @@ def _solved(matrix: Callable[[Array], Array], b: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames=("tol", "steps", "boundary"))
-def _settle(model: Model, measurement: Measurement, tol: float, steps: int, boundary: str) -> Solution:
+def _converged(model: Model, measurement: Measurement, tol: float, steps: int, boundary: str) -> Solution:
     problem, start = prepare(model, bordered(measurement, boundary))
     # Momentum and refills only hasten the approach.
     start = start._replace(anchor=None, filled=None)

@@ -109,7 +109,7 @@ def _table(rows: list[Row], decimal: str) -> np.ndarray:
 
 
 def read_table(data: bytes) -> dict[str, np.ndarray]:
-    """Every sound reading of a table, by name. More than one means that the text is ambiguous."""
+    """Every valid reading of a table, by name. More than one means that the text is ambiguous."""
     lines = []
     for number, line in enumerate(re.split("\r\n|\r|\n", decoded(data).translate(_PLAIN)), 1):
         # A % straight after a digit is a percentage, and "#N/A" is a spreadsheet's failed cell.

@@ -8,27 +8,31 @@ from PIL import Image as Pillow
 from nlrd_jax.io._pixel_size import pixel_size
 from nlrd_jax.io.image import Image
 
-
-def is_raw(image: Image) -> bool:
-    """Whether it was developed from a camera's raw file, and so is a photograph in linear light."""
-    return "camera settings" in image.details.get("holds", ())
+# FITS keywords by which a header says that its values are an instrument's measurements.
+_MEASURED = ("BUNIT", "TELESCOP", "INSTRUME", "EXPTIME", "GAIN", "EGAIN", "CTYPE1")
 
 
-def holds_measurements(image: Image) -> bool:
-    """Whether it is a satellite's, a telescope's or a microscope's, or a camera's raw file."""
+def _states_measurements(image: Image) -> bool:
+    """Whether it has a place on Earth, a physical unit, a pixel size or spectral bands, or is a raw file."""
     details = image.details
     return bool(
-        {"geo", "fits", "zarr"} & set(details)
+        "geo" in details
+        or any(key in details.get("fits", {}).get("header", ()) for key in _MEASURED)
         or details.get("tiff", {}).get("ome")
-        or is_raw(image)
+        or "camera settings" in details.get("holds", ())
         or pixel_size(image)
         or image.colour not in ("gray", "rgb")
     )
 
 
-def names_its_camera(image: Image) -> bool:
+def _names_its_camera(image: Image) -> bool:
     """Whether its EXIF has a camera's make or model."""
     exif = Pillow.Exif()
     with warnings.catch_warnings(action="ignore"):
         exif.load(image.details.get("exif", b""))
         return ExifTags.Base.Make in exif or ExifTags.Base.Model in exif
+
+
+def stated_tone_curve(image: Image) -> str:
+    """The `tone_curve` of `restore` that the metadata implies. The file's type alone implies none."""
+    return "linear" if _states_measurements(image) else "camera" if _names_its_camera(image) else "auto"

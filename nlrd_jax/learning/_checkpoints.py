@@ -45,7 +45,7 @@ class Run:
     """Everything that changes during `fit`. Parameters are in their free form.
 
     Attributes:
-        trusted: The last parameters that gave a sound loss and gradient.
+        trusted: The last parameters that gave a finite loss and gradient.
         trusted_state: The optimiser's state at that time.
         reach: The share of each update that is taken. It is under 1 after an update was undone.
     """

@@ -6,16 +6,16 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from nlrd_jax._apply.observation import Observation
-from nlrd_jax._apply.policy import groups_for
+from nlrd_jax._apply.observation import Observation, observe
+from nlrd_jax._apply.pipeline import Defects, find_defects
+from nlrd_jax._apply.selection import can_dispatch, groups_for, specialist
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._estimate.calibration import calibrate
 from nlrd_jax._estimate.noise.white import noise_of_blocks
 from nlrd_jax._estimate.request import Options, Request, make_request
-from nlrd_jax._estimate.statistics import Survey, survey_part, with_gaps
+from nlrd_jax._estimate.statistics import Statistics, gather, with_gaps
 from nlrd_jax._numerics.arrays import along_bands, bands_first, cast_lazily, repeated
 from nlrd_jax._numerics.shapes import AnyArray, Bands, Shape, Window
-from nlrd_jax._screening.tiles import Defects, observe_tile
 from nlrd_jax.core.model import Model
 from nlrd_jax.degradation import Degradation, Pair
 from nlrd_jax.physics._borders import corner, cropped, open_grid, padded
@@ -23,20 +23,23 @@ from nlrd_jax.physics._convolution import as_operator
 from nlrd_jax.physics._noise import varies
 
 Degrader = Callable[[np.ndarray, np.random.Generator], Pair]
+_PROBED = 8
 
 
 class Example(NamedTuple):
-    """An observation and its truth, which covers the leading corner of its grid.
+    """An observation and its ground truth, in the leading corner of its grid.
 
     Attributes:
         clean: In gray levels times `weights`.
+        floor: The least that each band can be, in gray levels.
         scored: Where the loss looks.
         weights: What undoes the bands' unequal scales, so that errors count as in the file.
-        white: For each plane, the white part of its noise as a share of the whole, if there is no truth.
+        white: For each plane, the white share of its noise, if there is no ground truth.
     """
 
     observation: Observation
     clean: AnyArray | None
+    floor: AnyArray
     scored: AnyArray
     weights: AnyArray
     white: AnyArray
@@ -44,10 +47,10 @@ class Example(NamedTuple):
 
 
 class _Measured(NamedTuple):
-    """The capture of an item, and its defects."""
+    """The capture of an item, and whether its crops must be searched for defects."""
 
     capture: Capture
-    defects: Defects
+    has_defects: bool
 
 
 class Clean(NamedTuple):
@@ -129,7 +132,7 @@ class Source:
     description: Options = dataclasses.field(default_factory=lambda: Options())
     _measured: dict[int, _Measured] = dataclasses.field(default_factory=dict)
     _white: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
-    _ranges: dict[int, Survey] = dataclasses.field(default_factory=dict)
+    _ranges: dict[int, Statistics] = dataclasses.field(default_factory=dict)
 
     def batch(self, size: int, seed: Sequence[int]) -> list[Example]:
         """Examples that depend on `seed` alone, so that a resumed run sees the same ones."""
@@ -161,15 +164,15 @@ class Source:
     def _request(self, pair: Pair, raw: Bands) -> Request:
         return make_request(raw.shape[1:], len(raw), pair.kernel, self.description | {"noise": pair.noise})
 
-    def _range(self, item: Clean, index: int) -> Survey | None:
+    def _range(self, item: Clean, index: int) -> Statistics | None:
         """The range of the whole degraded image, in whose units `restore` would meet a crop."""
         if self.crop is None or self.description.get("data_range") is not None:
             return None
         if index not in self._ranges:
             pair = _degraded(*item, np.random.default_rng(index))
             raw, _ = _bands(pair)
-            found = survey_part(self._request(pair, raw), raw)
-            self._ranges[index] = Survey(found.low, found.top, [])
+            found = gather(self._request(pair, raw), raw)
+            self._ranges[index] = Statistics(found.low, found.top, [])
         return self._ranges[index]
 
     def _measure(self, index: int, pair: Pair, raw: Bands) -> _Measured:
@@ -182,12 +185,24 @@ class Source:
             is_sought = request.find_defects and type(item.degradation) is not Degradation
             request = dataclasses.replace(request, trust_kernel=True, find_defects=is_sought)
             scene = self._range(item, index)
-        found = survey_part(request, raw)
+        found = gather(request, raw)
         capture = calibrate(request, found, scene)
-        measured = _Measured(capture, found.defects_under(capture, request, raw.shape[1:]))
+        has_defects = found.detection is not None and any(x is not None for x in found.detection.defects)
+        measured = _Measured(capture, has_defects)
         if isinstance(item, Pair):
             self._measured[index] = measured
         return measured
+
+    def is_dispatched(self, seed: int) -> bool:
+        """Whether `restore` would give any of the first items to another model."""
+
+        def capture(index: int) -> Capture:
+            pair = self.drawn(index, np.random.default_rng([seed, index]))
+            return self._measure(index, pair, _bands(pair)[0]).capture
+
+        return can_dispatch(self.model) and any(
+            specialist(self.model, capture(index)) for index in range(min(len(self.data), _PROBED))
+        )
 
     def examples(self, index: int, seed: Sequence[int]) -> list[Example]:
         """One item, cropped, degraded and observed. Bands that are restored apart are each an example."""
@@ -195,12 +210,12 @@ class Source:
         pair = self.drawn(index, rng)
         try:
             raw, clean = _bands(pair)
-            capture, defects = self._measure(index, pair, raw)
+            capture, has_defects = self._measure(index, pair, raw)
         except ValueError as error:
             raise ValueError(f"item {index}: {error}") from error
         examples = []
         for number, (bands, own) in enumerate(groups_for(self.model, capture)):
-            measured, key = _Measured(own, defects), (index, number)
+            measured, key = _Measured(own, has_defects), (index, number)
             if (
                 clean is None
                 and pair.noise is None
@@ -208,9 +223,7 @@ class Source:
                 and not any(map(varies, own.noise))
             ):
                 whole = own.operator.placed(corner(raw.shape[1:], raw.shape[1:]), raw.shape[1:])
-                self._white[key] = _white_share(
-                    observe_tile(self.model, raw[bands], own, whole, Defects()).observation
-                )
+                self._white[key] = _white_share(observe(self.model, raw[bands], None, own, whole))
             window = self._window(raw.shape[1:], own, rng) if index in self._measured else None
             example = self._example(raw[bands], None if clean is None else clean[bands], measured, window)
             examples.append(
@@ -233,19 +246,19 @@ class Source:
         capture, operator, whole = measured.capture, measured.capture.operator, raw.shape[1:]
         if window is not None:
             raw, clean = raw[:, *window], None if clean is None else clean[:, *operator.image_window(window)]
-        shape, scored = raw.shape[1:], np.isfinite(raw)
+        shape = raw.shape[1:]
         # A crop does not wrap around.
         is_open = operator.is_local and (self.boundary == "open" or window is not None)
         grid = open_grid(shape, operator.extent) if is_open else shape
         starts = [span.start for span in window] if window else [0] * len(shape)
         placed = operator.placed([a + x for a, x in zip(starts, corner(shape, grid), strict=True)], whole)
-        observation, screened, fills = observe_tile(
-            self.model, padded(raw, grid, np.nan), capture, placed, measured.defects
-        )
-        if fills is not None:
-            scored &= ~cropped(fills, shape)
-        if screened.kept is not None:
-            scored &= cropped(screened.kept, shape) < 0.5
+        bands, defects = padded(raw, grid, np.nan), Defects()
+        if measured.has_defects:
+            bands, defects = find_defects(bands, operator, capture.tone_curve, shape)  # type: ignore[assignment]
+        observation = observe(self.model, bands, defects.outliers, capture, placed)
+        scored = np.isfinite(cropped(bands, shape))
+        if defects.outliers is not None:
+            scored &= cropped(defects.outliers.kept, shape) < 0.5
         if not operator.is_local:
             scored = np.ones((len(raw), *operator.image_shape(shape)), bool)
         units = observation.units
@@ -253,7 +266,8 @@ class Source:
         if clean is not None:
             scored = cropped(repeated(scored, operator.scale, scored.ndim - 1), clean.shape[1:])
             clean = np.where(scored, units.to_gray(clean) * weights, 0).astype(np.float32)
+        floor = units.to_gray(capture.floor).astype(np.float32)
         # The loss is in gray levels, so it needs no unit that float32 might not hold.
         neutral = units._replace(offset=np.zeros(len(raw)), scale=np.ones(len(raw)))
         observation = dataclasses.replace(observation, units=cast_lazily(neutral, np.float32))
-        return Example(observation, clean, scored, weights, np.ones(len(raw), np.float32), np.int32(0))
+        return Example(observation, clean, floor, scored, weights, np.ones(len(raw), np.float32), np.int32(0))

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlrd_jax import metrics
-from nlrd_jax._apply.policy import PlaneModels
+from nlrd_jax._apply.observation import to_bands
+from nlrd_jax._apply.selection import PlaneModels
 from nlrd_jax._apply.solving import solve_planes
 from nlrd_jax._numerics import spectral, wiener
+from nlrd_jax._numerics.arrays import along_bands
 from nlrd_jax._numerics.shapes import Field, Scalar
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.core.solution import Status
@@ -79,7 +81,10 @@ def example_loss(loss: str | Loss, models: PlaneModels, example: Example) -> Sca
         raise ValueError("a pair has no clean image; give it one, or train without with loss='sure'")
     else:
         clean = jnp.asarray(example.clean)
-        restored = cropped(example.observation.gray(planes), clean.shape[1:]) * example.weights
+        gray = to_bands(planes, example.observation.units, example.observation.highlights)
+        restored = (
+            cropped(jnp.maximum(gray, along_bands(example.floor, gray)), clean.shape[1:]) * example.weights
+        )
         restored = jnp.where(example.scored, restored, clean)
         if isinstance(loss, str):
             value = SUPERVISED[loss](restored, clean)

@@ -1,4 +1,4 @@
-"""Learning the blur from a calibration pair: a sharp image and its blurred twin."""
+"""Learning the blur from a calibration pair: a sharp image and its blurred observation."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from nlrd_jax._apply.policy import models_for, with_its_lights
+from nlrd_jax._apply.selection import models_for
 from nlrd_jax._numerics import spectral
 from nlrd_jax._numerics.shapes import AnyArray
 from nlrd_jax.core._running import run
@@ -63,7 +63,7 @@ def _descend(
     # The box only sets how far an open border is padded, so nothing may be inferred from it.
     noise = estimate_noise(pair.observed) if pair.noise is None else pair.noise
     pair = dataclasses.replace(pair, kernel=np.ones(extent), noise=noise)
-    model = with_its_lights(models_for(model, len(extent), 1).brightness)
+    model = models_for(model, len(extent), 1).luminance
     (example,) = Source(
         model, [pair], None, None, boundary, {"find_defects": False, "trust_kernel": True}
     ).examples(0, [0])

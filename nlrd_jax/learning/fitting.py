@@ -13,7 +13,7 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from nlrd_jax._apply.policy import PlaneModels, keeping_stars, models_for
+from nlrd_jax._apply.selection import PlaneModels, models_for, without_dispatch
 from nlrd_jax._apply.solving import solve_planes
 from nlrd_jax._estimate import request
 from nlrd_jax._numerics.arrays import cast
@@ -137,7 +137,7 @@ def fit(
         find_defects: As for `restore`.
 
     Raises:
-        DivergenceError: If no update had a sound loss and gradient.
+        DivergenceError: If no update had a finite loss and gradient.
 
     Example:
         >>> import nlrd_jax as nlrd
@@ -271,11 +271,12 @@ def fit(
         chosen = run.best
     else:
         # Nothing has yet run the parameters that the last update made.
-        now, before = (_is_sound(*loss_and_gradient(x, last_batch)) for x in (run.free, run.trusted))
+        now, before = (_is_valid(*loss_and_gradient(x, last_batch)) for x in (run.free, run.trusted))
         chosen = run.trusted if before and not now else run.free
     learned = {name: np.array(getattr(_with_learned(start, chosen), name)) for name in names}
     record = recipe | {"skipped": run.skipped, "parent": json.loads(start.provenance or "null")}
-    trained = keeping_stars(start).replace(
+    # A model that was trained on scenes that its start dispatches to another must restore them itself.
+    trained = (without_dispatch(start) if source.is_dispatched(seed) else start).replace(
         provenance=json.dumps(record), **{name: x.item() if x.ndim == 0 else x for name, x in learned.items()}
     )
     return FitResult(trained, np.array(run.history), run.validation, run.skipped)
@@ -285,7 +286,7 @@ def _advance(run: Run, loss_and_gradient: Callable[[Free], tuple[Number, Free]],
     """Make one update, or find out whether the batch or the last update is to blame."""
     value, gradient = loss_and_gradient(run.free)
     run.history.append(float(value))
-    if _is_sound(value, gradient):
+    if _is_valid(value, gradient):
         free, state = update(run.free, run.optimizer_state, gradient, value, run.reach)
         free = jax.device_get(free)
         if all(np.isfinite(leaf).all() for leaf in free.values()):
@@ -297,7 +298,7 @@ def _advance(run: Run, loss_and_gradient: Callable[[Free], tuple[Number, Free]],
             )
             run.reach = min(1.25 * run.reach, 1.0)
             return
-    elif _is_sound(*loss_and_gradient(run.trusted)):
+    elif _is_valid(*loss_and_gradient(run.trusted)):
         run.free, run.optimizer_state, run.reach = run.trusted, run.trusted_state, run.reach / 4
     run.skipped += 1
 
@@ -330,7 +331,7 @@ def _items(name: str, items: Pair | Iterable[Item]) -> Sequence[Item]:
     return items
 
 
-def _is_sound(value: Number, gradient: Free) -> bool:
+def _is_valid(value: Number, gradient: Free) -> bool:
     largest = np.max([np.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(gradient)])
     return bool(np.isfinite(value) and largest <= _EXPLODING * max(abs(float(value)), 1))
 

@@ -110,10 +110,10 @@ class Steered(Scheduled):
             halves these and `refills`.
         both_ways: Whether to take the mean of the diffusion and that of the picture upside down, whose
             errors differ. That takes twice the time, and no training.
-        separates_lights: Whether it was trained on scenes without their very bright points, which `restore`
-            then sharpens apart.
-        hands_on_stars: Whether `restore` gives a field of stars to `sky`, and a rough blur to
-            `shake` or `defocus`. `fit` turns that off.
+        separates_lights: Whether it was trained on scenes without very bright points. `restore` then takes
+            its gray levels from the ordinary values, and lets such points exceed 255.
+        hands_on_stars: Whether `restore` dispatches a field of stars to `sky`, and an uncertain blur to
+            `shake` or `defocus`. `fit` turns that off if it trains on such scenes.
     """
 
     filters: Parameter = parameter(low=-jnp.inf, scale=0.25)
@@ -281,10 +281,10 @@ class Steered(Scheduled):
 
 
 class SteeredColour(Steered):
-    """`Steered` for a plane of colour, beside the restored brightness `b`: the `colour` preset.
+    """`Steered` for a chroma plane, beside the restored luminance `b`: the `colour` preset.
 
     The field also reads `W_i b`, and the flux is `c_i (W_i u - a_i W_i b)`, with `a_i` read from the field
-    as `c_i` is. So colour diffuses towards edges in the places where brightness has them.
+    as `c_i` is. So chroma diffuses towards edges in the places where luminance has them.
     """
 
     _groups: ClassVar[tuple[int, int]] = (4, 2)

@@ -1,6 +1,7 @@
 """What the operators do with kernels before they meet a grid."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -48,8 +49,12 @@ def stacked(kernels: Sequence[AnyArray]) -> AnyArray:
     return xp.stack([xp.pad(k, np.c_[a, shape - k.shape - a]) for k, a in zip(kernels, before, strict=True)])
 
 
-def sharpest(kernels: Sequence[AnyArray]) -> np.ndarray:
-    return max(map(np.asarray, kernels), key=lambda kernel: np.sum(kernel**2))
+def sharpest(kernels: Sequence[AnyArray]) -> Any:
+    """The kernel that blurs least. It is a NumPy array unless it is traced."""
+    if all(map(is_concrete, kernels)):
+        return max(map(np.asarray, kernels), key=lambda kernel: np.sum(kernel**2))
+    stack = stacked(kernels)
+    return stack[(stack**2).reshape(len(stack), -1).sum(1).argmax()]
 
 
 def widest(kernels: Sequence[AnyArray]) -> np.ndarray:

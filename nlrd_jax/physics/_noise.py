@@ -132,5 +132,5 @@ def spectrum_of(noise: Noise) -> NoiseSpectrum:
 
 
 def typical_level(values: AnyArray, where: AnyArray | bool = True) -> Number:
-    """The brightness whose noise stands for the image's. It is above the mean, where most detail is."""
+    """The intensity whose noise stands for the image's. It is above the mean, where most detail is."""
     return values.mean(where=where) + values.std(where=where)  # type: ignore[call-overload,arg-type]

@@ -1,7 +1,7 @@
 """The shipped models. `training/` in the repository holds the recipe for each file here."""
 
 PRESETS = ("fast", "balanced", "best", "tuned", "paper")
-# What the first three hand planes of colour, lamps, star fields, stacks and rough blurs to.
+# The first three dispatch chroma, sparse signals, star fields, stacks and uncertain blurs to these.
 HELPERS = ("colour", "light", "sky", "stack", "shake", "defocus")
 EARLIER = ("balanced-1", "best-1")
 BASELINES = (

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from nlrd_jax._apply.screening import Screened
+from nlrd_jax._apply.pipeline import Defects
+from nlrd_jax._capture.levels import clipping_level
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._numerics.arrays import along_bands
 from nlrd_jax._numerics.shapes import Bands, Plane, Shape
@@ -29,7 +30,7 @@ class Evidence(NamedTuple):
         return cls(np.zeros(shape, np.float32), np.full(shape, np.nan, np.float32))
 
     @classmethod
-    def of_constant(cls, data: Bands) -> "Evidence":
+    def of_unchanged(cls, data: Bands) -> "Evidence":
         return cls(np.isfinite(data).astype(np.float32), (0 * data).astype(np.float32))
 
 
@@ -41,20 +42,27 @@ def _as_points(band: Plane, aim: float, kernel: np.ndarray) -> Plane:
     return fft.irfftn(fft.rfftn(band) / gain, band.shape)
 
 
+def weights_of(bands: Bands, defects: Defects) -> Bands:
+    """How much each value counts in the data term, from 0 to 1."""
+    return np.isfinite(bands) * (np.float32(1) if defects.outliers is None else 1 - defects.outliers.rejected)
+
+
 def weigh(
-    light: Bands, screened: Screened, solution: Bands, capture: Capture, placed: Operator, aim: float | None
+    bands: Bands, weights: Bands, solution: Bands, capture: Capture, placed: Operator, aim: float | None
 ) -> Evidence:
     """The evidence on a tile's periodic grid. `aim` is the width that the solution gives a point, if any."""
-    is_seen = np.isfinite(screened.light)
-    weights = is_seen * (1.0 if screened.weights is None else np.asarray(screened.weights))
+    light, solution = capture.tone_curve.decode(bands), capture.tone_curve.decode(solution)
+    operators = placed.channels(len(bands))
     if aim:
-        kernel = np.mean(np.asarray(placed.blurs), 0)
-        solution = np.stack([_as_points(band, aim, kernel) for band in solution])
-    blurred = np.stack([placed.simulate(band, "periodic") for band in solution])
+        pairs = zip(solution, operators, strict=True)
+        solution = np.stack([_as_points(band, aim, np.mean(np.asarray(own.blurs), 0)) for band, own in pairs])
+    blurred = np.stack(
+        [own.simulate(band, "periodic") for band, own in zip(solution, operators, strict=True)]
+    )
     # Where there are few photons, one pixel's own value is too noisy a measure of its light.
     levels = ndimage.uniform_filter(blurred, 3, mode="wrap", axes=range(1, blurred.ndim))
     variance = np.stack([noise.variance(x) for noise, x in zip(capture.noise, levels, strict=True)])
-    is_told = (weights > 0.5) & (light < along_bands(capture.saturation, light))
+    is_told = (weights > 0.5) & (light < along_bands(clipping_level(capture), light))
     residual = np.where(is_told, (light - blurred) / np.sqrt(np.maximum(variance, 1e-300)), np.nan)
     return Evidence(weights.astype(np.float32), residual.astype(np.float32))
 

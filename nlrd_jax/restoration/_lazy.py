@@ -11,10 +11,10 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
-from nlrd_jax._estimate.statistics import Survey, merge, with_gaps
+from nlrd_jax._estimate.statistics import Statistics, merge, with_gaps
 from nlrd_jax._numerics.threads import alone
 from nlrd_jax.restoration._driver import Result, Task, drive
-from nlrd_jax.restoration._job import Job, Restored, Settled
+from nlrd_jax.restoration._job import Calibration, Job, Restored
 from nlrd_jax.restoration._tiling import Tile
 
 _FAN_IN = 4
@@ -25,19 +25,19 @@ def delayed(function: Callable[..., object], *bound: object) -> Delayed:
     return dask.delayed(functools.partial(function, *bound), name=function.__name__, pure=False)
 
 
-def merged(surveys: Sequence[Delayed]) -> Delayed:
-    """Merge delayed surveys in a tree, so that few are held at once."""
-    while len(surveys) > 1:
-        surveys = [dask.delayed(merge)(*surveys[i : i + _FAN_IN]) for i in range(0, len(surveys), _FAN_IN)]
-    return surveys[0]
+def merged(passes: Sequence[Delayed]) -> Delayed:
+    """Merge delayed passes in a tree, so that few are held at once."""
+    while len(passes) > 1:
+        passes = [dask.delayed(merge)(*passes[i : i + _FAN_IN]) for i in range(0, len(passes), _FAN_IN)]
+    return passes[0]
 
 
 @alone()
-def _call(task: Task[Result], parts: Sequence[np.ndarray], *first: Settled) -> Result:
+def _call(task: Task[Result], parts: Sequence[np.ndarray], *first: Calibration) -> Result:
     return task.function(*first, [with_gaps(part) for part in parts])
 
 
-def _fetch_and_call(task: Task[Result], parts: Sequence[da.Array], *first: Settled) -> Result:
+def _fetch_and_call(task: Task[Result], parts: Sequence[da.Array], *first: Calibration) -> Result:
     return _call(task, dask.compute(*parts, scheduler="synchronous"), *first)
 
 
@@ -52,17 +52,19 @@ class Graph:
         if "distributed" in sys.modules and sys.modules["distributed"].futures_of(self.bands):
             return [delayed(_call, task)(parts, *first) for task, parts in zip(tasks, windows, strict=True)]
         # Each task fetches its own windows. As shared dependencies, every chunk of the source would
-        # stay in memory from the survey until its tile's turn.
+        # stay in memory from the first pass until its tile's turn.
         return [
             delayed(_fetch_and_call, task, [dask.optimize(part)[0] for part in parts])(*first)
             for task, parts in zip(tasks, windows, strict=True)
         ]
 
-    def settled(self, surveys: Sequence[Task[Survey]], settle: Callable[[Survey], Settled]) -> Delayed:
-        return delayed(settle)(merged(self._promised(surveys)))
+    def calibrated(
+        self, passes: Sequence[Task[Statistics]], calibrate: Callable[[Statistics], Calibration]
+    ) -> Delayed:
+        return delayed(calibrate)(merged(self._promised(passes)))
 
-    def each(self, tasks: Sequence[Task[Result]], settled: Delayed) -> list[Delayed]:
-        return self._promised(tasks, settled)
+    def each(self, tasks: Sequence[Task[Result]], calibration: Delayed) -> list[Delayed]:
+        return self._promised(tasks, calibration)
 
 
 def _converted(dtype: np.dtype, tile: Tile, restored: Restored) -> np.ndarray:

@@ -26,7 +26,7 @@ def _reblurred(bands: Bands, kernel: Psf) -> Bands:
 def worse_bands(result: Bands, data: Bands, capture: Capture) -> list[int]:
     """The bands that, blurred again, fit their data worse than the data itself does, and beyond their noise.
 
-    `data` is light, with NaN wherever it is not to be explained. Only a plane with one kernel is checked.
+    `data` has NaN wherever it is not to be explained. Only a plane with one kernel is checked.
     """
     if not capture.operator.is_convolution or data.ndim != 3:
         return []
@@ -36,7 +36,7 @@ def worse_bands(result: Bands, data: Bands, capture: Capture) -> list[int]:
         :, starts[0] : starts[0] + _SIDE + kernel.shape[0], starts[1] : starts[1] + _SIDE + kernel.shape[1]
     ]
     low, unit = (np.reshape(x, (-1, 1, 1)) for x in (capture.levels.low, capture.levels.unit))
-    u, f = ((x - low) / unit for x in (capture.tone_curve.decode(result[middle]), data[middle]))
+    u, f = ((x - low) / unit for x in map(capture.tone_curve.decode, (result[middle], data[middle])))
     is_seen = np.isfinite(f) & (f < (np.reshape(capture.saturation, (-1, 1, 1)) - low) / unit)
     f = np.where(np.isfinite(f), f, u)
     inner = np.s_[

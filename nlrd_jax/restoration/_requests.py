@@ -3,12 +3,13 @@
 import math
 import warnings
 
+import jax
 import numpy as np
 
 from nlrd_jax._capture.record import Capture
-from nlrd_jax._estimate.blind.search import Finding
+from nlrd_jax._estimate.blind.choice import Finding
 from nlrd_jax._estimate.request import Options, Request, make_request
-from nlrd_jax._estimate.tone import noise_of_light
+from nlrd_jax._estimate.tone import linear_noise
 from nlrd_jax.errors import KernelWarning
 from nlrd_jax.io import _kernel_checks as kernel_checks
 from nlrd_jax.physics._convolution import Blur
@@ -19,9 +20,9 @@ from nlrd_jax.restoration.kernel_finding import find_blur, is_none
 
 
 def blind_options(found: Finding, options: Options) -> Options:
-    """The options for a kernel that was found. Without a blur, grain may be detail."""
+    """The options for a kernel that was found. Without a blur, what looks like noise may be detail."""
     if is_none(found.blur) and options.get("noise") is None:
-        return options | {"noise": 0.0, "trust_kernel": True}
+        return options | {"noise": 0.0, "trust_kernel": True, "is_sharp": True}
     return options | {"is_blind": True, "unfitted": found.unfitted, "trust_kernel": True}
 
 
@@ -35,14 +36,14 @@ def overridden(capture: Capture, options: Options) -> Capture:
         )
     if "noise" in changes and capture.tone_curve.name == "srgb":
         stated = for_each_band(changes["noise"], len(capture.noise))
-        changes["noise"] = [noise_of_light(x, capture.tone_curve.white) for x in stated]
+        changes["noise"] = [linear_noise(x, capture.tone_curve.white) for x in stated]
     if (nonnegative := options.get("nonnegative")) is not None:
         changes["floor"] = 0 if nonnegative else -np.inf
     if options.get("boundary", "open") != "open":
         changes["boundary"] = options["boundary"]
     if not options.get("find_defects", True):
         changes["find_defects"] = False
-    return capture.replace(**changes)
+    return jax.device_get(capture).replace(**changes)
 
 
 def _warn_of_mistakes(kernel: np.ndarray) -> None:
@@ -67,7 +68,7 @@ def request_for(
     if isinstance(kernel, Operator):
         blurs = list(kernel.blurs)
     elif isinstance(kernel, str) and kernel == "auto":
-        found = find_blur(scene.read, scene.shape)
+        found = find_blur(scene.read, scene.shape, options.get("curve_odds", 0) > 0)
         kernel, options = found.blur, blind_options(found, options)
     elif not (kernel is None or isinstance(kernel, str)):
         blurs = [kernel := unwrap(kernel).array]

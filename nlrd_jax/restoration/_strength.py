@@ -5,6 +5,8 @@ import numbers
 import numpy as np
 from scipy import ndimage
 
+from nlrd_jax._capture.record import Capture
+from nlrd_jax._numerics.arrays import along_bands
 from nlrd_jax._numerics.shapes import Bands
 from nlrd_jax.physics._operator import Operator, regridding
 
@@ -20,23 +22,25 @@ def check_strength(strength: float, operator: Operator) -> None:
         raise ValueError("this operator's data is no picture to fall back on; give a strength of 1 or more")
 
 
-def sharpened(restored: Bands, strength: float, scale: int) -> Bands:
-    """Beyond 1, the result's finest detail is raised. Going further from the input would add noise."""
+def sharpened(restored: Bands, strength: float, capture: Capture) -> Bands:
+    """Beyond 1, an unsharp mask: `u + (strength - 1) (u - G u)`. Extrapolating would add noise."""
     if strength <= 1:
         return restored
-    soft = ndimage.gaussian_filter(restored, scale, mode="wrap", axes=range(1, restored.ndim))
-    return restored + (strength - 1) * (restored - soft)
+    seen = np.isfinite(restored)
+    soft, weight = (
+        ndimage.gaussian_filter(x, capture.operator.scale, mode="wrap", axes=range(1, restored.ndim))
+        for x in (np.where(seen, restored, 0), 1.0 * seen)
+    )
+    floor = along_bands(capture.tone_curve.encode(capture.floor), restored)
+    return np.maximum(restored + (strength - 1) * (restored - soft / weight.clip(1e-9)), floor)
 
 
-def softened(
-    restored: Bands, data: Bands, weights: Bands | None, strength: float, operator: Operator
-) -> Bands:
-    """Under 1, a share of the input comes back, with its blur and its grain. Gaps stay filled in."""
+def softened(restored: Bands, data: Bands, weights: Bands, strength: float, operator: Operator) -> Bands:
+    """Under 1, a share of the input comes back, with its blur and its noise. Gaps stay filled in."""
     if strength >= 1:
         return restored
     change, axes, is_seen = regridding(operator), tuple(range(1, data.ndim)), np.isfinite(data)
-    trusted = 1.0 if weights is None else weights
-    share = is_seen * (trusted * (1 - strength) + (1 - trusted) * max(1 - strength / _MENDED, 0))
+    share = is_seen * (weights * (1 - strength) + (1 - weights) * max(1 - strength / _MENDED, 0))
     share, part = (
         change.interpolated(x, axes) if operator.scale > 1 else x
         for x in (share, share * np.where(is_seen, data, 0))

@@ -11,12 +11,12 @@ from nlrd_jax._estimate.request import Options, Request
 from nlrd_jax._estimate.tone import curve_odds
 from nlrd_jax.core.model import Model
 from nlrd_jax.io._atomic import PathLike
-from nlrd_jax.model_files import resolve
+from nlrd_jax.model_files import name_of, resolve
 from nlrd_jax.physics._convolution import Blur
 from nlrd_jax.physics._noise import NoiseLike
 from nlrd_jax.physics._operator import regridding
 from nlrd_jax.restoration._arrays import ImageLike, Scene, is_dask, unwrap
-from nlrd_jax.restoration._driver import Threads, drive, inspect_tiles, settle
+from nlrd_jax.restoration._driver import Threads, calibrate, drive, inspect_tiles
 from nlrd_jax.restoration._evidence import Evidence, verdict
 from nlrd_jax.restoration._job import Job, Restored, plan_job
 from nlrd_jax.restoration._requests import overridden, request_for
@@ -42,9 +42,12 @@ def _planned(
     strength: float = 1.0,
 ) -> tuple[Scene, Job]:
     known: Capture | Request
-    model, options = (
-        resolve(model),
-        Options(noise=noise, boundary=boundary, data_range=data_range, nonnegative=nonnegative),
+    name, (model, options) = (
+        model,
+        (
+            resolve(model),
+            Options(noise=noise, boundary=boundary, data_range=data_range, nonnegative=nonnegative),
+        ),
     )
     options |= Options(
         find_defects=find_defects, trust_kernel=trust_kernel, curve_odds=curve_odds(tone_curve)
@@ -62,6 +65,7 @@ def _planned(
         known,
         model,
         tile,
+        model_name=name_of(name),
         trust_kernel=trust_kernel,
         resolution=resolution,
         strength=strength,
@@ -98,7 +102,7 @@ def restore(
             or a `Capture`, and then nothing is estimated. Options that are given override it.
         model: A preset's name, a model file or a model.
         noise: The noise's standard deviation in the image's units, a camera's `Noise`, or one for
-            each channel. None estimates it, with its rise in the light and its grain.
+            each channel. None estimates it, with its rise with the signal and its spectrum.
         boundary: "open" for an image that goes on beyond its borders; "periodic" if it wraps around.
         channel_axis: The axis that holds colour or bands, if any.
         mask: True where observed, with or without the channel axis. NaN and infinity are unobserved too.
@@ -109,10 +113,11 @@ def restore(
             values are filled in; captions, margins and what is already sharp come back as they were.
         trust_kernel: Use the kernel as it is, and in silence, even if the data contradicts it.
         tone_curve: "srgb" if the values were encoded after the blur, as a camera's are; "linear" if the blur
-            acted on them as they are. "auto" decides from the picture.
-        resolution: Restore as light, aiming at points of this full width at half height, in pixels. None
+            acted on them as they are. "auto" decides from the picture. So does "camera", which is for a
+            file that names its camera, and expects sRGB.
+        resolution: Restore as point sources, of this full width at half height in pixels. None
             leaves that to the model, which for stars is 1.9.
-        strength: From 0, which gives the input, to 2. Under 1 the result is softer and keeps some grain.
+        strength: From 0, which gives the input, to 2. Under 1 the result is softer and keeps some noise.
 
     Returns:
         A finite float array of the input's units and (unless the operator changes it) shape, with
@@ -183,11 +188,20 @@ def estimate_capture(
         True
     """
     scene, job = _planned(**locals())
-    return dataclasses.replace(settle(job, Threads(scene.read, 2)).capture, channel_axis=scene.channel_axis)
+    return dataclasses.replace(
+        calibrate(job, Threads(scene.read, 2)).capture, channel_axis=scene.channel_axis
+    )
 
 
-class Inspection(NamedTuple):
-    """A restoration, and how far it can be trusted. Printing it gives a sentence on how well it fits.
+class _Inspected(NamedTuple):
+    image: ImageLike
+    capture: Capture
+    weights: np.ndarray
+    residual: np.ndarray
+
+
+class Inspection(_Inspected):
+    """A restoration, and how far it can be trusted. Printing it says how well it fits, and by which model.
 
     Attributes:
         image: What `restore` gives.
@@ -195,15 +209,13 @@ class Inspection(NamedTuple):
         weights: How much each value of the input counted, from 0 to 1. Gaps have 0.
         residual: The input less the solution blurred again, in standard deviations of the noise. It is NaN
             where a value is unobserved, clipped or mostly distrusted. `strength` does not change it.
+        model: In words, the models that did the work. It is not one of the four items of the tuple.
     """
 
-    image: ImageLike
-    capture: Capture
-    weights: np.ndarray
-    residual: np.ndarray
+    model: str = "an unnamed model"
 
     def __str__(self) -> str:
-        return verdict(self.residual)
+        return f"{verdict(self.residual)} It was restored by {self.model}."
 
 
 def inspect(image: ImageLike, kernel: Blur | str | Capture = "auto", **options: Any) -> Inspection:
@@ -220,11 +232,13 @@ def inspect(image: ImageLike, kernel: Blur | str | Capture = "auto", **options: 
     """
     scene, job = _planned(image, kernel, **options)
     threads, operator = Threads(scene.read, job.workers), job.request.operator
-    settled, dtype = settle(job, threads), np.result_type(scene.bands.dtype, np.float32)
+    calibration, dtype = calibrate(job, threads), np.result_type(scene.bands.dtype, np.float32)
     result = np.empty((len(scene.bands), *operator.image_shape(scene.shape)), dtype)
     whole = Evidence.empty(scene.bands.shape)
-    for tile, (values, evidence) in inspect_tiles(job, threads, settled, list(job.tiling)):
+    for tile, (values, evidence) in inspect_tiles(job, threads, calibration, list(job.tiling)):
         result[:, *job.place(tile)] = values
         whole.weights[:, *tile.core], whole.residual[:, *tile.core] = evidence
-    capture = dataclasses.replace(settled.capture, channel_axis=scene.channel_axis)
-    return Inspection(scene.result(result, regridding(operator)), capture, *map(scene.laid_out, whole))
+    capture = dataclasses.replace(calibration.capture, channel_axis=scene.channel_axis)
+    found = Inspection(scene.result(result, regridding(operator)), capture, *map(scene.laid_out, whole))
+    found.model = job.models(capture)
+    return found

@@ -8,9 +8,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from nlrd_jax import kernels
-from nlrd_jax._estimate.blind import evenness, focus
-from nlrd_jax._estimate.blind.areas import Picture
-from nlrd_jax._estimate.blind.search import LARGEST, Finding, search
+from nlrd_jax._estimate import tone
+from nlrd_jax._estimate.blind import focus
+from nlrd_jax._estimate.blind.areas import Picture, richest
+from nlrd_jax._estimate.blind.choice import Finding
+from nlrd_jax._estimate.blind.search import LARGEST, search
 from nlrd_jax._estimate.points.psf import measure
 from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
 from nlrd_jax.core.model import check_count
@@ -79,19 +81,19 @@ def is_none(blur: Blur) -> bool:
     return isinstance(blur, np.ndarray) and blur.size == 1
 
 
-def find_blur(
-    read: Callable[[Window], Bands], shape: Shape, read_encoded: Callable[[Window], Bands] | None = None
-) -> Finding:
-    """One kernel, or a map if the focus changes from place to place.
-
-    `read_encoded` gives the values as they are stored, if `read` undoes their tone curve.
-    """
+def decoding_srgb(read: Callable[[Window], Bands], shape: Shape) -> Callable[[Window], Bands]:
+    """A reader that undoes sRGB. A camera's blur is sought so, since no one kernel fits encoded values."""
     _check_is_picture(shape)
-    picture = Picture(read, shape)
-    finding = search(picture)
-    if focus.can_map(shape):
-        finding = evenness.borne_out(Picture(read_encoded, shape) if read_encoded else picture, finding)
-    return _with_doubt_told(finding)
+    high = max(np.fmax.reduce(read(window), None, initial=0) for window in richest(Picture(read, shape)))
+    return lambda window: tone.srgb(high or 1).decode(read(window))
+
+
+def find_blur(read: Callable[[Window], Bands], shape: Shape, is_encoded: bool = False) -> Finding:
+    """One kernel, or a map if the focus changes from place to place."""
+    _check_is_picture(shape)
+    stored = Picture(read, shape)
+    picture = Picture(decoding_srgb(read, shape), shape) if is_encoded else stored
+    return _with_doubt_told(search(picture, stored=stored if focus.can_map(shape) else None))
 
 
 def estimate_kernel(
@@ -109,7 +111,7 @@ def estimate_kernel(
         image: A picture, of any kind that `restore` takes. Only a few areas of a large one are read.
         size: The side of the result. None fits it to the blur, which may be up to 151 pixels long.
         channel_axis: The axis that holds colour or bands, if any. They share one kernel.
-        start: A rough kernel to refine.
+        start: An approximate kernel to refine.
         region: Where to look, such as `numpy.s_[100:600, 200:700]`. None chooses.
         mask: True where observed.
 
@@ -127,7 +129,7 @@ def estimate_kernel(
         (7, 7)
     """
     scene = Scene.of(image, channel_axis, mask)
-    kernel = find(scene.read, scene.shape, size, start, region).kernel
+    kernel = np.asarray(find(scene.read, scene.shape, size, start, region).blur)
     return kernel if size is None else kernels.normalised(kernels.embedded(kernel, (size, size)))
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import nlrd_jax as nlrd
 from nlrd_jax import physics
-from tests.capture.test_record import CLEAN, GRAY, KERNEL, SCENES, shot
+from tests.capture.test_record import CLEAN, GRAY, KERNEL, SCENES, night, shot
 
 SMALL = nlrd.NLRD(steps=3, tau=0.2)
 
@@ -24,20 +24,25 @@ def sums():
     return nlrd.degrade(GRAY[:24, :24], scanner, noise=2), scanner, {}
 
 
-CASES = {name: make for name, make in SCENES.items() if name != "found at night"}
-CASES |= {"overexposed": overexposed, "linear": sums}
+def with_everything():
+    """Highlights, a hot pixel and fill values."""
+    image = night()
+    image[50, 90], image[100:, :20] = 200, -9999
+    return image, nlrd.kernels.motion(9, 30), {}
+
+
+CASES = SCENES | {"overexposed": overexposed, "linear": sums, "everything": with_everything}
 
 
 @pytest.mark.filterwarnings("ignore::nlrd_jax.KernelWarning")
 @pytest.mark.parametrize(
     ("case", "model"),
     [
-        ("overexposed", "tv"),
-        ("colour", "fast"),
+        ("everything", "tv"),
         *(
-            pytest.param(x, "fast" if x in ("photons", "narrowed") else "tv", marks=pytest.mark.slow)
+            pytest.param(x, "fast" if x in ("photons", "colour") else "tv", marks=pytest.mark.slow)
             for x in CASES
-            if x not in ("gray", "colour", "overexposed")
+            if x not in ("gray", "everything")
         ),
     ],
 )
@@ -46,6 +51,15 @@ def test_it_agrees_with_restore(case, model):
     expected = nlrd.restore(image, capture := nlrd.estimate_capture(image, kernel, **options), model=model)
     error = np.asarray(jax.jit(nlrd.apply)(nlrd.load(model), image, capture), float) - expected
     assert np.abs(error).max() < 0.004 * np.ptp(expected) and error.std() < 2e-4 * np.ptp(expected)
+
+
+@pytest.mark.filterwarnings("ignore::nlrd_jax.KernelWarning")
+@pytest.mark.parametrize("case", ["colour", "stated", "narrowed", "per channel", "everything"])
+def test_outside_a_transformation_it_is_restore(case):
+    image, kernel, options = CASES[case]()
+    expected = nlrd.restore(image := np.float32(image), kernel, **options)
+    result = nlrd.apply("balanced", image, nlrd.estimate_capture(image, kernel, **options))
+    np.testing.assert_array_equal(result, expected)
 
 
 def test_a_batch_of_images_and_of_captures():

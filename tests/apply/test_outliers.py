@@ -8,11 +8,12 @@ from scipy import ndimage
 
 import nlrd_jax as nlrd
 from nlrd_jax import kernels
-from nlrd_jax._apply.outliers import network, residuals, weights
-from nlrd_jax._apply.screening import screen
+from nlrd_jax._apply.fills import without_fills
+from nlrd_jax._apply.outliers import detection, network, residuals
+from nlrd_jax._apply.outliers.detection import find_outliers
+from nlrd_jax._capture.tone_curves import LINEAR
 from nlrd_jax._networks.weights import load
 from nlrd_jax._numerics import spectral
-from nlrd_jax._screening.fills import find_fills
 from nlrd_jax.physics._borders import padded
 from nlrd_jax.physics._convolution import Convolution
 from training.pictures import page
@@ -23,11 +24,13 @@ CLEAN = nlrd.samples.load("camera")[60:220, 180:340]
 
 def screened(image, kernel):
     """Where pixels are left out, and where they are kept as they are."""
-    result = screen(padded(np.asarray(image, float)[None], (288, 288), np.nan), Convolution(kernel))
-    if result.weights is None:
+    result = find_outliers(
+        padded(np.asarray(image, float)[None], (288, 288), np.nan), Convolution(kernel), LINEAR
+    )
+    if result is None:
         return np.zeros((2, *image.shape), bool)
     inner = np.s_[0, : image.shape[0], : image.shape[1]]
-    return result.weights[inner] < 0.5, result.kept[inner] > 0.5
+    return result.rejected[inner] > 0.5, result.kept[inner] > 0.5
 
 
 def found(image, kernel):
@@ -92,7 +95,11 @@ def test_margins_and_fill_values_are_found(value):
     f = blurred(BLURS[0], 0.8 * CLEAN + 30)
     outside = ndimage.rotate(np.ones(f.shape), 12, reshape=False, order=0) == 0
     f = np.where(outside, value, f)
-    assert covers(found(f, BLURS[0]), outside, 20) if 0 <= value <= 255 else covers(find_fills(f), outside, 0)
+    assert (
+        covers(found(f, BLURS[0]), outside, 20)
+        if 0 <= value <= 255
+        else covers(without_fills(f[None])[1][0], outside, 0)
+    )
 
 
 def test_a_black_ground_and_a_white_sky_are_restored_as_if_they_were_trusted():
@@ -187,7 +194,7 @@ def test_a_margin_is_kept_when_enlarging():
 
 
 def test_a_sound_picture_needs_no_network(monkeypatch):
-    monkeypatch.setattr(weights, "_shares", None)
+    monkeypatch.setattr(detection, "_classified", None)
     f = nlrd.degrade(CLEAN, BLURS[0], noise=nlrd.Noise(2, 0.5), boundary="open")
     assert np.array_equal(nlrd.restore(f, BLURS[0]), nlrd.restore(f, BLURS[0], find_defects=False))
 

@@ -175,7 +175,7 @@ def test_damaged_and_newer_files_are_named(tmp_path):
     header, arrays = _archive.read(SAMPLES / "capture-v1.npz", "capture", 1)
     del header["version"]
     for version, change, words in (
-        (2, {}, "upgrade"),
+        (3, {}, "upgrade"),
         (1, {"levels.unit": np.zeros(3)}, "not a whole"),
         (1, {"floor": np.zeros(2)}, "not a whole"),
     ):

@@ -91,7 +91,7 @@ def test_a_psf_on_other_voxels_is_resampled(run, rng):
         ("restore a.png --region 1,2,3", "LEFT,TOP"),
         ("restore a.png --region 900,0,50,50", "no part"),
         ("restore a.png -k disk:2 --region 0,0,9,9", "--refine"),
-        ("restore a.png --refine", "rough kernel"),
+        ("restore a.png --refine", "approximate kernel"),
         ("restore a.png --preview a.png", "name of its own"),
         ("restore a.png --save-kernel k.jpg", "cannot hold a kernel"),
         ("restore a.png -k auto -k disk:2", "once"),

@@ -77,3 +77,25 @@ def test_bad_commands(arguments, words, run):
     photograph("gray.png", GRAY)
     code, _, (complaint,) = run(*arguments.split())
     assert code == 1 and words in complaint
+
+
+def test_a_blank_first_frame_is_passed_over_and_a_repeat_finishes_the_rest(run):
+    frames = [photograph(f"frames/{index}.png", GRAY) for index in (1, 2)]
+    Image.fromarray(0 * frames[0]).save("frames/0.png")
+    command = ("restore", "frames", "-o", "out", "-k", "disk:2", "--save-capture", "a.npz", *QUICK)
+    code, output, _ = run(*command)
+    assert code == 0 and "0.png: is blank" in output and not np.any(Image.open("out/0.png"))
+    assert nlrd.load("a.npz").noise == nlrd.estimate_capture(frames[0], KERNEL).noise
+    Path("out/2.png").unlink()
+    assert "holds it already" in run(*command)[1]
+    assert_array_equal(Image.open("out/2.png"), Image.open("out/1.png"))
+
+
+@pytest.mark.parametrize("name", ["a.fits", "a.tif", "a.npy", "a.png"])
+def test_the_type_of_a_file_does_not_change_its_capture(name, run):
+    pixels = (200 * shot(GRAY, KERNEL)).clip(0).astype(np.uint16)
+    nlrd.io.write_image(name, nlrd.io.Image(pixels, "YX"))
+    assert run("restore", name, "-k", "disk:2", "--save-capture", "a.npz", *QUICK)[0] == 0
+    saved, expected = nlrd.load("a.npz"), nlrd.estimate_capture(pixels, KERNEL)
+    assert jax.tree.structure(saved) == jax.tree.structure(expected)
+    jax.tree.map(assert_allclose, saved, expected)

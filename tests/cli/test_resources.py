@@ -48,10 +48,10 @@ def test_no_second_process_claims_a_gpu(platforms, shared, tmp_path, monkeypatch
 
 
 def test_xlas_lack_of_memory_gets_one_line(run, monkeypatch):
-    def exhausted(*_):
+    def exhausted(*_, **options):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes")
 
-    monkeypatch.setattr(_job, "solve_planes", exhausted)
+    monkeypatch.setattr(_job, "solve_tile", exhausted)
     np.save("a.npy", np.eye(20))
     code, _, (line,) = run("restore", "a.npy", "-k", "none")
     assert code == 1 and "a.npy: out of memory" in line and not Path("a.restored.npy").exists()

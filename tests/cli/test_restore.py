@@ -96,7 +96,11 @@ def test_fits_keeps_its_header_scaling_and_other_extensions(floats, run):
         fits.BinTableHDU(np.zeros(2, "f4,i4")),
     ]
     fits.HDUList([fits.PrimaryHDU(), scaled, *others]).writeto("a.fits", checksum=True)
-    assert run("restore", "a.fits", "-o", "b.fits", *DISK, *floats) == (0, "wrote b.fits\n", [])
+    assert run("restore", "a.fits", "-o", "b.fits", *DISK, *floats) == (
+        0,
+        "a.fits: restored by the model 'balanced'\nwrote b.fits\n",
+        [],
+    )
     expected = nlrd.restore(F, KERNEL, nonnegative=False)
     with fits.open("b.fits", checksum=True) as result:
         assert result[1].header["CRVAL1"] == 83.6 and result[1].header["BITPIX"] == (-64 if floats else 16)

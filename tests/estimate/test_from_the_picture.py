@@ -37,7 +37,7 @@ def test_it_does_nearly_as_well_as_the_true_kernel_and_moves_nothing(kernel):
 @pytest.mark.parametrize("name", nlrd.samples.HELD_OUT)
 def test_a_sharp_picture_is_left_as_it_is(name):
     f = blurred(nlrd.samples.centre(nlrd.samples.load(name), 128), None)
-    assert nlrd.psnr(nlrd.restore(f, "auto"), f) > 55
+    np.testing.assert_array_equal(nlrd.restore(f, "auto"), f)
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_it_finds_a_long_shake_and_refines_a_rough_one(picture):
 
 
 def night_street(rng):
-    """Lamps of several sizes and a lit sign, blurred as light and then encoded as a camera does."""
+    """Lights of several sizes and a sign, blurred in linear intensity and encoded as a camera does."""
     light = 0.25 * (nlrd.samples.load("camera")[60:316, 130:386] / 255) ** 2.2
     for (y, x), side in zip(
         25 + 45 * rng.permutation(list(np.ndindex(4, 5)))[:7], (1, 1, 1, 2, 2, 3, 4), strict=True

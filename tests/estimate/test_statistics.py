@@ -4,17 +4,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nlrd_jax as nlrd
-from nlrd_jax._apply import screening
-from nlrd_jax._estimate.statistics import survey
+from nlrd_jax._apply import pipeline
+from nlrd_jax._estimate.request import make_request
+from nlrd_jax._estimate.statistics import gather
 
 KERNEL = nlrd.kernels.disk(2)
 
 
 @pytest.fixture
 def weighed(monkeypatch):
-    """The number of pixels in each plane that is screened."""
-    sizes, trust = [], screening.trust
-    monkeypatch.setattr(screening, "trust", lambda *given: sizes.append(given[1].size) or trust(*given))
+    """The number of pixels in each plane that is searched for outliers."""
+    sizes, find = [], pipeline.find_outliers
+    monkeypatch.setattr(pipeline, "find_outliers", lambda *given: sizes.append(given[0].size) or find(*given))
     return sizes
 
 
@@ -24,17 +25,19 @@ def test_the_two_greatest_levels_are_counted(side, levels, missing, seed):
     band = np.minimum(rng.geometric(0.3, (side, side)), levels).astype(float)
     band[rng.uniform(size=band.shape) < missing] = np.nan
     values, counts = np.unique(band[np.isfinite(band)], return_counts=True)
-    assert survey(band[None], (0, 0)).top == [dict(zip(values[-2:], counts[-2:], strict=True))]
+    assert gather(make_request(band.shape, 1, None, {"find_defects": False}), band[None]).top == [
+        dict(zip(values[-2:], counts[-2:], strict=True))
+    ]
 
 
-def test_a_picture_of_one_tile_is_screened_once(weighed):
+def test_a_picture_of_one_tile_is_searched_once(weighed):
     clean = nlrd.samples.load("camera")[60:220, 180:340]
     f = nlrd.degrade(clean, KERNEL, boundary="open")
     f[50, 60] = 5000
     assert abs(nlrd.restore(f, KERNEL)[50, 60] - clean[50, 60]) < 40 and len(weighed) == 1
 
 
-def test_a_large_picture_is_measured_past_its_defects_without_screening_it_all(weighed, rng):
+def test_a_large_picture_is_measured_past_its_defects_without_searching_it_all(weighed, rng):
     clean = np.pad(nlrd.samples.load("camera"), (0, 1536), "reflect")
     f = nlrd.degrade(clean, KERNEL, noise=3).round().clip(0, 255).astype(np.uint8)
     f[rng.uniform(size=f.shape) < 0.002] = 255

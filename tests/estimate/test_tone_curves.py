@@ -31,7 +31,7 @@ def test_the_curve_is_that_of_the_standard():
 def test_an_even_noise_rises_with_the_light_that_it_stands_for(rng):
     for value in (60, 130, 220):
         light = SRGB.decode(rng.normal(value, 2, 20_000))
-        assert tone.noise_of_light(Noise(2), 255).variance(light.mean()) ** 0.5 == pytest.approx(
+        assert tone.linear_noise(Noise(2), 255).variance(light.mean()) ** 0.5 == pytest.approx(
             light.std(), rel=0.2
         )
 
@@ -70,7 +70,7 @@ def test_a_file_decides_where_its_pixels_do_not(run, monkeypatch):
 
 def test_a_mistaken_curve_is_refused():
     f = photographed(DISK)
-    with pytest.raises(ValueError, match="choose from auto, linear, srgb"):
+    with pytest.raises(ValueError, match="choose from auto, camera, linear, srgb"):
         nlrd.restore(f, DISK, tone_curve="gamma")
     with pytest.raises(ValueError, match="estimate another capture"):
         nlrd.restore(f, nlrd.estimate_capture(f, DISK), tone_curve="linear")

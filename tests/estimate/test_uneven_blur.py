@@ -8,8 +8,8 @@ from benchmarks.captures import captioned
 from benchmarks.tiles import mosaic
 from nlrd_jax import kernels
 from nlrd_jax._estimate.blind.areas import Picture
-from nlrd_jax._estimate.blind.evenness import _length_in_parts, borne_out
-from nlrd_jax._estimate.blind.search import TOO_WEAK, Finding
+from nlrd_jax._estimate.blind.choice import choose
+from nlrd_jax._estimate.blind.families import Candidate
 from training import depths
 
 pytestmark = pytest.mark.slow
@@ -21,8 +21,9 @@ def picture():
     return nlrd.samples.load("camera")[60:316, 130:386].astype(float)
 
 
-def verdict(f, kernel, doubt=None):
-    return borne_out(Picture(lambda window: f[None, *window], f.shape), Finding(kernel, "found", doubt))
+def verdict(f, kernel):
+    picture = Picture(lambda window: f[None, *window], f.shape)
+    return choose(picture, [Candidate(kernel, "found")], picture)
 
 
 def test_focus_that_changes_is_mapped_and_what_is_sharp_stays(picture, rng, tmp_path):
@@ -45,7 +46,7 @@ def test_a_background_that_is_far_out_of_focus_stays_smooth(picture, rng):
 
 def test_a_caption_does_not_cost_a_picture_its_kernel(picture, rng):
     held = verdict(captioned(picture, SHAKE, rng).observed, SHAKE)
-    assert held.kernel is SHAKE and held.doubt is None
+    assert held.blur is SHAKE and held.doubt is None
 
 
 def test_an_even_defocus_keeps_its_kernel_under_a_tone_curve(picture, rng):
@@ -54,10 +55,8 @@ def test_an_even_defocus_keeps_its_kernel_under_a_tone_curve(picture, rng):
     assert verdict(f, disk).blur is disk
 
 
-def test_a_doubtful_kernel_that_the_whole_picture_contradicts_is_dropped(rng):
-    assert (
-        verdict(rng.normal(nlrd.samples.load("gravel")[:256, :256], 1.5), kernels.disk(2), "weak") is TOO_WEAK
-    )
+def test_a_kernel_that_the_picture_contradicts_is_dropped(rng):
+    assert verdict(rng.normal(nlrd.samples.load("gravel")[:256, :256], 1.5), kernels.disk(2)).blur.size == 1
 
 
 def test_a_kernel_that_fits_only_a_part_is_said_to(picture, rng):
@@ -109,13 +108,6 @@ def test_a_slight_blur_keeps_its_kernel_in_a_scene_that_is_soft_in_places(kernel
     assert verdict(f, kernel).blur is kernel
 
 
-def test_parts_that_are_searched_alone_show_a_shake_to_be_too_long(picture, rng):
-    given = kernels.motion(15, 20)
-    squares = [rng.normal(ndimage.convolve(picture, kernels.motion(n, 20)), 1.5) for n in (15, 8)]
-    even, shorter = (_length_in_parts([square], 1.5, given) for square in squares)
-    assert even == pytest.approx(1, abs=0.03) and shorter < 0.9
-
-
 def test_a_map_goes_to_the_model_that_was_trained_with_it(rng):
     pictures = [np.dstack([nlrd.samples.load(name)] * 3) for name in nlrd.samples.HELD_OUT]
     plain, gains = nlrd.load("balanced").replace(hands_on_stars=False), []
@@ -124,4 +116,4 @@ def test_a_map_goes_to_the_model_that_was_trained_with_it(rng):
         own, other = (nlrd.restore(x.observed, capture, model=model) for model in ("balanced", plain))
         gains.append(nlrd.psnr(own, x.clean) - nlrd.psnr(other, x.clean))
     assert np.mean(gains) > 0.1
-    assert not nlrd.estimate_capture(x.observed, nlrd.physics.Defocus([[1.0], [5.0]])).characters[0].rough
+    assert not nlrd.estimate_capture(x.observed, nlrd.physics.Defocus([[1.0], [5.0]])).characters[0].uncertain

@@ -100,15 +100,18 @@ def test_a_world_file_follows_its_picture(restore):
 
 def test_a_tile_is_on_the_disk_before_its_mark(run, monkeypatch):
     layout = {"shape": (8, 8), "dtype": "u1", "chunks": (4, 4)}
-    folder, synced = staging.Staging.open(Path("a.tif"), "job", False, [layout]), []
-    monkeypatch.setattr(staging, "sync", lambda *paths: synced.append((paths[0].name, folder.clipped("t"))))
-    folder.store("t", 0, np.s_[4:8, 0:4], np.ones((4, 4), "u1"), 3)
-    assert synced == [("c.1.0", None)] and folder.clipped("t") == 3
+    with staging.Staging.open(Path("a.tif"), "job", False, [layout]) as folder:
+        synced = []
+        monkeypatch.setattr(
+            staging, "sync", lambda *paths: synced.append((paths[0].name, folder.clipped("t")))
+        )
+        folder.store("t", 0, np.s_[4:8, 0:4], np.ones((4, 4), "u1"), 3)
+        assert synced == [("c.1.0", None)] and folder.clipped("t") == 3
 
 
 @pytest.mark.parametrize("target", ["b.png", "b.jpg", "b.pgm", "folder.zarr"])
 def test_what_cannot_be_written_is_refused_before_the_work(target, restore, monkeypatch):
-    monkeypatch.delattr(_job.Job, "survey")
+    monkeypatch.delattr(_job.Job, "gather")
     np.save("a.npy", picture(5))
     Path("folder.zarr").mkdir()
     code, _, (complaint,) = restore("a.npy", target, "--overwrite")

@@ -20,7 +20,7 @@ def learned():
 
 
 def compiled_programs():
-    from nlrd_jax._apply.policy import PlaneModels
+    from nlrd_jax._apply.selection import PlaneModels
     from nlrd_jax._numerics.devices import mesh_of
     from nlrd_jax.learning import _batches, _examples, _losses
     from nlrd_jax.sharding import Batch, sharded_solve

@@ -74,7 +74,7 @@ def test_the_resolution_is_the_stated_one_and_goes_into_the_header(run):
     for words, wanted in (((), 1.9), (("--resolution", 2.8), 2.8)):
         code, said, _ = run("restore", "a.fits", "-k", "psf.npy", "--overwrite", *words)
         result, header = fits.getdata("a.restored.fits", header=True)
-        assert code == 0 and f"now {wanted} pixels wide" in said and ("'sky'" in said) == (not words)
+        assert code == 0 and f"now {wanted} pixels wide" in said and "model 'sky'" in said
         assert header["NLRDFWHM"] == wanted and width(result) == pytest.approx(wanted, rel=0.15)
 
 
@@ -95,8 +95,8 @@ def test_a_night_with_lamps_is_no_field_of_stars(photo):
     night = 0.2 * photo
     night[20::40, 20::40] = 8000
     f = nlrd.degrade(night, FIELD.psf, noise=1, boundary="open").clip(0, 255)
-    assert "dark ground" not in str(nlrd.estimate_capture(f, FIELD.psf))
-    assert "dark ground" in str(nlrd.estimate_capture(FIELD.frame, FIELD.psf))
+    assert "dark background" not in str(nlrd.estimate_capture(f, FIELD.psf))
+    assert "dark background" in str(nlrd.estimate_capture(FIELD.frame, FIELD.psf))
 
 
 @pytest.mark.slow

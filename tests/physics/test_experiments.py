@@ -57,7 +57,7 @@ def test_the_memory_of_an_implicit_gradient_ignores_the_step_count(pair):
 
 def test_a_model_that_does_not_settle_says_so_and_has_no_gradient(pair):
     model = nlrd.models.Tikhonov(tau=1e-3)
-    with pytest.warns(nlrd.StabilityWarning, match="did not settle"):
+    with pytest.warns(nlrd.StabilityWarning, match="did not converge"):
         assert nlrd.steady_state(model, pair[0], KERNEL, steps=3).status == nlrd.Status.OUT_OF_STEPS
     gradient = jax.jit(jax.grad(lambda model: nlrd.steady_state(model, pair[0], KERNEL, steps=3).u.std()))
     assert np.isnan(gradient(model).lam)

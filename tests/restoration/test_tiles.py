@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nlrd_jax as nlrd
+from nlrd_jax._apply import pipeline
 from nlrd_jax._apply.solving import solve_planes
 from nlrd_jax._estimate.request import make_request
 from nlrd_jax.restoration import _job
@@ -78,7 +79,7 @@ def test_a_psf_as_large_as_its_stack_has_bounded_tiles(shape):
 
 def test_tiles_without_data_are_skipped(monkeypatch):
     calls = []
-    monkeypatch.setattr(_job, "solve_planes", lambda *args: calls.append(1) or solve_planes(*args))
+    monkeypatch.setattr(pipeline, "solve_planes", lambda *args: calls.append(1) or solve_planes(*args))
     f = np.full(F.shape, np.nan)
     f[:100, :100] = F[:100, :100]
     assert np.isfinite(nlrd.restore(f, KERNEL, tile=176)).all() and len(calls) == 1

@@ -1,1 +1,1 @@
-"""Finding the pixels that the blur does not explain, with a network that was trained through the solver."""
+"""Outlier detection: weighing each pixel by whether the blur explains it."""

@@ -12,7 +12,6 @@ from nlrd_jax._apply.outliers.features import CONDITIONS, FEATURES, conditions, 
 from nlrd_jax._apply.outliers.residuals import inpainted
 from nlrd_jax._networks.layers import Parameters, context_block, downsample, residual_block, upsample
 from nlrd_jax._numerics import banks, blocks, spectral
-from nlrd_jax._numerics.arrays import namespace
 from nlrd_jax._numerics.shapes import AnyArray, Field, Scalar, Spectrum
 
 _FINE, _COARSE, _HEAD = 24, 32, 12
@@ -28,7 +27,7 @@ SHAPES = {
     "pixel_in": (FEATURES, _HEAD),
     "pixel_out": (_HEAD, 3),
 }
-# A probability this near to 0 or 1 counts as certain, so that a sound pixel is left exactly as it is.
+# A probability this near to 0 or 1 counts as certain, so that a valid pixel is left exactly as it is.
 _CERTAIN = 0.08
 _HIGHEST = 300.0  # usual residuals
 
@@ -55,7 +54,7 @@ def share(logit: Field) -> Field:
 def soft_maximum(stated: AnyArray, least: AnyArray) -> AnyArray:
     """The greater of two variances, rounded off so that a gradient reaches both."""
     ratio = (least / stated).clip(max=1e6)
-    return stated * namespace(ratio).cbrt(1 + ratio * ratio * ratio)
+    return stated * jnp.cbrt(1 + ratio * ratio * ratio)
 
 
 def _network(

@@ -1,10 +1,11 @@
 """What a blur leaves unexplained of a plane: the plane, less its Wiener estimate blurred again."""
 
 import jax.numpy as jnp
+from jax import Array
 
 from nlrd_jax._numerics import fill, spectral, wiener
-from nlrd_jax._numerics.arrays import namespace
-from nlrd_jax._numerics.shapes import AnyArray, AnyData, AnyFlags, Field, Number, Spectrum, Symbol
+from nlrd_jax._numerics.arrays import quantiles
+from nlrd_jax._numerics.shapes import Field, Spectrum, Symbol
 
 # The weights on the gradient of three Wiener filters. The first leaves only what the blur cannot pass.
 WIENER_WEIGHTS = (0.001, 0.01, 0.1)
@@ -21,16 +22,14 @@ def residual(f_hat: Spectrum, power: Symbol, weight: float, like: Field) -> Fiel
     )
 
 
-def varies(f: AnyData) -> AnyFlags:
+def varies(f: Field) -> Array:
     """Where a plane is not constant. Only those pixels show its noise."""
-    xp = namespace(f)
-    return (f != xp.roll(f, 1, 0)) | (f != xp.roll(f, 1, 1))
+    return (f != jnp.roll(f, 1, 0)) | (f != jnp.roll(f, 1, 1))
 
 
-def usual_size(sizes: AnyArray, is_counted: AnyArray) -> Number:
-    """The standard deviation of some residuals, of which over half may be outliers. It is NaN for none."""
-    xp = namespace(sizes)
-    return xp.sort(xp.where(is_counted, sizes, xp.nan).ravel())[xp.sum(is_counted) // 4] / _QUARTILE
+def usual_size(sizes: Array, is_counted: Array) -> Array:
+    """The standard deviation of residuals along the last axis, of which over half may be outliers."""
+    return quantiles(jnp.where(is_counted, sizes, jnp.nan), (0.25,))[0] / _QUARTILE
 
 
 def inpainted(f: Field, weights: Field, power: Symbol, iterations: int = 10) -> Field:

@@ -8,17 +8,16 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from nlrd_jax import kernels
-from nlrd_jax._estimate.statistics import SURVEYED_WHOLE, without_outliers
+from nlrd_jax._estimate.statistics import READ_WHOLE, without_defects
 from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
-from nlrd_jax._screening.fills import find_fills
 from nlrd_jax.physics._convolution import Convolution
 
 _SIDE, _PROBED, _KEPT = 768, 20, 3
 _CELL = 16
 # A blur is not yet known when defects are sought.
 _SLIGHT = 0.8
-# The gray levels that ordinary values are stretched to span, and the level at which a lamp is cut off.
-_SPAN, _LAMP = 220.0, 330.0
+# The gray levels that ordinary values are stretched to span, and the level at which a highlight is cut off.
+_SPAN, _CEILING = 220.0, 330.0
 
 
 def _starts(length: int, side: int, most: int) -> list[slice]:
@@ -28,20 +27,16 @@ def _starts(length: int, side: int, most: int) -> list[slice]:
     return [slice(a, a + side) for a in np.linspace(0, length - side, count, dtype=int).tolist()]
 
 
-def _brightness(bands: Bands) -> Plane:
+def _luminance(bands: Bands) -> Plane:
     """The mean of the bands, with defects filled in, and NaN in margins and wherever it is sharp."""
     bands = bands[np.isfinite(bands).any((1, 2))]
     if not len(bands):
         return np.full(bands.shape[1:], np.nan)
-    gray = bands.mean(0)
-    gray[find_fills(gray)] = np.nan
-    if min(gray.shape) >= 2 * _CELL and np.isfinite(gray).any():
-        (gray,), _ = without_outliers(gray[None], Convolution(kernels.gaussian(_SLIGHT)))
-    return gray
+    return without_defects(bands.mean(0)[None], Convolution(kernels.gaussian(_SLIGHT)))[0][0]
 
 
 class Picture:
-    """A picture that is read in windows. If it is small enough to solve whole, it is screened only once."""
+    """A picture that is read in windows. A small one's outliers are sought only once."""
 
     def __init__(self, read: Callable[[Window], Bands], shape: Shape) -> None:
         self.read, self.shape = read, shape
@@ -55,11 +50,11 @@ class Picture:
 
     @functools.cached_property
     def _whole(self) -> Plane:
-        return _brightness(self.read(tuple(slice(0, n) for n in self.shape)))
+        return _luminance(self.read(tuple(slice(0, n) for n in self.shape)))
 
-    def brightness(self, window: Window) -> Plane:
-        is_small = math.prod(self.shape) <= SURVEYED_WHOLE
-        return self._whole[window] if is_small else _brightness(self.read(window))
+    def luminance(self, window: Window) -> Plane:
+        is_small = math.prod(self.shape) <= READ_WHOLE[2]
+        return self._whole[window] if is_small else _luminance(self.read(window))
 
 
 def merit(area: Plane) -> Plane:
@@ -99,11 +94,13 @@ def richest(picture: Picture) -> Sequence[Window]:
 
 
 def in_gray_levels(picture: Picture, windows: Sequence[Window]) -> dict[int, Plane]:
-    """The brightness of each window that can be used, by its index, with NaN where it cannot."""
-    areas = list(map(picture.brightness, windows))
+    """The luminance of each window that can be used, by its index, with NaN where it cannot."""
+    areas = list(map(picture.luminance, windows))
     values = np.concatenate([area[np.isfinite(area)][::3] for area in areas])
     low, high = np.quantile(values, [0.005, 0.995]) if values.size else (0, 0)
     if high <= low:
         return {}
-    areas = [((area - low) * (_SPAN / (high - low))).clip(-_LAMP, _LAMP).astype(np.float32) for area in areas]
+    areas = [
+        ((area - low) * (_SPAN / (high - low))).clip(-_CEILING, _CEILING).astype(np.float32) for area in areas
+    ]
     return {index: area for index, area in enumerate(areas) if np.isfinite(area).mean() > 0.05}

@@ -23,9 +23,6 @@ from nlrd_jax.physics._varying import Blend
 
 # Enough to hide a camera's own noise and its JPEG blocks.
 _ADDED_NOISE = 10.0
-# How far a blur must beat none to be hinted at, to be believed and to be certain.
-HINTED, BELIEVED, CERTAIN = 3.0, 5.0, 11.0
-NEARLY_AS_GOOD = 2.0
 
 
 @paired_jit

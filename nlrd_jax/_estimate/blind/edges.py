@@ -76,7 +76,7 @@ class EdgeFinder(Steered):
 
 
 def posed(area: Plane, kernel: Plane, noise: float, rounds_done: int) -> Measurement:
-    """An area on its grid, with NaN where unobserved. The model is told how settled the kernel is."""
+    """An area on its grid, with NaN where unobserved. The model is told how far converged the kernel is."""
     return Measurement(
         area.astype(np.float32),
         Convolution(kernel),
@@ -107,11 +107,11 @@ def _correlations(problem: Problem, weights: Field, slopes: Array, trusted: Fiel
     # An edge tells of the kernel only as far as the data that it reaches counts.
     heard = jnp.sqrt(jnp.abs(spectral.ifft(problem.operator.adjoint(weights), shape)) + 0.05)
     reblurred = jnp.stack([problem.operator.forward(spectral.fft(x)) for x in slopes])
-    residuals, witnesses = seen * (jnp.stack(stencils.gradient(problem.f)) - reblurred), trusted**2 * slopes
+    residuals, regressors = seen * (jnp.stack(stencils.gradient(problem.f)) - reblurred), trusted**2 * slopes
     own = spectral.abs2(jnp.fft.rfft2(heard * trusted * slopes)).sum(0)
-    cross = jnp.sum(jnp.conj(jnp.fft.rfft2(witnesses)) * jnp.fft.rfft2(residuals), 0)
+    cross = jnp.sum(jnp.conj(jnp.fft.rfft2(regressors)) * jnp.fft.rfft2(residuals), 0)
     own, cross = (_around_origin(spectral.ifft(x, shape), n) for x, n in ((own, 2 * side), (cross, side)))
-    chance = jnp.sum(witnesses**2) * jnp.sum(residuals**2) / (jnp.sum(seen) + 1)
+    chance = jnp.sum(regressors**2) * jnp.sum(residuals**2) / (jnp.sum(seen) + 1)
     return Normal(own, cross, chance)
 
 

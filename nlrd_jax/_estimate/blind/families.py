@@ -18,16 +18,17 @@ _LEAST_SIGMA, _LEAST_RADIUS, _LEAST_LENGTH = 0.65, 1.3, 3.0
 _RESOLVED = 22
 # A real scene's own softness gets into the path that is found. This power of it takes some out again.
 _CRISPER = 1.08
-# What a free form gains in cross-validation by fitting the scene, in all and for each weight that it has.
-_FREE, _EACH_WEIGHT = 2.0, 0.015
+# What a free form gains in validation score by fitting the scene, in all and for each weight that it has.
+_FREE, _EACH_WEIGHT = 1.0, 0.0075
+GREATEST_PENALTY = 2.0
 
 
 class Candidate(NamedTuple):
-    """A kernel, in words too. `handicap` offsets the advantage of a shape that was free to fit."""
+    """A kernel, in words too. `penalty` offsets the advantage of a shape that was free to fit."""
 
     kernel: Psf
     description: str
-    handicap: float = 0.0
+    penalty: float = 0.0
 
 
 def _likeliest(
@@ -96,7 +97,7 @@ def free_candidate(kernel: Psf) -> Candidate:
     kernel = scales.centred(kernel.clip(0) ** _CRISPER)
     across, along, angle = scales.spread(kernel)
     length = round(max(along * 12**0.5, 1))
-    handicap = min(_FREE + _EACH_WEIGHT * np.count_nonzero(kernel), 2 * _FREE)
+    penalty = min(_FREE + _EACH_WEIGHT * np.count_nonzero(kernel), GREATEST_PENALTY)
     if across > 0.75 * along:
-        return Candidate(kernel, f"an uneven blur about {length} pixels wide", handicap)
-    return Candidate(kernel, f"shake of about {length} pixels, mostly at {round(angle) % 180}°", handicap)
+        return Candidate(kernel, f"an uneven blur about {length} pixels wide", penalty)
+    return Candidate(kernel, f"shake of about {length} pixels, mostly at {round(angle) % 180}°", penalty)

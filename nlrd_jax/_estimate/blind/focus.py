@@ -34,7 +34,7 @@ def _gray(bands: Bands) -> Plane:
 
 
 def can_map(shape: Shape) -> bool:
-    """The network needs some room to see in, and the brightness of the whole picture must fit in memory."""
+    """The network needs some room to see in, and the luminance of the whole picture must fit in memory."""
     return min(shape) >= 2 * _HALO and math.prod(shape) <= _MOST_PIXELS
 
 

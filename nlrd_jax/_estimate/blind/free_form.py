@@ -25,7 +25,7 @@ _MARGIN = 16
 _COARSEST_SUPPORT, _COARSEST_LEVEL = 5, 9
 # A coarse scale is left once a round changes the kernel by less than this share. A long and faint
 # blur emerges slowly, so the widest search waits for less.
-_SETTLED, _SETTLED_IF_WIDE = 0.09, 0.05
+_CONVERGED, _CONVERGED_IF_WIDE = 0.09, 0.05
 # The most rounds at a scale. A kernel that went astray at the coarsest can still recover at the middle ones.
 _ROUNDS, _PATIENT = 4, 12
 # A trail is this many gray levels over the median, and has under this share of the median weight.
@@ -104,7 +104,7 @@ class Estimate(NamedTuple):
             scales.enlarged(self.kernel, side, factor),
             pyramid.windows(level, _GRIDS[side], windows),
         )
-        settled = _SETTLED if self.support < 100 else _SETTLED_IF_WIDE
+        tolerance = _CONVERGED if self.support < 100 else _CONVERGED_IF_WIDE
         for done in range(0 if finer else 2, rounds if finer else rounds + 2):
             whole = kernels.embedded(kernel, areas[0].shape)
             posed = [edges.posed(area, whole, pyramid.noise * scale, done) for area in areas]
@@ -115,7 +115,7 @@ class Estimate(NamedTuple):
             allowed = scales.room_to_grow(kernel, self.support * scale)
             before = kernel
             kernel = scales.cleaned(np.asarray(_improved(model, normal, kernel.astype("f4"), allowed), float))
-            if level and np.linalg.norm(kernel - before) < settled * np.linalg.norm(kernel):
+            if level and np.linalg.norm(kernel - before) < tolerance * np.linalg.norm(kernel):
                 break
         return Estimate(kernels.trimmed(np.pad(kernel, (0, 1))), level, self.support)
 

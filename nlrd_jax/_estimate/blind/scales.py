@@ -45,7 +45,7 @@ def _height(kernel: Psf) -> float:
 def cleaned(kernel: Psf) -> Psf:
     """The kernel without its noise."""
     kernel = np.where(kernel > _FAINT * _height(kernel), kernel, 0)
-    # A long path is faint where the hand hurried, and so has wider gaps.
+    # A long path is faint where the hand moved fast, and so has wider gaps.
     reach = 2 + int(spread(kernel)[1] / 4)
     labels, _ = ndimage.label(ndimage.maximum_filter(kernel > 0, reach), np.ones((3, 3)))
     light = np.bincount(labels.ravel(), kernel.ravel())

@@ -1,50 +1,27 @@
-"""From a picture to its kernel: propose some, and keep the one that the picture bears out."""
+"""Blind estimation: proposing kernels for a picture, coarse to fine."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from nlrd_jax import kernels
 from nlrd_jax._estimate.blind import areas, cross_validation, families, scales
-from nlrd_jax._estimate.blind.cross_validation import BELIEVED, CERTAIN, HINTED, NEARLY_AS_GOOD
+from nlrd_jax._estimate.blind.choice import NO_BLUR, Finding, choose
 from nlrd_jax._estimate.blind.families import Candidate
 from nlrd_jax._estimate.blind.free_form import Estimate, Pyramid
 from nlrd_jax._estimate.noise import fine_spectrum
 from nlrd_jax._estimate.noise.white import noise_of_blocks
 from nlrd_jax._numerics.shapes import Plane, Psf
 from nlrd_jax._numerics.threads import side_by_side
-from nlrd_jax.physics._convolution import Blur
 
 LARGEST = 151
 _NARROW = 35
 _PIXELS_A_WINDOW = 160_000
 _SMALLEST_PICTURE = 32
-# Cross-validation favours a part of a real shake over the whole, by up to about this much.
-_TIMIDITY = 5.0
-# Sharp photographs are nearly this soft, in pixels, so a blur as slight must be proven well.
-_SLIGHT = 0.95
-# A simple shape stands for the free form if their cosine is above this.
-_ALIKE = 0.8
-_NO_BLUR = np.ones((1, 1))
-
-
-class Finding(NamedTuple):
-    """A blur, what it is in words, why it may be wrong, and the share of the picture that it misfits."""
-
-    blur: Blur
-    description: str = ""
-    doubt: str | None = None
-    unfitted: float = 0.0
-
-    @property
-    def kernel(self) -> Psf:
-        """The blur, which is a kernel whenever `search` found it."""
-        return np.asarray(self.blur)
-
-
-TOO_WEAK = Finding(_NO_BLUR, "no blur", "there are hints of a blur, but too weak to act on")
+# In the units of `cross_validation.gains`: a lead that is no more than chance, and how far cross-validation
+# favours a part of a real shake over the whole.
+_TIED, _BIAS = 2.0, 5.0
 
 
 def _has_detail(parts: Sequence[Plane], noise: float) -> bool:
@@ -66,7 +43,7 @@ def _has_detail(parts: Sequence[Plane], noise: float) -> bool:
 
 
 def _refined(pyramid: Pyramid, support: int, start: Psf, windows: int) -> Estimate:
-    """A rough kernel may be mended best at its own scale, or from a coarser one."""
+    """An approximate kernel may be refined best at its own scale, or from a coarser one."""
     support = min(max(start.shape) * 3 // 2 + 4, support)
     coarse = Estimate(kernels.narrowed(start, 1 / 2).clip(0), 2, support).refined(pyramid, 3, windows)
     both = (
@@ -90,8 +67,8 @@ def _free_form(pyramid: Pyramid, support: int, windows: int) -> Estimate:
         return both[0].descent_to(0, pyramid, windows)
     lead = -np.diff(cross_validation.gains(pyramid, 2, [wide, narrow], windows))[0]
     if 2 * 12**0.5 * scales.spread(wide)[1] > _NARROW:
-        lead += _TIMIDITY
-    elif abs(lead) < NEARLY_AS_GOOD:
+        lead += _BIAS
+    elif abs(lead) < _TIED:
         # A small blur hardly shows at half size.
         both = side_by_side(lambda estimate: estimate.descent_to(0, pyramid, windows), both)
         lead = -np.diff(_gains(pyramid, [estimate.kernel for estimate in both], windows))[0]
@@ -104,9 +81,7 @@ def _plausible(candidates: list[Candidate], parts: Sequence[Plane]) -> list[Cand
         return candidates
     misfits = fine_spectrum.misfits(power, [candidate.kernel for candidate in candidates])
     return [
-        x
-        for x, misfit in zip(candidates, misfits, strict=True)
-        if x.handicap or misfit < misfits.min() + 0.08
+        x for x, misfit in zip(candidates, misfits, strict=True) if x.penalty or misfit < misfits.min() + 0.08
     ]
 
 
@@ -121,44 +96,20 @@ def _gains(pyramid: Pyramid, candidates: Sequence[Psf], windows: int) -> np.ndar
     return fine + np.maximum(coarse - fine, 0) * 0.75
 
 
-def _chosen(candidates: Sequence[Candidate], gains: np.ndarray, parts: Sequence[Plane]) -> Finding:
-    is_slight = np.array([scales.spread(candidate.kernel)[1] < _SLIGHT for candidate in candidates])
-    is_free = np.array([candidate.handicap > 0 for candidate in candidates])
-    is_unlike = ~is_free & [scales.likeness(x.kernel, candidates[0].kernel) < _ALIKE for x in candidates]
-    free = gains[is_free].max()
-    gains = np.where(is_unlike & (gains < free + _TIMIDITY) & (free > BELIEVED), 0, gains)
-    gains = np.where(is_slight & (gains < 1.5 * CERTAIN), 0, gains)
-    if gains.max() < BELIEVED:
-        return TOO_WEAK if gains.max() > HINTED else Finding(_NO_BLUR, "no blur")
-    merits = gains - [candidate.handicap for candidate in candidates]
-    if (power := fine_spectrum.periodogram(parts)) is not None:
-        # Where cross-validation cannot tell a disk from a Gaussian, the nulls of the spectrum can.
-        misfits = fine_spectrum.misfits(power, [candidate.kernel for candidate in candidates])
-        if (is_rival := ~is_free & (gains > free - _TIMIDITY)).any():
-            # But a free form also fits the grain of a scene, so the spectrum cannot speak for it.
-            misfits = np.maximum(misfits, misfits[is_rival].min())
-        merits -= 200 * misfits
-    merits[gains < max(gains.max() - 6, BELIEVED)] = -np.inf
-    if gains.max() > CERTAIN:
-        return Finding(*candidates[int(np.argmax(merits))][:2])
-    close = np.flatnonzero(merits >= merits.max() - NEARLY_AS_GOOD).tolist()
-    mildest = max((candidates[index] for index in close), key=lambda candidate: np.sum(candidate.kernel**2))
-    return Finding(
-        mildest.kernel,
-        mildest.description,
-        "the evidence of blur is weak, so the mildest likely kernel was chosen",
-    )
-
-
-def search(picture: areas.Picture, size: int | None = None, start: Psf | None = None) -> Finding:
-    """Find the kernel of a picture. It is at most `size` pixels a side."""
+def search(
+    picture: areas.Picture,
+    size: int | None = None,
+    start: Psf | None = None,
+    stored: areas.Picture | None = None,
+) -> Finding:
+    """Find the blur of a picture: a kernel of at most `size` pixels a side, or a map if `stored` is given."""
     shortest = min(picture.shape)
     if shortest < _SMALLEST_PICTURE:
-        return Finding(_NO_BLUR, "no blur", f"under {_SMALLEST_PICTURE} pixels are too few to show a blur")
+        return Finding(NO_BLUR, "no blur", f"under {_SMALLEST_PICTURE} pixels are too few to show a blur")
     parts = list(areas.in_gray_levels(picture, areas.richest(picture)).values())
     noise = noise_of_blocks([part.astype(float) for part in parts]) if parts else 0.0
     if not parts or not _has_detail(parts, noise):
-        return Finding(_NO_BLUR, "no blur", "the picture has too little detail to show a blur")
+        return Finding(NO_BLUR, "no blur", "the picture has too little detail to show a blur")
 
     pyramid = Pyramid(parts, noise)
     windows = min(max(sum(part.size for part in parts) // _PIXELS_A_WINDOW, 1), 3)
@@ -180,5 +131,4 @@ def search(picture: areas.Picture, size: int | None = None, start: Psf | None = 
         candidates = [
             candidate._replace(kernel=scales.within(candidate.kernel, size)) for candidate in candidates
         ]
-    gains = _gains(pyramid, [candidate.kernel for candidate in candidates], windows)
-    return _chosen(candidates, gains, parts)
+    return choose(picture, candidates, stored)

@@ -91,7 +91,7 @@ def blocks_of(samples: Sequence[Plane]) -> Blocks | None:
         level.astype(float),
         _tails(blocks.reshape(-1, SIDE, SIDE)),
         float(pinned.mean()),
-        # The spectrum of fewer windows is so rough that it passes for a kernel's error.
+        # The spectrum of fewer windows is so noisy that it passes for a kernel's error.
         fine_spectrum.periodogram(samples, fewest=4),
     )
 
@@ -127,7 +127,7 @@ def _line(energy: np.ndarray, light: np.ndarray) -> tuple[float, float]:
 
 
 def white_part(blocks: Blocks, kernel: Psf) -> Noise:
-    """The noise at the frequencies that the blur leaves emptiest, with no judgement of its grain."""
+    """The noise at the frequencies that the blur leaves emptiest, with no regard to its spectrum."""
     emptiest, lowest = (
         _bands(fine_spectrum.expected(kernel, SIDE, _FINER).ravel())[0],
         float(blocks.level.min()),

@@ -43,6 +43,8 @@ _COARSEST = 3.0
 _UNEVEN = 1.3
 # Blocks that are quieter than this share of it are blank, and tell nothing of the noise.
 _LEAST_SHARE = 0.01
+# The squared mean root of a pixel's difference from four others, for a noise of 1. Roots discount stars.
+_ROOTS = 0.676 * 1.25**0.5
 
 
 class Prediction(NamedTuple):
@@ -88,7 +90,7 @@ def _estimate(samples: Sequence[Plane], blocks: Blocks | None, found: Evidence |
         return Noise(noise_of_blocks(samples, cautious=True))
     noise = _noise(blocks, found)
     if noise.spectrum.fine < WHITE and blocking_variance(samples):
-        # The steps between JPEG's blocks are a second witness, which detail does not mislead.
+        # The steps between JPEG's blocks are a second estimate, which detail does not mislead.
         level = typical(noise, samples)
         return CorrelatedNoise(math.sqrt(level * noise_of_blocks(samples)), spectrum=noise.spectrum)
     if found.floor and not noise.gain and noise.spectrum.fine > 2 * WHITE:
@@ -113,8 +115,8 @@ def _narrowing(blocks: Blocks | None, found: Evidence | None) -> float:
     return 0.0 if prediction.width < _NO_BLUR else min(float(prediction.width), 0.9)
 
 
-def _is_sharp_between_lamps(samples: Sequence[Plane], kernel: Psf) -> bool:
-    """The clipped edges of lamps, at a level of 1, are sharper than any kernel, and so prove nothing."""
+def _is_sharp_between_highlights(samples: Sequence[Plane], kernel: Psf) -> bool:
+    """The clipped edges of highlights, at a level of 1, are sharper than any kernel, and so prove nothing."""
     blocks = blocks_of([np.where(ndimage.maximum_filter(s >= 1, 7), np.nan, s) for s in samples])
     return blocks is not None and _is_too_wide(_read(evidence(blocks, kernel)))
 
@@ -133,11 +135,11 @@ def examine(
     *,
     trust_kernel: bool,
     alone: bool,
-    has_lamps: bool = False,
+    has_highlights: bool = False,
 ) -> Examination:
     """Check the kernel against some samples of each band, and estimate the noise.
 
-    A band is `alone` if there is no colour, whose grain would tell a camera's noise from texture.
+    A band is `alone` if there is no colour, whose noise spectrum would tell a camera's noise from texture.
     """
     trust_kernel = trust_kernel or kernel.ndim != 2 or kernel.size == 1
     if stated is not None and trust_kernel:
@@ -148,7 +150,7 @@ def examine(
     found = [b and evidence(b, kernel) for b in blocks]
     # The lower median: a band with little detail cannot speak for the kernel.
     narrowing = 1.0 if trust_kernel else sorted(map(_narrowing, blocks, found))[(len(blocks) - 1) // 2]
-    if narrowing < 1 and has_lamps and not any(_is_sharp_between_lamps(x, kernel) for x in by_band):
+    if narrowing < 1 and has_highlights and not any(_is_sharp_between_highlights(x, kernel) for x in by_band):
         narrowing = 1.0
     if narrowing < 1:
         kernel = kernels.narrowed(kernel, narrowing)
@@ -185,7 +187,7 @@ def _with_spectrum(stated: Noise, blocks: Blocks | None, found: Evidence | None)
 
 
 def _without_texture(noise: Noise, samples: Sequence[Plane]) -> Noise:
-    """Unblurred texture can pass for coarse noise, and smoothing it is worse than leaving some noise."""
+    """Unblurred texture can pass for correlated noise, and smoothing it is worse than leaving some noise."""
     if spectrum_of(noise).fine < _RESAMPLED:
         return noise
     return Noise(min(typical(noise, samples), noise_of_blocks(samples)))
@@ -207,7 +209,7 @@ def _plausible(noise: Noise, samples: Sequence[Plane]) -> Noise:
 
 
 def without_aliasing(noise: Noise, samples: Sequence[Plane]) -> Noise:
-    """In a downsampled image, detail looks like coarse noise, and stars like a flood of photons."""
+    """In a downsampled image, detail looks like correlated noise, and stars like a flood of photons."""
     steps = np.abs(sorted_values([np.diff(sample) for sample in samples]))
     # Most neighbours differ by at least the noise, and a few stars do not move the median.
     most = float(np.median(steps)) / 0.954 if steps.size else 0.0
@@ -223,7 +225,7 @@ def _above_rounding(noise: Noise, step: float) -> Noise:
     return dataclasses.replace(noise, read=max(noise.read, least))
 
 
-def typical_brightness(noise: Noise, samples: Sequence[Plane], ceiling: float = math.inf) -> float:
+def typical_intensity(noise: Noise, samples: Sequence[Plane], ceiling: float = math.inf) -> float:
     """The level whose noise stands for an image's, counting none beyond a ceiling."""
     values = np.minimum(sorted_values(samples), ceiling) if noise.gain else np.zeros(0)
     return float(typical_level(values)) if values.size else 0.0
@@ -231,10 +233,25 @@ def typical_brightness(noise: Noise, samples: Sequence[Plane], ceiling: float = 
 
 def typical(noise: Noise, samples: Sequence[Plane]) -> float:
     """The standard deviation that stands for an image."""
-    return math.sqrt(noise.variance(typical_brightness(noise, samples)))
+    return math.sqrt(noise.variance(typical_intensity(noise, samples)))
 
 
 def plane_noise(samples: Sequence[Plane], kernel: Psf) -> tuple[float, NoiseSpectrum]:
     """The typical level and the spectrum of the noise in a mixture of bands."""
     (noise,) = examine([samples], kernel, None, trust_kernel=True, alone=False).noises
     return typical(noise, samples), spectrum_of(noise)
+
+
+def of_quiet_pixels(noise: Noise, samples: Sequence[Plane], background: float) -> Noise:
+    """The noise, lowered to what the dimmer pixels of a plane show. Stars and their errors inflate it."""
+    bumps = []
+    for x in samples:
+        # Neighbours two pixels away share little of a resampled frame's noise.
+        around = (x[4:, 2:-2] + x[:-4, 2:-2] + x[2:-2, 4:] + x[2:-2, :-4]) / 4
+        corners = x[4:, 4:] + x[:-4, 4:] + x[4:, :-4] + x[:-4, :-4]
+        if (seen := np.isfinite(corners + around + x[2:-2, 2:-2])).any():
+            bumps.append(np.abs(x[2:-2, 2:-2] - around)[seen & (corners <= np.quantile(corners[seen], 0.3))])
+    if not bumps or not (shown := float(np.mean(np.concatenate(bumps) ** 0.5)) ** 2 / _ROOTS):
+        return noise
+    share = min(shown**2 / noise.variance(background), 1)
+    return dataclasses.replace(noise, read=noise.read * share**0.5, gain=noise.gain * share)

@@ -2,11 +2,14 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from threadpoolctl import ThreadpoolController
+
+from nlrd_jax._numerics.shapes import Bands, Shape, Window
+from nlrd_jax.physics._noise import Noise
 
 _PATCH_SIDE = {1: 24, 2: 7, 3: 4}
 _MOST_PATCHES = 8_000
@@ -120,3 +123,11 @@ def noise_of_blocks(blocks: Sequence[np.ndarray], *, cautious: bool = False) -> 
     rounding = step**2 / 12
     floor = min(rounding + 12 * (variance - rounding), (0.8 * step) ** 2) if cautious else 0
     return max(math.sqrt(max(variance, rounding, floor)), least_noise(blocks))
+
+
+def agrees(stated: Noise, read: Callable[[Window], Bands], shape: Shape) -> bool:
+    """Whether the middle of a scene shows the noise that its file states. Stacking makes that stale."""
+    (middle, *_) = read(tuple(slice(max(n // 2 - 128, 0), n // 2 + 128) for n in shape))
+    if not np.isfinite(middle).any():
+        return False
+    return bool(0.7 < noise_of_blocks([middle]) / np.sqrt(stated.variance(np.nanquantile(middle, 0.3))) < 1.4)

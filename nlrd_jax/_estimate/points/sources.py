@@ -128,7 +128,7 @@ def find_sources(image: Plane, shape: Shape, given: np.ndarray | None = None) ->
             f"found no star or bead to measure ({causes or 'none stands out from the noise'}); use a frame "
             "with bright, separate points that do not clip, or a smaller size"
         )
-    # The brightest few always stand for election, since their own rings and lobes look like neighbours.
+    # The three brightest skip the crowding test, since their own rings and lobes look like neighbours.
     alone = [place for rank, (place, crowd) in enumerate(usable) if crowd <= _CROWDING or rank < 3]
     sources = [_cut(filled, place, reach) for place in alone[:_MOST]]
     # The light in the box of a side lobe lies towards its bead.

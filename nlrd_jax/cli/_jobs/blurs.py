@@ -10,8 +10,8 @@ import numpy as np
 
 from nlrd_jax import kernels
 from nlrd_jax._capture.record import Capture, of_band
+from nlrd_jax._estimate.blind.choice import Finding
 from nlrd_jax._estimate.blind.scales import spread
-from nlrd_jax._estimate.blind.search import Finding
 from nlrd_jax._numerics.shapes import Window
 from nlrd_jax.io._pixel_size import pixel_size, plane_spacing
 from nlrd_jax.io.image import Image
@@ -19,7 +19,14 @@ from nlrd_jax.io.values import Slab
 from nlrd_jax.physics import Downsample, PerChannel
 from nlrd_jax.physics._blurs import half_width
 from nlrd_jax.physics._convolution import Blur, as_operator
-from nlrd_jax.restoration.kernel_finding import checked_region, find, find_blur, is_none, measured
+from nlrd_jax.restoration.kernel_finding import (
+    checked_region,
+    decoding_srgb,
+    find,
+    find_blur,
+    is_none,
+    measured,
+)
 
 Item = TypeVar("Item")
 Tell = Callable[[str], None]
@@ -37,6 +44,7 @@ class Search(NamedTuple):
         keep: What is given the points that were used.
         is_shared: Whether one kernel, from the middle frame, must serve all the frames of a channel.
         may_vary: Whether the blur may be a map of the focus, rather than a kernel.
+        is_encoded: Whether it is sought with sRGB undone.
     """
 
     points: bool = False
@@ -49,6 +57,7 @@ class Search(NamedTuple):
     keep: Callable[[np.ndarray], None] | None = None
     is_shared: bool = False
     may_vary: bool = False
+    is_encoded: bool = False
 
 
 def axes_of(blur: Blur | Search) -> int | None:
@@ -59,13 +68,13 @@ def axes_of(blur: Blur | Search) -> int | None:
 
 
 def _found(search: Search, slab: Slab, tell: Tell) -> Finding:
+    read = decoding_srgb(slab.read, slab.shape) if search.is_encoded and not search.volume else slab.read
     if not search.points:
         is_free = search.may_vary and search.size is None and search.start is None and search.region is None
-        encoded = dataclasses.replace(slab, linear=False).read if slab.linear else None
         found = (
-            find_blur(slab.read, slab.shape, encoded)
+            find_blur(slab.read, slab.shape, search.is_encoded)
             if is_free
-            else find(slab.read, slab.shape, search.size, search.start, search.region)
+            else find(read, slab.shape, search.size, search.start, search.region)
         )
         hint = ", so nothing was changed; --kernel none removes noise, and --kernel stars measures points"
         tell(f"found {found.description}{hint * is_none(found.blur)}")
@@ -74,7 +83,7 @@ def _found(search: Search, slab: Slab, tell: Tell) -> Finding:
     if region and search.grid:
         raise ValueError("a grid of kernels spans the whole frame; leave out --region")
     window = checked_region(region, slab.shape)
-    image, corner = slab.read(window).mean(0), [span.start for span in window]
+    image, corner = read(window).mean(0), [span.start for span in window]
     sizes = [min(search.size or 15, (n - 1) // 2 * 2 + 1) for n in image.shape]
     blur, used, scatter = measured(image, sizes, search.grid, search.places)
     if search.keep:

@@ -12,7 +12,7 @@ from nlrd_jax.cli._jobs.settings import Settings
 from nlrd_jax.io.files import open_images
 from nlrd_jax.io.image import ReadOptions
 from nlrd_jax.physics import Operator, PerChannel
-from nlrd_jax.restoration._driver import Threads, settle
+from nlrd_jax.restoration._driver import Threads, calibrate
 
 
 def _shared_operator(captures: list[Capture]) -> Operator:
@@ -36,7 +36,7 @@ def capture_of_file(source: Path, settings: Settings, tell: Tell) -> Capture:
     parts, captures = settings.plan(image, tell, lambda *_: None).parts, []
     for index in middle_of_each_channel([part.source for part in parts]).values():
         executor = Threads(parts[index].reader(source), settings.workers or 2)
-        captures.append(settle(dataclasses.replace(parts[index].job, is_file=False), executor).capture)
+        captures.append(calibrate(dataclasses.replace(parts[index].job, is_file=False), executor).capture)
     if len(captures) > 1:
         if len(captures[0].noise) > 1:
             raise ValueError("has both channels and colours, and a capture is of one or the other; split it")

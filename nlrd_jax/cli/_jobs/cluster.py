@@ -9,10 +9,10 @@ from concurrent.futures import CancelledError
 import distributed
 from dask.delayed import Delayed
 
-from nlrd_jax._estimate.statistics import Survey
+from nlrd_jax._estimate.statistics import Statistics
 from nlrd_jax._numerics.threads import alone
 from nlrd_jax.restoration._driver import Reader, Result, Task
-from nlrd_jax.restoration._job import Settled
+from nlrd_jax.restoration._job import Calibration
 from nlrd_jax.restoration._lazy import delayed, merged
 
 _CONNECT_SECONDS = 10
@@ -25,7 +25,7 @@ def _lost(cause: str) -> ValueError:
 
 
 @alone()
-def _read_and_call(task: Task[Result], read: Reader, *first: Settled) -> Result:
+def _read_and_call(task: Task[Result], read: Reader, *first: Calibration) -> Result:
     return task.function(*first, [read(window) for window in task.windows])
 
 
@@ -51,12 +51,14 @@ class Cluster:
                 continue
             yield from (future.result() for future in done)
 
-    def settled(self, surveys: Sequence[Task[Survey]], settle: Callable[[Survey], Settled]) -> Settled:
-        union = merged([delayed(_read_and_call, task, self.read)() for task in surveys])
-        return settle(next(self._results([union])))
+    def calibrated(
+        self, passes: Sequence[Task[Statistics]], calibrate: Callable[[Statistics], Calibration]
+    ) -> Calibration:
+        union = merged([delayed(_read_and_call, task, self.read)() for task in passes])
+        return calibrate(next(self._results([union])))
 
-    def each(self, tasks: Sequence[Task[Result]], settled: Settled) -> Iterator[Result]:
-        return self._results([delayed(_read_and_call, task, self.read, settled)() for task in tasks])
+    def each(self, tasks: Sequence[Task[Result]], calibration: Calibration) -> Iterator[Result]:
+        return self._results([delayed(_read_and_call, task, self.read, calibration)() for task in tasks])
 
 
 @contextlib.contextmanager

@@ -56,10 +56,10 @@ def _restore_in_memory(
             dataclasses.replace(part.target, image=result),
         )
         executor = Threads(slab.read, settings.workers or part.job.workers)
-        settled, counts = drive(
+        calibration, counts = drive(
             part.job, executor, functools.partial(_keep, pixels, part._replace(target=target))
         )
-        tally = tally.plus(Tally.of(part.job, settled))
+        tally = tally.plus(Tally.of(part.job, calibration))
         advance(0)
         for count in counts:
             tally = tally.plus(count)

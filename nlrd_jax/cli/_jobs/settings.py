@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlrd_jax._apply.policy import aim_of
+from nlrd_jax._apply.selection import aim_of
 from nlrd_jax._capture.record import Capture
-from nlrd_jax._capture.tone_curves import ToneCurve
 from nlrd_jax._estimate import tone
-from nlrd_jax._estimate.noise.white import noise_of_blocks
+from nlrd_jax._estimate.noise.white import agrees
 from nlrd_jax._estimate.request import Options, Request, make_request
 from nlrd_jax._numerics.grids import Regridding
 from nlrd_jax._numerics.shapes import Bands, Window
@@ -29,31 +28,19 @@ from nlrd_jax.cli._jobs.blurs import (
     for_image,
 )
 from nlrd_jax.core.model import Model
-from nlrd_jax.io._provenance import holds_measurements, is_raw, names_its_camera
+from nlrd_jax.io._provenance import stated_tone_curve
 from nlrd_jax.io._regrid import regridded, regridding_of
 from nlrd_jax.io.files import naming
 from nlrd_jax.io.image import MAX_PIXELS, Image
 from nlrd_jax.io.values import Slab, slabs
 from nlrd_jax.physics._convolution import Blur
-from nlrd_jax.physics._noise import Noise, for_each_band
-from nlrd_jax.restoration._job import Job, Settled, plan_job
+from nlrd_jax.restoration._job import Calibration, Job, plan_job
 from nlrd_jax.restoration._requests import blind_options, overridden
 
 
 def _read(source: Path, slab: Slab, window: Window) -> Bands:
     with naming(source):
         return slab.read(window)
-
-
-def _own_noise(slab: Slab) -> Noise | None:
-    """The noise that a file states, if its pixels bear that out. Stacking leaves such cards stale."""
-    if (noise := slab.image.details.get("noise")) is None or slab.linear:
-        return None
-    (middle, *_) = slab.read([slice(max(n // 2 - 128, 0), n // 2 + 128) for n in slab.shape])
-    if not np.isfinite(middle).any():
-        return None
-    stated = np.sqrt(noise.variance(np.nanquantile(middle, 0.3)))
-    return noise if 0.7 * stated < noise_of_blocks([middle]) < 1.4 * stated else None
 
 
 class Part(NamedTuple):
@@ -96,8 +83,8 @@ class Tally(NamedTuple):
     aim: float | None = None
 
     @classmethod
-    def of(cls, job: Job, settled: Settled) -> "Tally":
-        return cls(0, 0, job.choices(settled), aim_of(settled.model, settled.capture))
+    def of(cls, job: Job, calibration: Calibration) -> "Tally":
+        return cls(0, 0, job.choices(calibration), aim_of(calibration.model, calibration.capture))
 
     def plus(self, other: "Tally") -> "Tally":
         counts = self.clipped + other.clipped, self.defects + other.defects
@@ -125,6 +112,7 @@ class Settings:
 
     kernel: Blur | Search | Capture
     model: Model
+    model_name: str
     options: Options
     tile: int | None = None
     channel_axis: int | None = None
@@ -159,41 +147,36 @@ class Settings:
             return blur._replace(start=at_sampling(blur.start, self.samplings, wanted, said))  # type: ignore[arg-type]
         return at_sampling(blur, self.samplings, wanted, said)
 
-    def _tone_options(self, image: Image, bands: int) -> Options:
-        """A stated curve is undone before a search for the blur too. Otherwise the file gives the odds."""
-        if self.tone_curve == "srgb":
-            white, noise = float(image.full_scale), self.options.get("noise")
-            light = (
-                None
-                if noise is None
-                else [tone.noise_of_light(x, white) for x in for_each_band(noise, bands)]
-            )
-            return {"noise": light, "tone_curve": ToneCurve("srgb", white)}
-        if self.tone_curve == "linear" or holds_measurements(image):
-            return {}
-        return {"curve_odds": tone.CAMERA if names_its_camera(image) else tone.UNKNOWN}
-
-    def _requests(self, blur: Blur | Search, sources: list[Slab], result: Image, tell: Tell) -> list[Request]:
-        """What is known of each slab. Those that share a blur get the same object."""
-        image, options, search = sources[0].image, self.options, blur if isinstance(blur, Search) else None
-        options = options | self._tone_options(image, len(sources[0].bands))
-        # A PSF that was measured from this very frame is not too wide for it.
-        options = options | {"is_measured": search is not None and search.points}
-        options["holds_measurements"] = holds_measurements(image) and not is_raw(image)
-        if options.get("noise") is None and (noise := _own_noise(sources[len(sources) // 2])):
+    def _stated(self, sources: list[Slab], tell: Tell) -> Options:
+        """The options of `restore`, with what the file's metadata states where the user stated nothing."""
+        middle, curve = sources[len(sources) // 2], self.tone_curve
+        curve = stated_tone_curve(middle.image) if curve == "auto" else curve
+        options, noise = (
+            self.options | {"curve_odds": tone.curve_odds(curve)},
+            middle.image.details.get("noise"),
+        )
+        if (
+            noise
+            and options.get("noise") is None
+            and curve != "srgb"
+            and agrees(noise, middle.read, middle.shape)
+        ):
             options["noise"] = noise
             parts = (f"{name}={getattr(noise, name):.3g}" for name in ("read", "gain", "offset"))
             tell(f"took the noise from the file: {','.join(parts)}")
-        # A camera's blur is sought in its light, since no one kernel fits the encoded values.
-        is_camera = options.get("curve_odds") == tone.CAMERA
-        searched = [dataclasses.replace(slab, linear=slab.linear or is_camera) for slab in sources]
+        return options
+
+    def _requests(self, blur: Blur | Search, sources: list[Slab], result: Image, tell: Tell) -> list[Request]:
+        """What is known of each slab. Those that share a blur get the same object."""
+        image, options = sources[0].image, self._stated(sources, tell)
+        search = blur if isinstance(blur, Search) else None
         if search is not None:
-            # An instrument's scene lies in one plane of focus, and one capture holds one map.
-            is_joined = search.is_shared and len(sources) > 1
-            blur = search._replace(
-                may_vary=self.scale == 1 and not options["holds_measurements"] and not is_joined
-            )
-        blurs = blurs_of(self._resampled(blur, image if search else result, tell), searched, tell)
+            # One capture holds one focus map, so frames that share theirs get a kernel.
+            may_vary = self.scale == 1 and not (search.is_shared and len(sources) > 1)
+            blur = search._replace(may_vary=may_vary, is_encoded=options["curve_odds"] > 0)
+            # A PSF that was measured from this very frame is not too wide for it.
+            options["trust_kernel"] = options.get("trust_kernel", False) or search.points
+        blurs = blurs_of(self._resampled(blur, image if search else result, tell), sources, tell)
         shared = {}
         for key, own in {id(own): own for own in blurs}.items():
             is_blind = search is not None and not search.points and self.scale == 1
@@ -212,6 +195,8 @@ class Settings:
         sources = list(
             slabs(image, axes_of(blur), linear=self.tone_curve == "srgb", floats=self.floats, mask=self.mask)
         )
+        # The flag has checked that the file can be sRGB. The jobs undo the tone curve themselves.
+        sources = [dataclasses.replace(slab, linear=False) for slab in sources]
         check(result, sources[0].dtype)
         known: list[Capture] | list[Request]
         if isinstance(self.kernel, Capture):
@@ -228,6 +213,7 @@ class Settings:
                 own,
                 self.model,
                 self.tile,
+                model_name=self.model_name,
                 trust_kernel=is_trusted,
                 resolution=self.resolution,
                 strength=self.strength,
@@ -237,8 +223,6 @@ class Settings:
         # Tiles are staged in chunks of one size, so all parts take the tiling with the widest halo.
         tiling = max((job.tiling for job in jobs.values()), key=lambda x: (x.count, x.halo, x.domain))
         jobs = {key: dataclasses.replace(job, tiling=tiling, is_file=True) for key, job in jobs.items()}
-        # The jobs undo the tone curve themselves.
-        sources = [dataclasses.replace(slab, linear=False) for slab in sources]
         parts = [
             Part(slab, dataclasses.replace(slab, image=result, mask=None), jobs[id(own)])
             for slab, own in zip(sources, known, strict=True)

@@ -90,8 +90,8 @@ def stream(
             if not waiting:
                 continue
             sink = functools.partial(_stage, staging, image, number, part)
-            settled, counts = drive(part.job, executor_for(part.reader(source)), sink, waiting)
-            tally = tally.plus(Tally.of(part.job, settled))
+            calibration, counts = drive(part.job, executor_for(part.reader(source)), sink, waiting)
+            tally = tally.plus(Tally.of(part.job, calibration))
             advance(0)
             for own in counts:
                 tally = tally.plus(own)

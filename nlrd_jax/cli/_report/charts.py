@@ -21,7 +21,7 @@ def _noise(axes: Axes, capture: Capture) -> None:
         axes.plot(levels, np.sqrt(noise.variance(levels)) + 0 * levels, label=f"channel {band + 1}")
     axes.set(
         title="The noise",
-        xlabel="brightness",
+        xlabel="intensity",
         ylabel="standard deviation",
         ylim=(0, 1.2 * axes.get_ylim()[1]),
     )
@@ -37,7 +37,7 @@ def _points(axes: Axes, points: np.ndarray, shape: Shape) -> None:
 
 
 def chart(capture: Capture, shape: Shape, points: np.ndarray) -> str:
-    """The blur, the noise against brightness, and where the PSF was measured, as an address."""
+    """The blur, the noise against intensity, and where the PSF was measured, as an address."""
     is_volume, has_points = len(shape) == 3, len(points) > 0
     figure = Figure(figsize=(3.6 * (2 + is_volume + has_points), 3.2), layout="constrained")
     panels = iter(figure.subplots(1, 2 + is_volume + has_points))

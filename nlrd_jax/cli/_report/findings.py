@@ -11,9 +11,9 @@ import numpy as np
 
 from nlrd_jax._numerics.shapes import Shape, Window
 from nlrd_jax.cli._jobs.settings import Part, Plan
-from nlrd_jax.restoration._driver import Threads, inspect_tiles, settle
+from nlrd_jax.restoration._driver import Threads, calibrate, inspect_tiles
 from nlrd_jax.restoration._evidence import Evidence
-from nlrd_jax.restoration._job import Settled
+from nlrd_jax.restoration._job import Calibration
 
 Item = TypeVar("Item")
 
@@ -22,10 +22,10 @@ _PARTS, _PIXELS, _DEEPEST = 24, 13_000_000, 96
 
 
 class Finding(NamedTuple):
-    """What was settled for one plane or volume, and the evidence in a window of it."""
+    """What was calibration for one plane or volume, and the evidence in a window of it."""
 
     part: Part
-    settled: Settled
+    calibration: Calibration
     window: Window
     evidence: Evidence
 
@@ -58,11 +58,11 @@ def find(part: Part, source: Path, window: Window) -> Finding:
     tiles = [tile for tile in part.job.tiling if all(s.start < s.stop for s in shared(tile.core, window))]
     # The first pass has given its warnings.
     with warnings.catch_warnings(action="ignore"):
-        settled = settle(part.job, threads)
-        for tile, (_, evidence) in inspect_tiles(part.job, threads, settled, tiles):
+        calibration = calibrate(part.job, threads)
+        for tile, (_, evidence) in inspect_tiles(part.job, threads, calibration, tiles):
             for array, values in zip(whole, evidence, strict=True):
                 array[:, *shared(tile.core, window)] = values[:, *shared(tile.core, tile.core)]
-    return Finding(part, settled, window, whole)
+    return Finding(part, calibration, window, whole)
 
 
 def to_show(plans: Sequence[Plan], source: Path) -> list[Finding]:

@@ -61,11 +61,12 @@ def _within(views: list[View], room: int) -> tuple[list[dict[str, str]], str]:
 
 def _described(finding: Finding, points: np.ndarray) -> dict[str, str]:
     shape, weights = finding.part.source.shape, finding.evidence.weights
+    capture = finding.calibration.capture
     spans = zip(("planes", "rows", "columns")[-len(shape) :], finding.window, shape, strict=True)
     cuts = [f"{name} {s.start + 1} to {s.stop} of {n}" for name, s, n in spans if s.stop - s.start < n]
     return {
-        "capture": _text(str(finding.settled.capture).splitlines()),
-        "chart": chart(finding.settled.capture, shape, points),
+        "capture": _text([*str(capture).splitlines(), f"Restored by {finding.part.job.models(capture)}"]),
+        "chart": chart(capture, shape, points),
         "verdict": verdict(finding.evidence.residual),
         "distrusted": f"{np.count_nonzero(weights < 0.5):,} of {weights.size:,} values were left out.",
         "extent": f"This page covers {' and '.join(cuts)}." * bool(cuts),
@@ -109,7 +110,7 @@ def write_report(
         for view in {view.finding: view for view in views}.values()
     ]
     parts = [
-        words | stretch | {"isSparse": finding.settled.capture.characters[0].sparse}
+        words | stretch | {"isSparse": finding.calibration.capture.characters[0].sparse}
         for words, stretch, finding in zip(described, stretches, findings, strict=True)
     ]
     pictures, losses = _within(views, _ROOM - len(json.dumps(parts)))

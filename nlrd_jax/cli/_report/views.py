@@ -30,7 +30,7 @@ class Stretch(NamedTuple):
 
     @classmethod
     def of(cls, finding: Finding, after: Bands) -> "Stretch":
-        image, capture = finding.part.source.image, finding.settled.capture
+        image, capture = finding.part.source.image, finding.calibration.capture
         if image.pixels.dtype == np.uint8 or capture.tone_curve.name == "srgb":
             return cls(
                 0,

@@ -1,0 +1,234 @@
+"""The outlier weights of a tile.
+
+The residual `f - K W f`, with `W` a Wiener filter, holds what the blur `K` cannot have made. A patch in
+which that exceeds the noise goes to the network. The weights are a decision about the pixels, so no
+gradient goes through them.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from nlrd_jax import kernels
+from nlrd_jax._apply.outliers import network, residuals
+from nlrd_jax._apply.patches import Layout, Patches
+from nlrd_jax._apply.stages import each, on_grid, stage, when
+from nlrd_jax._capture.tone_curves import ToneCurve
+from nlrd_jax._networks.layers import Parameters
+from nlrd_jax._networks.weights import load
+from nlrd_jax._numerics import spectral, stencils
+from nlrd_jax._numerics.arrays import namespace, quantiles, repeated
+from nlrd_jax._numerics.shapes import AnyArray, AnyBands, Field, Shape, Symbol
+from nlrd_jax.physics._blurs import is_undersampled, sharpest
+from nlrd_jax.physics._borders import padded
+from nlrd_jax.physics._operator import Operator
+
+# Under this many pixels a side, the usual residual cannot be told from an outlier's.
+_SMALLEST = 24
+# Up to this many bands are a photograph's colours, which share what is drawn on them.
+_COLOURS = 3
+# A patch is suspect if one residual, or the root mean square of a block of them, reaches this many
+# standard deviations. Noise alone almost never does.
+_STANDS_OUT, _UNEVEN, _BLOCK = 6.5, 1.6, 16
+# Values are clipped to this many times their spread when the usual residual is measured.
+_TAME = 2.0
+
+Patch = Float[AnyArray, "planes height width"]
+
+
+class Outliers(NamedTuple):
+    """What the blur does not explain. All are 0 for a pixel that it does.
+
+    Attributes:
+        rejected: One minus the pixel's weight in the data term.
+        kept: The share of the pixel that is returned as it is, as for a caption.
+        noise: The least noise to assume there, in units of `spread`.
+        change: What moves the pixel to its neighbours' prediction, as far as it is rejected; likewise.
+        spread: The spread of the linear intensities in each band and plane.
+    """
+
+    rejected: AnyBands
+    kept: AnyBands
+    noise: AnyBands
+    change: AnyBands
+    spread: AnyArray
+
+
+def can_detect(operator: Operator, shape: Shape) -> bool:
+    """With no blur, a star and a hot pixel look alike. A signal has too few neighbours to tell."""
+    is_picture = operator.is_local and len(shape) > 1 and min(shape[-2:]) >= _SMALLEST
+    return is_picture and not operator.has_focus and math.prod(operator.extent[-2:]) > 1
+
+
+def _in_focus(kernel: AnyArray) -> AnyArray:
+    """The blur of a plane: of a volume's PSF, its sharpest slice."""
+    if kernel.ndim == 2:
+        return kernel
+    plane = kernel[kernel.max((1, 2)).argmax()]
+    return plane / plane.sum()
+
+
+def _power(kernel: Array, like: Field) -> Symbol:
+    return spectral.abs2(spectral.transfer_function(kernel, like.shape))
+
+
+def _lattice(planes: Array, side: int) -> Array:
+    """Enough pixels of each plane for a quantile. An odd stride meets JPEG's grid in every phase."""
+    return planes[:, *(slice(None, None, n // side | 1) for n in planes.shape[1:])].reshape(len(planes), -1)
+
+
+@stage("layout", double=True)
+def _standardised(
+    bands: AnyBands, curve: ToneCurve, layout: Layout
+) -> tuple[Patches, AnyArray, AnyArray, AnyArray]:
+    """The patches; the bands, at about ±1; their mean and where all are observed; and their spread."""
+    seen = jnp.isfinite(bands)
+    bands = curve.decode(jnp.where(seen, bands, 0))
+    # A band with nothing in it must not hide the others.
+    observed = (seen | ~seen.any((1, 2), keepdims=True)).all(0) & seen.any(0)
+    sample = _lattice(lax.stop_gradient(jnp.where(seen, bands, jnp.nan)), 64)
+    least, low, middle, high, most = (
+        jnp.nan_to_num(x)[:, None, None] for x in quantiles(sample, (0, 0.1, 0.5, 0.9, 1))
+    )
+    spread = jnp.maximum(high - low, 1e-3 * (most - least))
+    spread = jnp.where(spread > 0, spread, 1)
+    values = (jnp.where(seen & observed[None], bands, middle) - middle) / spread
+    values, patches = jnp.clip(values, -1e6, 1e6).astype(jnp.float32), Patches.of(observed, layout)
+    mean = jnp.stack([lax.stop_gradient(values).mean(0), observed.astype(jnp.float32)])
+    return patches, patches.cut(values, layout), patches.cut(mean, layout), spread
+
+
+@stage()
+def _residuals(patch: Patch, kernel: Array) -> Patch:
+    """The sizes of the finest residual and of the middle one, the signal's level, and where noise shows."""
+    f, observed = patch
+    power = _power(kernel, f)
+    guess = residuals.inpainted(f, observed, power, iterations=4)
+    # A few extreme pixels would ring over the whole plane, and pass for its usual residual.
+    finest, middle = (
+        jnp.abs(residuals.residual(spectral.fft(x), power, weight, f))
+        for x, weight in zip((guess, jnp.clip(guess, -_TAME, _TAME)), residuals.WIENER_WEIGHTS, strict=False)
+    )
+    level = guess + stencils.diffuse(jnp.full_like(f, 0.2), guess)
+    return jnp.stack([observed * finest, middle, level, jnp.where(residuals.varies(f), observed, 0)])
+
+
+@stage("layout")
+def _suspects(patches: Patches, stack: AnyArray, layout: Layout) -> tuple[AnyArray, AnyArray]:
+    """The plane's usual residual, and the patches with residuals that noise alone cannot explain.
+
+    Photon noise rises with the signal, so the variance is a line through the darker pixels and the brighter.
+    """
+    planes = patches.joined(stack, layout)
+    finest, middle, levels, counted = _lattice(planes, 96)
+    is_counted = counted > 0.5
+    is_bright = levels > jnp.mean(levels, where=is_counted)
+    groups = jnp.stack([is_counted, is_counted & ~is_bright, is_counted & is_bright])
+    usual, dark, bright = residuals.usual_size(jnp.stack([middle, finest, finest]), groups)
+    # Values that were never noisy still have float32's rounding.
+    usual, (low, high) = jnp.fmax(usual, 1e-4), (jnp.mean(levels, where=group) for group in groups[1:])
+    variance = dark**2 + jnp.maximum(bright**2 - dark**2, 0) / (high - low) * (planes[2] - low)
+    squares = planes[0] ** 2 / jnp.fmax(variance, usual**2)
+    rows, columns = (n // _BLOCK for n in layout.shape)
+    blocks = squares[: rows * _BLOCK, : columns * _BLOCK].reshape(rows, _BLOCK, columns, _BLOCK)
+    is_uneven = padded(repeated(blocks.mean((1, 3)) > _UNEVEN**2, _BLOCK, 2), layout.shape)
+    return usual, patches.cut(((squares > _STANDS_OUT**2) | is_uneven)[None], layout).any((1, 2, 3))
+
+
+def _only_unambiguous(f: Field, rejected: Field, kept: Field, trusts_points: Array) -> Patch:
+    """Of the network's outliers, only constant margins and isolated bad pixels."""
+    equal = sum((f == jnp.roll(f, shift, axis)).astype(jnp.int8) for axis in (0, 1) for shift in (1, -1))
+
+    def nearby(flags: Array) -> Array:
+        return stencils.box_sum(flags.astype(jnp.int8), 2)
+
+    # A few whole numbers are often equal by chance.
+    is_margin = (equal > 1) & (kept > 0.5) & (nearby(jnp.equal(equal, 4)) > 2)
+    is_out = is_margin | ((rejected == 1) & (nearby(rejected > 0) < 3) & ~trusts_points)
+    return jnp.stack([is_out, is_margin, jnp.zeros_like(is_out)]).astype(f.dtype)
+
+
+@stage()
+def _classified(patch: Patch, kernel: Array, usual: Array, parameters: Parameters, trusts: Array) -> Patch:
+    """`rejected`, `kept` and `noise` for a patch.
+
+    The network was trained on well-sampled planes. `trusts` says whether thin lines, and whether single
+    pixels, may instead be detail of the scene: a filament in a slice of a volume, or aliasing.
+    """
+    f, observed = patch
+    otf = spectral.transfer_function(kernel, f.shape)
+    logits = network.assess(parameters, network.clipped(f, observed, usual), observed, otf, usual)
+    rejected, kept = (observed * network.share(x) for x in (logits.outlier, logits.kept))
+    # An outlier among those that are kept belongs to the same lettering.
+    nearby = jnp.exp(-4 * spectral.laplacian(f))
+    company = spectral.filtered(rejected * kept, nearby) / (spectral.filtered(rejected, nearby) + 1e-2)
+    kept = jnp.maximum(kept, rejected * jnp.clip(3 * company - 0.8, 0, 1))
+    noise = jnp.where(rejected < 1, observed * usual * jnp.exp(logits.noise), 0)
+    unambiguous = _only_unambiguous(f, rejected, kept, trusts[1])
+    return jnp.where(trusts[0] | is_undersampled(kernel), unambiguous, jnp.stack([rejected, kept, noise]))
+
+
+@stage()
+def _changes(bands: Patch, weights: Field, kernel: Array) -> Patch:
+    power = _power(kernel, weights)
+    changes = lax.map(lambda band: residuals.inpainted(band, weights, power) - band, bands)
+    return jnp.where(weights[None] < 1, changes, 0)
+
+
+@stage("layout")
+def _joined(patches: Patches, stack: AnyArray, layout: Layout) -> AnyArray:
+    return patches.joined(stack, layout)
+
+
+def _in_plane(
+    bands: AnyBands, kernel: AnyArray, curve: ToneCurve, layout: Layout, trusts: np.ndarray
+) -> Outliers | None:
+    """The outliers that some bands of one plane share."""
+    patches, values, means, spread = _standardised(bands, curve, layout)
+    frozen = lax.stop_gradient(kernel) if isinstance(kernel, Array) else kernel
+
+    def weigh(values: Patch, mean: Patch, usual: AnyArray) -> AnyArray:
+        found = _classified(mean, frozen, usual, load("outliers"), trusts)
+        return namespace(found).concatenate([found, _changes(values, mean[1] * (1 - found[0]), kernel)])
+
+    if (stack := each(lambda mean: when(mean[1].any(), _residuals, mean, frozen), means)) is None:
+        return None
+    usual, is_suspect = _suspects(patches, stack, layout)
+    if (stack := each(lambda flag, *x: when(flag, weigh, *x, usual), is_suspect, values, means)) is None:
+        return None
+    planes = _joined(patches, stack, layout)
+    rejected, kept, noise = (planes[i : i + 1].repeat(len(bands), 0) for i in range(3))
+    return Outliers(rejected, kept, noise, planes[3:], spread)
+
+
+def find_outliers(bands: AnyBands, operator: Operator, curve: ToneCurve) -> Outliers | None:
+    """Weigh the pixels of bands on a periodic grid, with NaN in their gaps. A volume goes plane by plane.
+
+    Returns:
+        None if it is known that nothing is suspect.
+    """
+    xp, (count, *depth), plane = namespace(bands, operator), bands.shape[:-2], bands.shape[-2:]
+    together = count if count <= _COLOURS and operator.mixes_channels else 1
+    blurs = [
+        kernels.gaussian(1.0) if operator.scale > 1 else _in_focus(sharpest(own.blurs))
+        for own in ([operator] if operator.mixes_channels else operator.channels(count))
+    ]
+    layout = Layout.of(plane, max(blur.shape for blur in blurs))
+    blurs = xp.stack([on_grid(blur, layout.grid) for blur in blurs]).astype(np.float32)
+    trusts = np.array([operator.scale > 1 or bool(depth), operator.scale > 1])
+    groups = bands.reshape(count // together, together, -1, *plane).swapaxes(1, 2)
+    blurs = xp.broadcast_to(blurs, (len(groups), *blurs.shape[1:]))
+
+    def in_group(planes: AnyArray, kernel: AnyArray) -> Outliers | None:
+        return each(
+            functools.partial(_in_plane, kernel=kernel, curve=curve, layout=layout, trusts=trusts), planes
+        )
+
+    found = each(in_group, groups, blurs)
+    return jax.tree.map(lambda x: x.swapaxes(1, 2).reshape(count, *depth, *x.shape[-2:]), found)  # type: ignore[no-any-return]

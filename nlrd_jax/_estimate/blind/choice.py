@@ -1,0 +1,133 @@
+"""Choosing among no blur, the kernels that the search proposes, and a focus map.
+
+Each candidate gets one validation score, on squares from all over the picture:
+
+    100 · Σ w clip(log(e₀ / e), -1, 1) / Σ w  -  penalty
+
+`e` and `e₀` are a block's cross-validation errors under the candidate and under no blur. The penalty is for
+its freedom to fit the scene, and for the parts that a kernel would harm. The best candidate is taken if its
+score exceeds the margin. Otherwise the picture is left alone.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from nlrd_jax._capture import description
+from nlrd_jax._estimate.blind import areas, focus, scales
+from nlrd_jax._estimate.blind.cross_validation import reblurred, squared_errors
+from nlrd_jax._estimate.blind.families import GREATEST_PENALTY, Candidate
+from nlrd_jax._estimate.noise.white import noise_of_blocks
+from nlrd_jax._numerics.shapes import Bands, Flags, Plane, Psf
+from nlrd_jax._numerics.threads import side_by_side
+from nlrd_jax.physics._borders import padded
+from nlrd_jax.physics._convolution import Blur
+from nlrd_jax.physics._varying import Blend
+
+NO_BLUR = np.ones((1, 1))
+# Sharp photographs score up to nearly this, since no lens is perfect.
+MARGIN = 6.0
+_GRID, _BLOCK = (288, 288), 16
+# A kernel's penalty if all of the picture were sharp or refuted it. A map leaves such parts alone.
+_MISFIT_PENALTY = 50.0
+# A block refutes a kernel that raises the logarithm of its error by this much.
+_REFUTES = 0.5
+# Users are told if more than this share of the blocks does.
+_PARTLY = 0.05
+# A share of the range, and a side in pixels.
+_NEARLY_CLIPPED, _HALO = 0.9, 11
+
+
+class Finding(NamedTuple):
+    """A blur, what it is in words, why it may be wrong, and the share of the picture that it misfits."""
+
+    blur: Blur
+    description: str = ""
+    doubt: str | None = None
+    unfitted: float = 0.0
+
+
+def _spans(length: int) -> list[slice]:
+    count = 1 + (length >= 1.5 * focus.SIDE) + (length >= 5 * focus.SIDE)
+    starts = ((np.arange(count) + 0.5) * length / count - focus.SIDE / 2).clip(0, max(length - focus.SIDE, 0))
+    return [slice(start, min(start + focus.SIDE, length)) for start in starts.astype(int).tolist()]
+
+
+def _by_block(errors: Plane) -> np.ndarray:
+    """The mean in each block that is mostly observed."""
+    blocks = errors.reshape(-1, _BLOCK, _GRID[1] // _BLOCK, _BLOCK).swapaxes(1, 2).reshape(-1, _BLOCK**2)
+    return np.nanmean(blocks[np.isfinite(blocks).mean(1) > 0.5], 1) + 1e-9
+
+
+def _log_errors(squares: Sequence[Plane], noise: float, blurs: Sequence[Sequence[Psf | Blend]]) -> np.ndarray:
+    """`(candidates, blocks)`, from each candidate's blur of each square."""
+    pairs = [pair for own in blurs for pair in zip(squares, own, strict=True)]
+    errors = side_by_side(lambda pair: _by_block(squared_errors(pair[0], noise, pair[1])), pairs)
+    return np.log(np.concatenate(errors)).reshape(len(blurs), -1)
+
+
+def _weights(square: Plane, kernel: Psf) -> np.ndarray:
+    """Smooth blocks favour any wider blur, so each counts by the root of how far a likely blur changes it."""
+    seen = np.isfinite(square)
+    blurred = reblurred(np.nan_to_num(square), kernel) / np.maximum(reblurred(1.0 * seen, kernel), 1e-6)
+    return _by_block((square - blurred) ** 2) ** 0.25
+
+
+def _near_highlights(parts: Sequence[Bands]) -> list[Flags]:
+    """Where a dark picture clips, or nearly does. No kernel fits there, so those pixels are not scored."""
+    brightest = [np.fmax.reduce(part) for part in parts]
+    values = np.concatenate([part[np.isfinite(part)] for part in brightest])
+    low, middle, high = np.quantile(values, [0, 0.5, 1])
+    limit = low + _NEARLY_CLIPPED * (high - low) if middle < (low + high) / 2 else np.inf
+    return [ndimage.maximum_filter(part > limit, _HALO) for part in brightest]
+
+
+def _sharp_share(bands: Bands, gray: Plane, is_highlight: Flags) -> float:
+    """How much of a square was masked for being sharp. A margin is masked too, but is constant."""
+    varies = np.abs(bands - np.roll(bands, 1, -1)).sum(0) > 0
+    return float(np.mean(varies & np.isnan(gray) & ~is_highlight))
+
+
+def choose(picture: areas.Picture, candidates: Sequence[Candidate], stored: areas.Picture | None) -> Finding:
+    """The best of some kernels and, if the picture is given as it is `stored`, of its focus map."""
+    windows = list(itertools.product(*map(_spans, picture.shape)))
+    parts, grays = list(map(picture.read, windows)), areas.in_gray_levels(picture, windows)
+    masks = _near_highlights(parts) if grays else []
+    squares = [padded(np.where(masks[i], np.nan, gray), _GRID, np.nan) for i, gray in grays.items()]
+    weights = np.concatenate([_weights(square, candidates[0].kernel) for square in squares] or [np.zeros(0)])
+    if not weights.size:
+        return Finding(NO_BLUR, "no blur", "the picture has too little detail to show a blur")
+
+    blurs: list[Sequence[Psf | Blend]] = [
+        [x] * len(squares) for x in (NO_BLUR, *(x.kernel for x in candidates))
+    ]
+    sharp = np.mean([_sharp_share(parts[i], gray, masks[i]) for i, gray in grays.items()])
+    penalties = [candidate.penalty for candidate in candidates]
+    if stored is not None:
+        maps, places = focus.of_parts([stored.read(windows[i]) for i in grays]), list(map(np.arange, _GRID))
+        blurs.append([own.placed(places, gray.shape) for own, gray in zip(maps, grays.values(), strict=True)])
+        penalties.append(GREATEST_PENALTY)
+    errors = _log_errors(squares, noise_of_blocks([square.astype(float) for square in squares]), blurs)
+    gains = errors[0] - errors[1:]
+    scores = 100 * np.average(gains.clip(-1, 1), 1, weights) - penalties
+    unfitted = np.mean(gains[: len(candidates)] < -_REFUTES, 1)
+    scores[: len(candidates)] -= _MISFIT_PENALTY * (sharp + unfitted)
+
+    if scores.max() <= MARGIN:
+        is_hinted = scores.max() > MARGIN / 2
+        return Finding(
+            NO_BLUR, "no blur", "there are hints of a blur, but too weak to act on" if is_hinted else None
+        )
+    best = int(np.argmax(scores[: len(candidates)]))
+    (kernel, words, _), partly = candidates[best], "only part of the blur was found, since"
+    if stored is not None and scores[-1] > scores[best]:
+        blur, (across, along, _) = focus.mapped(stored.read, stored.shape), scales.spread(kernel)
+        has_moved = along > 2 * across and scores[best] > MARGIN
+        doubt = f"{partly} the picture moved, but not in the same way everywhere" if has_moved else None
+        return Finding(blur, description.defocus(blur), doubt)
+    share = float(unfitted[best])
+    doubt = f"{partly} {share:.0%} of the picture does not fit the kernel" if share > _PARTLY else None
+    return Finding(kernel, words, doubt, share)

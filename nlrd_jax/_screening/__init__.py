@@ -1,1 +1,0 @@
-"""Searches of a tile, in NumPy, for what its capture does not explain: fill values and very bright lights."""
