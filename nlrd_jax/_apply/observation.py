@@ -1,13 +1,11 @@
 """From a tile's pixels to the planes that the models restore: gray levels, masks and noise."""
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import DTypeLike
 
 from nlrd_jax._apply.completion import completed
@@ -20,9 +18,8 @@ from nlrd_jax._capture.levels import clipping_level
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._capture.tone_curves import ToneCurve
 from nlrd_jax._capture.units import Units, gray_noise, plane_noise, plane_variance, typical_variance
-from nlrd_jax._numerics import stencils
 from nlrd_jax._numerics.arrays import along_bands, cast_lazily
-from nlrd_jax._numerics.shapes import AnyBandFlags, AnyBands, AnyFlags, AnyPerBand, Number
+from nlrd_jax._numerics.shapes import AnyBandFlags, AnyBands, AnyFlags, AnyPerBand
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.core.model import Model
 from nlrd_jax.physics._blurs import sharpest
@@ -75,16 +72,6 @@ class _Normalised(NamedTuple):
     variance: AnyBands
 
 
-def _lower_bounds(band: Array, seen: Array, clipped: Array, noise: Number) -> Array:
-    """The clipped pixels that the signal may far exceed.
-
-    Where only the noise reaches the limit, as on white paper, their values are nearly right as they are.
-    """
-    limit = jnp.min(band, where=clipped, initial=jnp.inf)
-    nearly = (seen & ~clipped & (band > limit - 2 * noise)).astype(jnp.uint8)
-    return clipped & (stencils.box_sum(nearly, 2) < math.ceil(0.3 * 5**band.ndim))
-
-
 @stage(double=True)
 def _normalised(
     bands: AnyBands,
@@ -117,8 +104,7 @@ def _normalised(
             .astype(dtype)
         )
         variance = soft_maximum(variance, (least[None] / levels[0]) ** 2)
-    bounds = jax.vmap(_lower_bounds, (0, 0, 0, None))(gray, seen, clipped, units.noise)
-    return _Normalised(gray, trusted.all(0), saturated.any(0), seen, bounds, variance)
+    return _Normalised(gray, trusted.all(0), saturated.any(0), seen, clipped, variance)
 
 
 def observe(

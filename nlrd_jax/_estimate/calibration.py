@@ -106,9 +106,9 @@ def _examined(
     request: Request, by_band: list[list[Plane]], stated: Sequence[Noise] | None, has_highlights: bool
 ) -> tuple[Psf, list[Noise]]:
     """The kernel, narrowed if the samples contradict it, and each band's noise."""
-    given, alone = sharpest(request.operator.blurs), len(by_band) == 1
+    given = sharpest(request.operator.blurs)
     kernel, noises = noise_estimator.examine(
-        by_band, given, stated, trust_kernel=_is_trusted(request), alone=alone, has_highlights=has_highlights
+        by_band, given, stated, trust_kernel=_is_trusted(request), has_highlights=has_highlights
     )
     if request.operator.scale > 1 and stated is None:
         noises = list(map(noise_estimator.without_aliasing, noises, by_band))

@@ -11,13 +11,11 @@ from jaxtyping import Float
 from nlrd_jax._capture.record import Capture, Planes
 from nlrd_jax._capture.units import plane_variance, typical_variance, units_of
 from nlrd_jax._estimate.noise import estimator as noise_estimator
-from nlrd_jax._estimate.noise.white import blocking_variance, sorted_values
+from nlrd_jax._estimate.noise.white import sorted_values
 from nlrd_jax._numerics.shapes import Bands, PerBand
 from nlrd_jax.physics._blurs import sharpest
 from nlrd_jax.physics._noise import NoiseSpectrum
 
-# JPEG errs in colour over patches so wide that they pass for detail, and the estimate falls this far short.
-_JPEG_COLOUR = 1.5
 # A plane with under this share of the first one's detail is colour, which the first can steer.
 _STEERED, _BLANK = 0.15, 3e-4
 
@@ -55,8 +53,6 @@ def _measured(capture: Capture, mixed: list[Bands], expected: list[_PlaneNoise])
     if capture.contradicted is not None and kernel.size == 1:
         planes = [min(pair, key=lambda x: x.level) for pair in zip(planes, expected, strict=True)]
     first, *others = planes
-    if first.spectrum.fine < noise_estimator.WHITE and blocking_variance([sample[0] for sample in mixed]):
-        others = [x._replace(level=_JPEG_COLOUR * x.level) for x in others]
     if all(x.spectrum.fine > noise_estimator.WHITE and x.level > least for x in others):
         # White noise in chroma is the same in luminance, where texture would inflate its estimate.
         first = first._replace(level=min(first.level, float(np.mean([x.level for x in others]))))

@@ -141,4 +141,5 @@ def test_a_slight_blur_is_narrowed_only_if_it_would_need_negative_light(photo, r
     assert nlrd.estimate_capture(nlrd.degrade(scene, kernel, noise=1), kernel).contradicted is None
     sharp = nlrd.degrade(scene, None, noise=1)
     with pytest.warns(nlrd.KernelWarning, match="narrowed"):
-        assert np.mean(nlrd.restore(sharp, kernel) < 1) < 0.01
+        black = [np.mean(nlrd.restore(sharp, kernel, trust_kernel=x) < 1) for x in (False, True)]
+    assert black[0] < black[1] / 8

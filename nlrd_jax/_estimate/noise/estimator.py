@@ -21,7 +21,7 @@ from nlrd_jax._estimate.noise.block_spectra import (
     quietest_share,
     white_part,
 )
-from nlrd_jax._estimate.noise.white import blocking_variance, noise_of_blocks, rounding_step, sorted_values
+from nlrd_jax._estimate.noise.white import noise_of_blocks, sorted_values
 from nlrd_jax._networks.layers import Parameters, perceptron
 from nlrd_jax._networks.weights import load
 from nlrd_jax._numerics.shapes import AnyArray, Plane, Psf
@@ -37,8 +37,6 @@ _NO_BLUR = 0.25
 WHITE, _RESAMPLED = -0.15, -0.45
 # A variance that rises by less than this from dark to bright is taken as constant.
 _LEVEL = 1.4
-# The most by which the level of a detector's noise exceeds its white part.
-_COARSEST = 3.0
 # The variance may be this many times that in the quietest blocks, since noise is never quite even.
 _UNEVEN = 1.3
 # Blocks that are quieter than this share of it are blank, and tell nothing of the noise.
@@ -89,10 +87,6 @@ def _estimate(samples: Sequence[Plane], blocks: Blocks | None, found: Evidence |
     if blocks is None or found is None:
         return Noise(noise_of_blocks(samples, cautious=True))
     noise = _noise(blocks, found)
-    if noise.spectrum.fine < WHITE and blocking_variance(samples):
-        # The steps between JPEG's blocks are a second estimate, which detail does not mislead.
-        level = typical(noise, samples)
-        return CorrelatedNoise(math.sqrt(level * noise_of_blocks(samples)), spectrum=noise.spectrum)
     if found.floor and not noise.gain and noise.spectrum.fine > 2 * WHITE:
         # An even texture can pass for noise, but it cannot raise the floor under the kernel's nulls.
         most = math.sqrt(1.1 * found.floor * found.reference / (1 - min(noise.spectrum.misfit, 0.8)))
@@ -134,13 +128,9 @@ def examine(
     stated: Sequence[Noise] | None,
     *,
     trust_kernel: bool,
-    alone: bool,
     has_highlights: bool = False,
 ) -> Examination:
-    """Check the kernel against some samples of each band, and estimate the noise.
-
-    A band is `alone` if there is no colour, whose noise spectrum would tell a camera's noise from texture.
-    """
+    """Check the kernel against some samples of each band, and estimate the noise."""
     trust_kernel = trust_kernel or kernel.ndim != 2 or kernel.size == 1
     if stated is not None and trust_kernel:
         return Examination(kernel, stated)
@@ -158,14 +148,11 @@ def examine(
     if stated is not None:
         return Examination(kernel, list(map(_with_spectrum, stated, blocks, found)))
     noises = list(map(_estimate, by_band, blocks, found))
-    if kernel.size == 1 and (alone or narrowing < 1):
-        noises = [
-            _without_texture(n, b) if narrowing < 1 else _plausible(n, b)
-            for n, b in zip(noises, by_band, strict=True)
-        ]
+    if kernel.size == 1 and narrowing < 1:
+        noises = list(map(_without_texture, noises, by_band))
     elif is_undersampled(kernel):
         noises = list(map(_within_quietest, noises, blocks))
-    return Examination(kernel, list(map(_above_rounding, noises, map(rounding_step, by_band))))
+    return Examination(kernel, noises)
 
 
 def _with_spectrum(stated: Noise, blocks: Blocks | None, found: Evidence | None) -> Noise:
@@ -201,13 +188,6 @@ def _within_quietest(noise: Noise, blocks: Blocks | None) -> Noise:
     return dataclasses.replace(noise, read=noise.read * math.sqrt(share), gain=noise.gain * share)
 
 
-def _plausible(noise: Noise, samples: Sequence[Plane]) -> Noise:
-    """A detector's noise is never so coarse that next to none of it shows at the finest scale."""
-    if noise.gain:
-        return noise
-    return dataclasses.replace(noise, read=min(noise.read, _COARSEST * noise_of_blocks(samples)))
-
-
 def without_aliasing(noise: Noise, samples: Sequence[Plane]) -> Noise:
     """In a downsampled image, detail looks like correlated noise, and stars like a flood of photons."""
     steps = np.abs(sorted_values([np.diff(sample) for sample in samples]))
@@ -216,13 +196,6 @@ def without_aliasing(noise: Noise, samples: Sequence[Plane]) -> Noise:
     if 0 < 3 * most < max(noise.read, noise.gain / 2):
         return Noise(most)
     return noise if noise.gain else _without_texture(noise, samples)
-
-
-def _above_rounding(noise: Noise, step: float) -> Noise:
-    """Noise that barely shows through the rounding comes from a real camera, whose blur is never exact."""
-    rounding = step / math.sqrt(12)
-    least = 0.8 * step if noise.read > 1.4 * rounding and not noise.gain else rounding
-    return dataclasses.replace(noise, read=max(noise.read, least))
 
 
 def typical_intensity(noise: Noise, samples: Sequence[Plane], ceiling: float = math.inf) -> float:
@@ -238,7 +211,7 @@ def typical(noise: Noise, samples: Sequence[Plane]) -> float:
 
 def plane_noise(samples: Sequence[Plane], kernel: Psf) -> tuple[float, NoiseSpectrum]:
     """The typical level and the spectrum of the noise in a mixture of bands."""
-    (noise,) = examine([samples], kernel, None, trust_kernel=True, alone=False).noises
+    (noise,) = examine([samples], kernel, None, trust_kernel=True).noises
     return typical(noise, samples), spectrum_of(noise)
 
 

@@ -30,7 +30,7 @@ def _aligned(source: Source) -> Plane:
     return moved[(slice(MARGIN, -MARGIN),) * moved.ndim]
 
 
-def _elected(boxes: np.ndarray, clutter: np.ndarray, tolerance: float) -> np.ndarray:
+def _consensus(boxes: np.ndarray, clutter: np.ndarray, tolerance: float) -> np.ndarray:
     """The sources that are points: many, clear of their surroundings, alike, and more compact than the rest.
 
     Galaxies, pairs and cosmic rays each have a shape of their own, and all but the rays are wider.
@@ -126,7 +126,7 @@ def measure(
     boxes, clutter = np.array(list(map(_aligned, sources))), np.maximum([x.clutter for x in sources], noise)
     axes, varies = tuple(range(1, boxes.ndim)), shares.shape[1] > 1
     chosen = (
-        np.ones(len(boxes), bool) if given is not None else _elected(boxes, clutter, _ALIKE * (1 + varies))
+        np.ones(len(boxes), bool) if given is not None else _consensus(boxes, clutter, _ALIKE * (1 + varies))
     )
     fluxes = np.maximum(boxes.sum(axes), boxes.max(axes)).clip(1e-30)
     models = np.average(
