@@ -37,6 +37,8 @@ def degrade(
 ) -> np.ndarray:
     """Blur an image and add noise. The result is float64, neither rounded nor clipped.
 
+    It is `f = K u + n`, with `n` Gaussian or, for a `Noise` with a gain, Poisson and Gaussian.
+
     Args:
         image: The clean image.
         kernel: The blur, used as given; None; or an operator from `physics`.

@@ -28,7 +28,7 @@ def mse(image: ArrayLike, reference: ArrayLike) -> Array:
 
 
 def psnr(image: ArrayLike, reference: ArrayLike, *, data_range: float = 255.0) -> Array:
-    """The peak signal-to-noise ratio in decibels. Nothing is clipped.
+    """The peak signal-to-noise ratio, `10 log₁₀(data_range² / MSE)` dB. Nothing is clipped.
 
     >>> round(float(psnr(jnp.zeros(4), jnp.full(4, 25.5))), 3)
     20.0

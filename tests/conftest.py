@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 import shutil
@@ -50,6 +51,16 @@ def pytest_configure(config):
     # JAX has read the environment already.
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    counts = collections.Counter()
+    for item in items:
+        if (marker := item.get_closest_marker("quick")) and not item.get_closest_marker("slow"):
+            counts[item.function] += 1
+            if counts[item.function] > marker.args[0]:
+                item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

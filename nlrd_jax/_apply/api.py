@@ -71,9 +71,9 @@ def apply(
 
     Example:
         >>> import jax, nlrd_jax as nlrd
-        >>> clean, kernel = nlrd.samples.load("chelsea", colour=True)[80:144, 130:194], nlrd.kernels.disk(2)
-        >>> blurred = nlrd.degrade(clean, kernel, boundary="open", channel_axis=-1)
-        >>> capture = nlrd.estimate_capture(blurred, kernel, channel_axis=-1)
+        >>> clean, kernel = nlrd.samples.load("coins")[:112, :112], nlrd.kernels.disk(2)
+        >>> blurred = nlrd.degrade(clean, kernel, boundary="open")
+        >>> capture = nlrd.estimate_capture(blurred, kernel, find_defects=False)
         >>> sharp = jax.jit(nlrd.apply)(nlrd.load("tv"), blurred, capture)
         >>> bool(nlrd.psnr(sharp, clean) > nlrd.psnr(blurred, clean) + 1)
         True

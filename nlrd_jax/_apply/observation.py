@@ -1,6 +1,7 @@
 """From a tile's pixels to the planes that the models restore: gray levels, masks and noise."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -12,14 +13,15 @@ from nlrd_jax._apply.completion import completed
 from nlrd_jax._apply.highlights import Highlights, Scale, find_highlights
 from nlrd_jax._apply.outliers.detection import Outliers
 from nlrd_jax._apply.outliers.network import soft_maximum
-from nlrd_jax._apply.selection import models_point_sources, units_for
+from nlrd_jax._apply.point_sources import find_points
+from nlrd_jax._apply.selection import models_point_sources, separates_points, units_for
 from nlrd_jax._apply.stages import may_be, stage
 from nlrd_jax._capture.levels import clipping_level
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._capture.tone_curves import ToneCurve
 from nlrd_jax._capture.units import Units, gray_noise, plane_noise, plane_variance, typical_variance
 from nlrd_jax._numerics.arrays import along_bands, cast_lazily
-from nlrd_jax._numerics.shapes import AnyBandFlags, AnyBands, AnyFlags, AnyPerBand
+from nlrd_jax._numerics.shapes import AnyArray, AnyBandFlags, AnyBands, AnyFlags, AnyPerBand
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.core.model import Model
 from nlrd_jax.physics._blurs import sharpest
@@ -38,6 +40,7 @@ class Observation:
     Attributes:
         leading: The planes that are restored on their own.
         steered: The chroma planes, which luminance may steer. Each `guide` is the weight to give it.
+        points: The point sources that were taken out of each band.
         is_narrow: Whether there are gaps, and the blur ties few of their pixels together.
     """
 
@@ -45,6 +48,7 @@ class Observation:
     steered: tuple[Measurement, ...]
     units: Units
     highlights: Highlights | None
+    points: AnyArray | None
     is_narrow: bool = dataclasses.field(metadata={"static": True})
 
     @property
@@ -134,21 +138,27 @@ def observe(
     gray, trusted, saturated, seen, bounds, variance = _normalised(
         bands, outliers, capture.tone_curve, units, clipping_level(capture), noises, typical, levels
     )
-    highlights = None
+    shared, highlights, points = Measurement(gray[0], operator, noise=noise, peak=peak), None, None
+    low, ordinary, high = cast_lazily(
+        [units.to_gray(x) for x in (capture.levels.low, capture.levels.ordinary, capture.levels.high)], dtype
+    )
     if operator.is_local and gray.ndim == 3 and operator.scale == 1 and not models_point_sources(model):
-        low, high = (units.to_gray(x) for x in (capture.levels.low, capture.levels.high))
-        span, darkest = (high - low).clip(1e-6), noises[0].variance(low[0]) ** 0.5
-        kernel, scale = cast_lazily(
-            (sharpest(capture.operator.blurs), Scale(low, span, darkest / span[0])), dtype
-        )
+        span, kernel = (high - low).clip(1e-6), cast_lazily(sharpest(capture.operator.blurs), dtype)
+        scale = Scale(low, span, noises[0].variance(low[0]) ** 0.5 / span[0])
         highlights = find_highlights(gray, trusted, saturated, kernel, scale)
     if highlights is not None:
-        seen, variance = seen & ~highlights.hidden[None], variance + (highlights.error[None] / levels[0]) ** 2
+        seen = seen & ~highlights.hidden[None]
+        variance = variance + (highlights.error[None] / levels[0]) ** 2
+    if separates_points(model, capture) and math.prod(capture.operator.extent) > 1:
+        noisy = shared._replace(local_noise=noise * variance[0] ** 0.5)
+        points = find_points(gray, seen, bounds, (low, ordinary), noisy, capture.operator)
+    if points is not None:
+        gray, seen = gray - points.blurred, seen & ~points.hidden
     gray, bounds, mask = gray * seen.astype(gray.dtype), bounds & seen, seen.max(0)
     if count > 1:
         gray = completed(gray, seen, bounds, sharpest(capture.operator.blurs), noise)
 
-    shared, clipped = Measurement(gray[0], operator, peak=peak), bounds[0] & (count == 1)
+    clipped = bounds[0] & (count == 1)
     # Both flags or neither, so that a shape compiles in fewer ways.
     if may_be(~mask.all() | clipped.any()):
         shared = shared._replace(mask=mask, clipped=clipped if operator.is_local else None)
@@ -162,12 +172,14 @@ def observe(
         else:
             leading.append(own)
     is_narrow = shared.mask is not None and capture.characters[0].narrow
-    return Observation(tuple(leading), tuple(steered), units, highlights, is_narrow)
+    return Observation(tuple(leading), tuple(steered), units, highlights, points and points.sharp, is_narrow)
 
 
-def to_bands(planes: AnyBands, units: Units, highlights: Highlights | None) -> AnyBands:
-    """The gray bands that restored planes stand for, with their highlights."""
-    gray = units.from_planes(planes)
+def to_bands(
+    planes: AnyBands, units: Units, highlights: Highlights | None, points: AnyArray | None
+) -> AnyBands:
+    """The gray bands that restored planes stand for, with their point sources and highlights."""
+    gray = units.from_planes(planes) + (0 if points is None else points)
     if highlights is not None:
         gray += highlights.share[None] * (highlights.eroded - gray)
     return gray

@@ -28,7 +28,7 @@ from nlrd_jax._capture.tone_curves import ToneCurve
 from nlrd_jax._capture.units import Units
 from nlrd_jax._numerics.arrays import along_bands, namespace
 from nlrd_jax._numerics.grids import Regridding
-from nlrd_jax._numerics.shapes import AnyBandFlags, AnyBands, AnyData, AnyPerBand, Shape
+from nlrd_jax._numerics.shapes import AnyArray, AnyBandFlags, AnyBands, AnyData, AnyPerBand, Shape
 from nlrd_jax.core.model import Model
 from nlrd_jax.core.solution import Solution
 from nlrd_jax.physics._operator import Operator, regridding
@@ -96,9 +96,14 @@ def for_frame(capture: Capture, bands: AnyBands, defects: Defects, shape: Shape)
 
 @stage(double=True)
 def _in_own_units(
-    planes: list[AnyData], units: Units, highlights: Highlights | None, floor: AnyPerBand, curve: ToneCurve
+    planes: list[AnyData],
+    units: Units,
+    highlights: Highlights | None,
+    points: AnyArray | None,
+    floor: AnyPerBand,
+    curve: ToneCurve,
 ) -> AnyBands:
-    gray = to_bands(jnp.stack(planes), units, highlights).astype(units.scale.dtype)
+    gray = to_bands(jnp.stack(planes), units, highlights, points).astype(units.scale.dtype)
     return curve.encode(jnp.maximum(units.from_gray(gray), along_bands(floor, gray)))
 
 
@@ -142,7 +147,9 @@ def solve_tile(
         models = models_for(model, ndim, len(own.noise), own.characters[0].sparse)
         found = solve_planes(models, seen, steps[index] if steps else (), is_once)
         planes = [solution.u for solution in found]
-        images.append(_in_own_units(planes, seen.units, seen.highlights, own.floor, own.tone_curve))
+        images.append(
+            _in_own_units(planes, seen.units, seen.highlights, seen.points, own.floor, own.tone_curve)
+        )
         solutions += found
         replaced += [seen.highlights.share if seen.highlights else 0.0] * len(own.noise)
     xp = namespace(images)

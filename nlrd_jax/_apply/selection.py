@@ -151,15 +151,24 @@ def without_dispatch(model: Model) -> Model:
     return model.replace(hands_on_stars=False) if isinstance(model, Steered) else model
 
 
+def with_its_points(model: Model) -> Model:
+    """The model, such that very bright points are left to it."""
+    return model.replace(separates_lights=False) if isinstance(model, Steered) else model
+
+
+def separates_points(model: Model, capture: Capture) -> bool:
+    """Whether the model was trained without very bright points, and this is a blurred plane."""
+    operator = capture.contradicted or capture.operator
+    is_blurred_plane = operator.is_local and len(operator.extent) == 2 and math.prod(operator.extent) > 1
+    return isinstance(model, Steered) and model.separates_lights and is_blurred_plane
+
+
 def units_for(model: Model, capture: Capture) -> Units:
     """The gray levels in which this model meets the scene."""
     if models_point_sources(model):
         units, levels = units_of(capture), capture.levels
         return units._replace(offset=levels.dark, peak=((levels.high - levels.dark) * units.scale).max())
-    operator = capture.contradicted or capture.operator
-    is_blurred_plane = operator.is_local and len(operator.extent) == 2 and math.prod(operator.extent) > 1
-    is_robust = isinstance(model, Steered) and model.separates_lights and is_blurred_plane
-    return units_of(capture, keeps_levels=model.keeps_levels, is_robust=is_robust)
+    return units_of(capture, keeps_levels=model.keeps_levels, is_robust=separates_points(model, capture))
 
 
 def _at_background(capture: Capture) -> Capture:

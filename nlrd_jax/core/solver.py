@@ -33,6 +33,8 @@ def solve(
 ) -> Solution:
     """Restore one image. Pure, and open to `jit`, `vmap`, `grad` and `jvp`.
 
+    It scans `step` over `u_t = diffusion(u) - λ Kᵀ (K u - f)` (Li, Guo, Shao and Wu 2024).
+
     Args:
         model: The equation and its parameters.
         f: The observed image. `kernel`, `mask`, `clipped`, `noise` and `peak` are as for `init`.

@@ -42,6 +42,8 @@ def init(
 def step(model: Model, problem: Problem, state: State) -> State:
     """Advance the model's equation by one time step.
 
+    That is `u_t = diffusion(u) - λ Kᵀ (K u - f)`, and the equation of its second field, if it has one.
+
     Example:
         >>> import jax, numpy as np, nlrd_jax as nlrd
         >>> model = nlrd.NLRD()

@@ -194,6 +194,8 @@ def widefield(
 ) -> Traceable:
     """The 3-D PSF of a widefield microscope, by scalar theory and without aberrations.
 
+    It is the squared Debye integral (Born and Wolf, Principles of Optics, section 8.8).
+
     Args:
         aperture: The numerical aperture.
         wavelength: Of the emitted light, in the unit of `voxel`.

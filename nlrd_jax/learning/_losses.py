@@ -81,7 +81,9 @@ def example_loss(loss: str | Loss, models: PlaneModels, example: Example) -> Sca
         raise ValueError("a pair has no clean image; give it one, or train without with loss='sure'")
     else:
         clean = jnp.asarray(example.clean)
-        gray = to_bands(planes, example.observation.units, example.observation.highlights)
+        gray = to_bands(
+            planes, example.observation.units, example.observation.highlights, example.observation.points
+        )
         restored = (
             cropped(jnp.maximum(gray, along_bands(example.floor, gray)), clean.shape[1:]) * example.weights
         )

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from nlrd_jax._apply.selection import models_for
+from nlrd_jax._apply.selection import models_for, with_its_points
 from nlrd_jax._numerics import spectral
 from nlrd_jax._numerics.shapes import AnyArray
 from nlrd_jax.core._running import run
@@ -63,7 +63,7 @@ def _descend(
     # The box only sets how far an open border is padded, so nothing may be inferred from it.
     noise = estimate_noise(pair.observed) if pair.noise is None else pair.noise
     pair = dataclasses.replace(pair, kernel=np.ones(extent), noise=noise)
-    model = models_for(model, len(extent), 1).luminance
+    model = with_its_points(models_for(model, len(extent), 1).luminance)
     (example,) = Source(
         model, [pair], None, None, boundary, {"find_defects": False, "trust_kernel": True}
     ).examples(0, [0])
@@ -113,6 +113,8 @@ def fit_kernel(
     consistency: float = 10.0,
 ) -> BlurFit:
     """Learn a non-negative kernel of `size` pixels a side, by gradient through the solver.
+
+    It minimises `log ‖solve(f, k) - u‖² + consistency · log ‖k * u - f‖²`.
 
     Args:
         observed: The blurred gray image.

@@ -107,6 +107,8 @@ def fit(
 ) -> FitResult:
     """Learn a model's parameters by gradient descent through the stages of `apply`.
 
+    It minimises the mean of `loss(apply(model, observed, capture), clean)` over the data.
+
     Args:
         model: Where to start: a model, a preset's name or a model file.
         data: `Pair`s, or clean images if there is a `degradation`. Sizes may differ. Items are indexed

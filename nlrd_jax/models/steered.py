@@ -110,8 +110,8 @@ class Steered(Scheduled):
             halves these and `refills`.
         both_ways: Whether to take the mean of the diffusion and that of the picture upside down, whose
             errors differ. That takes twice the time, and no training.
-        separates_lights: Whether it was trained on scenes without very bright points. `restore` then takes
-            its gray levels from the ordinary values, and lets such points exceed 255.
+        separates_lights: Whether it was trained on scenes without very bright points, which `apply` then
+            restores apart.
         hands_on_stars: Whether `restore` dispatches a field of stars to `sky`, and an uncertain blur to
             `shake` or `defocus`. `fit` turns that off if it trains on such scenes.
     """

@@ -94,6 +94,8 @@ def restore(
 ) -> ImageLike:
     """Recover a sharp image from a blurred and noisy one.
 
+    It estimates a capture of `f = T(K u + n)`, with `T` the tone curve, and runs `apply` over tiles.
+
     Args:
         image: An array of any real type and units. A Dask array gives a lazy Dask array, and an xarray
             `DataArray` another. Pillow images, astropy's arrays and torch tensors give NumPy arrays.
@@ -175,6 +177,8 @@ def estimate_capture(
 ) -> Capture:
     """Work out how an image was recorded, as `restore` does before it solves.
 
+    The model of the image is `f = T(clip(K u + n))`: a tone curve, saturation, a blur and noise.
+
     `restore(image, capture)` then gives what `restore(image, kernel)` would, and treats any other frame
     of a series alike. The arguments are those of `restore`. The result is the same for any `model`,
     `tile`, `resolution` and `strength`, which are only checked, and it does not hold the `mask`.
@@ -220,6 +224,8 @@ class Inspection(_Inspected):
 
 def inspect(image: ImageLike, kernel: Blur | str | Capture = "auto", **options: Any) -> Inspection:
     """`restore`, with the evidence for its result. It takes the same arguments, and is never lazy.
+
+    The residual is `(f - K u) / σ`, in linear intensity.
 
     Example:
         >>> import nlrd_jax as nlrd

@@ -107,6 +107,9 @@ def estimate_kernel(
 ) -> np.ndarray:
     """Find the blur of a picture from the picture alone.
 
+    From coarse scales to fine, it alternates between sharpening the edges and minimising `‖k * ∇u - ∇f‖²`
+    (after Cho and Lee 2009). The result and some parametric kernels are then cross-validated.
+
     Args:
         image: A picture, of any kind that `restore` takes. Only a few areas of a large one are read.
         size: The side of the result. None fits it to the blur, which may be up to 151 pixels long.
@@ -137,6 +140,8 @@ def estimate_focus(
     image: ImageLike, *, channel_axis: int | None = None, mask: ImageLike | None = None
 ) -> Defocus:
     """Map the defocus of a photograph from the picture alone.
+
+    A U-Net (Ronneberger et al. 2015), trained through the solver, reads the radius of a disk at each place.
 
     Args:
         image: A picture, of any kind that `restore` takes.
@@ -242,7 +247,7 @@ def measure_psf(
     """Measure the point spread function from the stars or beads of a frame or a stack.
 
     The points are freed of their background, aligned to a fraction of a pixel and averaged. Those that are
-    clipped, crowded, cut off or unlike the rest are left out.
+    clipped, crowded, cut off or unlike the rest are left out. This follows DAOPHOT (Stetson 1987).
 
     Args:
         image: A frame or a stack, of any kind that `restore` takes.

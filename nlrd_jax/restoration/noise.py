@@ -10,7 +10,7 @@ def estimate_noise(image: ArrayLike, *, mask: ArrayLike | None = None) -> float:
     """Estimate the noise's standard deviation in one gray image, signal or volume, in its own units.
 
     NaN, pixels where `mask` is False and constant areas are left out. Rounding and JPEG compression
-    count as noise. Only a constant image gives 0.
+    count as noise. Only a constant image gives 0. The method follows Chen, Zhu and Heng (2015).
 
     >>> noisy = np.random.default_rng(0).normal(100, 5, (128, 128))
     >>> round(estimate_noise(noisy))

@@ -31,7 +31,18 @@ def with_everything():
     return image, nlrd.kernels.motion(9, 30), {}
 
 
-CASES = SCENES | {"overexposed": overexposed, "linear": sums, "everything": with_everything}
+def bright_points():
+    scene = GRAY.copy()
+    scene[20::40, 20::40] += 2e4
+    return shot(scene, KERNEL), KERNEL, {}
+
+
+CASES = SCENES | {
+    "points": bright_points,
+    "overexposed": overexposed,
+    "linear": sums,
+    "everything": with_everything,
+}
 
 
 @pytest.mark.filterwarnings("ignore::nlrd_jax.KernelWarning")
@@ -40,7 +51,7 @@ CASES = SCENES | {"overexposed": overexposed, "linear": sums, "everything": with
     [
         ("everything", "tv"),
         *(
-            pytest.param(x, "fast" if x in ("photons", "colour") else "tv", marks=pytest.mark.slow)
+            pytest.param(x, "fast" if x in ("photons", "colour", "points") else "tv", marks=pytest.mark.slow)
             for x in CASES
             if x not in ("gray", "everything")
         ),
@@ -53,6 +64,7 @@ def test_it_agrees_with_restore(case, model):
     assert np.abs(error).max() < 0.004 * np.ptp(expected) and error.std() < 2e-4 * np.ptp(expected)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.filterwarnings("ignore::nlrd_jax.KernelWarning")
 @pytest.mark.parametrize("case", ["colour", "stated", "narrowed", "per channel", "everything"])
 def test_outside_a_transformation_it_is_restore(case):
@@ -64,18 +76,22 @@ def test_outside_a_transformation_it_is_restore(case):
 
 def test_a_batch_of_images_and_of_captures():
     images = np.stack([shot(GRAY[:40, :40], KERNEL, 2), shot(3 * GRAY[40:80, :40], KERNEL, 9)])
-    captures = [nlrd.estimate_capture(image, KERNEL, boundary="periodic") for image in images]
+    captures = [
+        nlrd.estimate_capture(image, KERNEL, boundary="periodic", find_defects=False) for image in images
+    ]
     batch = jax.vmap(nlrd.apply, (None, 0, 0))(SMALL, images, jax.tree.map(lambda *x: np.stack(x), *captures))
     assert_allclose(
         batch, [nlrd.restore(*x, model=SMALL) for x in zip(images, captures, strict=True)], atol=0.05
     )
 
 
-def test_gradients_match_finite_differences(float64, rng):
-    clean, camera = CLEAN[:16, :20], nlrd.Noise(2, 0.1, 5)
+@pytest.mark.quick(1)
+@pytest.mark.parametrize("bands", [1, 3])
+def test_gradients_match_finite_differences(bands, float64, rng):
+    clean, camera = CLEAN[:16, :20, :bands], nlrd.Noise(2, 0.1, 5)
     image = shot(clean, KERNEL, camera)
     capture = nlrd.estimate_capture(image, KERNEL, noise=camera, channel_axis=-1, boundary="periodic")
-    image[3, 4, 1] = np.nan
+    image[3, 4, -1] = np.nan
 
     @jax.jit
     @jax.value_and_grad
@@ -113,6 +129,7 @@ def test_an_unstable_solve_raises_or_is_nan():
     assert np.isnan(jax.jit(nlrd.apply)(model, image, capture)).all()
 
 
+@pytest.mark.slow
 def test_the_loss_of_fit_is_the_error_of_apply():
     clean = CLEAN[:32, :32]
     image, model = shot(clean, KERNEL), SMALL.replace(keeps_levels=True)

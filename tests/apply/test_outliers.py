@@ -102,6 +102,7 @@ def test_margins_and_fill_values_are_found(value):
     )
 
 
+@pytest.mark.slow
 def test_a_black_ground_and_a_white_sky_are_restored_as_if_they_were_trusted():
     clean = 3 * CLEAN - 200
     f = blurred(BLURS[0], clean).clip(0, 255)
@@ -150,6 +151,7 @@ def salted(f, clean, rng):
     return np.where(bad, rng.choice([0, 255], f.shape), f), clean, bad
 
 
+@pytest.mark.quick(4)
 @pytest.mark.parametrize("fault", [captioned, between_bars, with_an_inset, with_dead_lines, salted])
 @pytest.mark.parametrize("kernel", [kernels.disk(3), BLURS[2]], ids=["disk", "shake"])
 def test_a_fault_costs_little_more_than_if_it_were_masked(fault, kernel, rng):
@@ -162,6 +164,7 @@ def test_a_fault_costs_little_more_than_if_it_were_masked(fault, kernel, rng):
     assert unaided > told - 1 and unaided > trusting + 2
 
 
+@pytest.mark.slow
 def test_tiles_and_apply_agree_on_a_caption():
     clean = nlrd.samples.load("chelsea", colour=True)[60:220, 100:340]
     cover = lettering(clean.shape)[..., None]
@@ -183,6 +186,7 @@ def test_a_hot_pixel_goes_from_every_plane_of_a_volume(rng):
     assert np.abs(nlrd.restore(spoiled, kernel, noise=2) - nlrd.restore(f, kernel, noise=2)).max() < 15
 
 
+@pytest.mark.slow
 def test_a_margin_is_kept_when_enlarging():
     camera = nlrd.physics.Downsample(kernels.gaussian(1.5), 2)
     small, clean = blurred(camera) + 30, CLEAN + 30

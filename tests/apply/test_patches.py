@@ -39,6 +39,7 @@ def test_no_seam_shows_in_a_local_filter(shape, rng):
     np.testing.assert_allclose(np.asarray(found)[seen], expected[seen], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_seams_hide_no_hot_pixel(rng):
     kernel, hot = nlrd.kernels.disk(3), np.zeros((400, 512), bool)
     image = rng.normal(ndimage.convolve(0.7 * nlrd.samples.load("camera")[:400], kernel), 2)

@@ -50,6 +50,7 @@ SCENES = {
 SLOW = ("volume", "enlarged", "varying", "found at night")
 
 
+@pytest.mark.quick(3)
 @pytest.mark.filterwarnings("ignore::nlrd_jax.KernelWarning")
 @pytest.mark.parametrize("scene", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in SCENES])
 def test_a_saved_capture_gives_the_same_image_and_estimates_nothing(scene, tmp_path, monkeypatch):

@@ -50,6 +50,7 @@ def test_each_channel_of_a_stack_has_its_own_part_of_the_capture(run):
     assert_allclose(tifffile.imread("a.restored.tif")[2, 1], expected, atol=0.05)
 
 
+@pytest.mark.slow
 def test_an_exported_file_takes_real_pixels(run):
     image = 257 * shot(CLEAN[:40, :48], KERNEL).astype("f4")
     nlrd.save(capture := nlrd.estimate_capture(image, KERNEL, channel_axis=-1), "a.npz")

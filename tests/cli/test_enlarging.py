@@ -47,6 +47,7 @@ def enlarge(run):
     return command
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("scale", [2, 3, 4])
 def test_an_ordinary_picture_and_its_alpha_lie_where_an_editor_puts_them(scale, enlarge, run):
     picture = Image.fromarray(np.dstack([BYTES, np.where(X < 9, 100, 255).astype(np.uint8)]))
@@ -131,6 +132,7 @@ SYSTEMS = {
 }
 
 
+@pytest.mark.quick(2)
 @pytest.mark.parametrize("cards", SYSTEMS.values(), ids=SYSTEMS)
 def test_a_wcs_stays_on_the_sky(cards, enlarge, run):
     def on_sky(name):
@@ -187,6 +189,7 @@ def test_every_array_of_an_xarray_store_follows(version, enlarge):
     assert large.spatial_ref.GeoTransform == "-7.5 15.0 0.0 7.5 0.0 -15.0" and large.name[6] == "3"
 
 
+@pytest.mark.slow
 def test_a_store_whose_arrays_disagree_on_their_sides_is_refused(run):
     arrays = {"a": (("time", "y", "x"), np.stack([MARKED] * 5)), "b": (("time", "x"), MARKED[:5])}
     xarray.Dataset(arrays).to_zarr("a.zarr", zarr_format=2)

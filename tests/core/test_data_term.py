@@ -15,6 +15,7 @@ CAMERA = nlrd.Noise(2, 1.5)
 F = nlrd.degrade(CLEAN, KERNEL, noise=CAMERA)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(
     ("scheme", "tau"), [("stabilised", 1e3), ("semi-implicit", 0.2), ("implicit", 1e3), ("explicit", 0.1)]
 )
@@ -29,6 +30,7 @@ def test_every_scheme_rests_at_weighted_least_squares(scheme, tau, float64):
     np.testing.assert_allclose(nlrd.steady_state(model, F, KERNEL, noise=CAMERA).u.ravel(), exact, atol=1e-3)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("model", ["tuned", "nlrd"])
 def test_knowing_the_gain_beats_one_level(model):
     clean, kernel = 255 * (nlrd.samples.load("camera")[90:202, 180:292] / 255) ** 2.2, nlrd.kernels.disk(2)
@@ -40,6 +42,7 @@ def test_knowing_the_gain_beats_one_level(model):
     assert told > flat + 0.1
 
 
+@pytest.mark.slow
 def test_the_gradient_by_the_noise_matches_finite_differences(float64):
     @jax.jit
     @jax.value_and_grad
@@ -54,6 +57,7 @@ def test_the_gradient_by_the_noise_matches_finite_differences(float64):
         assert getattr(gradient, name) == pytest.approx(float(above - below) / 2e-6, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_gradients_reach_complex_arrays_and_closures(float64):
     model, kernel = nlrd.models.Tikhonov(), jnp.zeros(F.shape).at[0, :3].set(jnp.array([0.6, 0.3, 0.1]))
 

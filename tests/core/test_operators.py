@@ -54,6 +54,7 @@ def test_differences(shape, rng):
     assert_allclose(np.vdot(slopes, flux), -np.vdot(x, spread), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_hand_written_adjoints_differentiate_twice_and_batch(rng):
     c, x = rng.normal(size=(2, 3, 5, 6))
     check_grads(jax.jit(jax.vmap(operators.diffuse)), (c, x), order=2)

@@ -90,6 +90,7 @@ def test_heat_equation_limit(float64):
     assert_allclose(solution.u, 100 + np.exp(-2 * 4 * np.sin(np.pi / 16) ** 2) * wave, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_the_defaults_stay_bounded(photo):
     kernel = nlrd.kernels.disk(3)
     solution = nlrd.solve(nlrd.NLRD(), nlrd.degrade(photo, kernel), kernel, steps=500)

@@ -12,6 +12,7 @@ KERNEL = nlrd.kernels.disk(2)
 F = nlrd.degrade(nlrd.samples.load("camera")[140:164, 240:264], KERNEL)
 
 
+@pytest.mark.quick(2)
 @pytest.mark.parametrize("scheme", ["explicit", "semi-implicit", "stabilised", "implicit", "fed"])
 def test_first_order_convergence_to_one_solution(scheme, float64):
     exact, _ = reference.solve(F, KERNEL, 2000, tau=0.0005, lam=4)

@@ -25,6 +25,7 @@ def gradient_strictly(function, model):
     assert {leaf.dtype for leaf in jax.tree.leaves(gradient)} == {np.dtype("f4")}
 
 
+@pytest.mark.quick(4)
 @pytest.mark.parametrize("name", [name for name in NAMES if name not in ("colour", "stack")])
 def test_every_model(name):
     gradient_strictly(lambda model: nlrd.solve(model, F, KERNEL, **EVERYTHING).u, nlrd.load(name))
@@ -36,6 +37,7 @@ def test_the_model_for_stacks():
     gradient_strictly(lambda model: nlrd.solve(model, f, kernel, **options).u, nlrd.load("stack"))
 
 
+@pytest.mark.quick(2)
 @pytest.mark.parametrize(
     "scheme", ["explicit", "semi-implicit", "stabilised", "implicit", "multiplicative", "fed"]
 )
@@ -43,6 +45,7 @@ def test_every_scheme(scheme):
     gradient_strictly(lambda model: nlrd.solve(model, F, KERNEL, tol=0.01).u, nlrd.NLRD(scheme=scheme))
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("name", OPERATORS)
 def test_every_operator(name):
     gradient_strictly(

@@ -11,6 +11,7 @@ from nlrd_jax import kernels
 KERNEL = kernels.gaussian(1.3)
 
 
+@pytest.mark.quick(4)
 @pytest.mark.parametrize("condition", captures.CONDITIONS, ids=lambda condition: condition.__name__)
 @pytest.mark.parametrize(
     "model", ["balanced", *(pytest.param(x, marks=pytest.mark.slow) for x in ("fast", "best"))]

@@ -21,6 +21,7 @@ def picture():
     return nlrd.samples.load("camera")[60:316, 130:386]
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("kernel", [SHAKE, kernels.motion(11, 30), kernels.disk(3), kernels.gaussian(1.6)])
 def test_it_does_nearly_as_well_as_the_true_kernel_and_moves_nothing(kernel):
     clean = nlrd.samples.load("camera")[90:218, 180:308]

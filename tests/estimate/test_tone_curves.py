@@ -36,6 +36,7 @@ def test_an_even_noise_rises_with_the_light_that_it_stands_for(rng):
         )
 
 
+@pytest.mark.quick(2)
 @pytest.mark.parametrize("kernel", [DISK, kernels.shake(13, seed=2)], ids=["disk", "shake"])
 @pytest.mark.parametrize(
     ("as_light", "right", "wrong"), [(True, "srgb", "linear"), (False, "linear", "srgb")]

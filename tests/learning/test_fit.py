@@ -17,6 +17,7 @@ def quality(model, pair=PAIR):
     return nlrd.psnr(nlrd.solve(model, pair.observed, pair.kernel).u, CLEAN)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("loss", ["mse", "ssim", lambda u, clean: jnp.abs(u - clean).mean()])
 def test_the_four_parameters_are_learned(loss):
     result = nlrd.fit(nlrd.NLRD(), [PAIR], steps=20, updates=40, loss=loss)

@@ -30,6 +30,7 @@ def colour(seed):
     return tinted(dim(seed)[0] / 4, np.random.default_rng(seed)).astype(np.uint8), 3
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("scene", [stars, dim, pytest.param(colour, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("stated", [True, False])
 def test_the_training_loss_is_the_error_of_restore(scene, stated):

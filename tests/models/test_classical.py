@@ -53,6 +53,7 @@ def test_linear_limits_have_closed_forms():
     assert_allclose(solved(shan, 30), linear_restoration(-sum(a * b for a, b in pairs), 5), atol=0.01)
 
 
+@pytest.mark.quick(2)
 @pytest.mark.parametrize(
     ("general", "special"),
     [
@@ -67,6 +68,7 @@ def test_one_model_as_the_limit_of_another(general, special):
     assert_allclose(solved(general), solved(special), atol=0.01)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(
     ("model", "steps"),
     [(models.TotalVariation(lam=0.005, epsilon=0.1, tau=1e4), 3000), (models.FastTV(lam=1e5, tau=20), 200)],
@@ -98,6 +100,7 @@ def penalty(model, graph, u):
     return np.sum(a * (nonlocal_laplacian(graph) @ u.ravel()) ** 2) / 2
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(
     "model", [models.PeronaMalik(tau=5), models.NLTV(tau=5, search=7), models.NLABH(tau=5, search=7)]
 )

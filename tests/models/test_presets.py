@@ -13,6 +13,7 @@ import nlrd_jax as nlrd
 from nlrd_jax.models import FilterBank
 
 
+@pytest.mark.slow
 def test_each_preset_beats_the_last(photo):
     kernel = nlrd.kernels.motion(20, 60)
     f = nlrd.degrade(photo, kernel)

@@ -12,6 +12,7 @@ from nlrd_jax.models import Resonant, Steered
 KERNEL = np.array([[0.1, 0.3, 0], [0.2, 0.05, 0.1], [0.15, 0.1, 0]])
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("frame", [Frame(8, 4), Frame(8, 2)])
 @pytest.mark.parametrize("shape", [(16, 24), (13, 19)])
 def test_the_frame_is_windowed_spectra_and_inverts(frame, shape, rng, float64):
@@ -24,6 +25,7 @@ def test_the_frame_is_windowed_spectra_and_inverts(frame, shape, rng, float64):
         assert_allclose(spectra[1, 5], np.fft.rfft2(piece) / 4, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_best_gains_on_a_weave_over_its_local_part(rng):
     y, x = np.indices((128, 128)) * 2 * np.pi / 128
     clean, best = 128 + 9 * np.sin(31 * x + 7 * y) + 9 * np.sin(5 * x - 27 * y), nlrd.load("best")
@@ -33,6 +35,7 @@ def test_best_gains_on_a_weave_over_its_local_part(rng):
     assert ours > without + 1
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("shape", [(12, 16), (9, 14)])
 def test_both_ways_is_the_mean_of_a_step_and_its_turned_twin(shape, rng):
     model, f = nlrd.load("fast").replace(steps=1), rng.uniform(20, 255, shape)

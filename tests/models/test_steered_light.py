@@ -35,6 +35,7 @@ def test_with_one_gain_and_no_diffusion_a_step_is_richardson_and_lucys(float64, 
     np.testing.assert_allclose(nlrd.step(model, problem, state).u + 6, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_plane_at_a_time_gives_the_same(monkeypatch, rng):
     model, f = SteeredLight.untrained(3, steps=2, width=8, finest=0), rng.poisson(50, (8, 12, 12))
     problem, state = nlrd.init(model, f, kernels.gaussian(1, 5, ndim=3), noise=7)
@@ -52,6 +53,7 @@ def test_stars_sharpen_and_keep_their_flux_and_their_places():
     assert np.abs(errors[FIELD.heights > 100]).max() < 0.03 and np.median(shifts[FIELD.heights > 100]) < 0.05
 
 
+@pytest.mark.slow
 def test_apply_and_tiles_agree_on_stars():
     capture = nlrd.estimate_capture(FIELD.frame, FIELD.psf)
     whole = nlrd.restore(FIELD.frame, capture)
@@ -62,6 +64,7 @@ def test_apply_and_tiles_agree_on_stars():
         np.testing.assert_allclose(other, whole, rtol=0.02, atol=NOISE / 2)
 
 
+@pytest.mark.slow
 def test_a_blur_that_varies_is_undone():
     lens = physics.Varying(np.broadcast_to(FIELD.psf, (2, 2, *FIELD.psf.shape)))
     errors, rises, _ = FIELD.measures(nlrd.restore(FIELD.frame, lens, model="sky"))

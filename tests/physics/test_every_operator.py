@@ -83,6 +83,7 @@ def dense(function, shape):
     return np.array([function(x.reshape(shape)).ravel() for x in np.eye(np.prod(shape))]).T
 
 
+@pytest.mark.quick(3)
 @every
 def test_it_does_what_scipy_does_and_has_its_adjoint_and_bound(
     parameters, make, reference, shape, rng, float64
@@ -109,6 +110,7 @@ def test_it_does_what_scipy_does_and_has_its_adjoint_and_bound(
         )
 
 
+@pytest.mark.quick(1)
 @every
 @pytest.mark.parametrize("boundary", ["periodic", pytest.param("open", marks=pytest.mark.slow)])
 def test_its_gradient_matches_finite_differences(parameters, make, reference, shape, boundary, rng, float64):
@@ -124,6 +126,7 @@ def test_its_gradient_matches_finite_differences(parameters, make, reference, sh
     assert np.vdot(loss(parameters)[1], direction) == pytest.approx(float(difference), rel=1e-4)
 
 
+@pytest.mark.quick(1)
 @every
 def test_its_steady_state_solves_the_normal_equations(parameters, make, reference, shape, rng, float64):
     f = reference(rng.uniform(0, 255, shape), parameters)

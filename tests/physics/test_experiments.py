@@ -84,6 +84,7 @@ def test_an_exported_solver_runs_without_the_package(name, passed, pair, run):
     assert np.abs(expected - f).max() > 5
 
 
+@pytest.mark.slow
 def test_a_model_trains_as_a_layer_of_an_equinox_network(pair):
     class Network(eqx.Module):
         deblur: nlrd.Model

@@ -39,17 +39,20 @@ def test_every_released_name_argument_and_flag_remains(release):
         assert all(today[name]["arguments"][argument][1] is not None for argument in added), name
 
 
+@pytest.mark.slow
 def test_the_longest_filter_bank_solves_as_it_did(float64):
     """Within a gap its 14 steps amplify float32's rounding to 0.1, so it is held to float64 instead."""
     assert_allclose(solves(nlrd.load("best-1")), np.load(SAMPLES / "solves-v1-best-float64.npy"), atol=1e-3)
 
 
+@pytest.mark.quick(2)
 @pytest.mark.parametrize("name", [name for name in GOLDEN.files if name != "best"])
 def test_released_models_solve_as_they_did(name):
     model = nlrd.load(SAMPLES / name if name.endswith(".npz") else RENAMED.get(name, name))
     assert_allclose(solves(model), GOLDEN[name], atol=0.02)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("name", ["steered-v2", "resonant-v2", "light-v2"])
 def test_models_of_format_2_solve_as_they_did(name):
     assert_allclose(solves(nlrd.load(SAMPLES / f"{name}.npz")), LATER[name], atol=0.02)

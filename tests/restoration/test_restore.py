@@ -139,10 +139,16 @@ def test_bands_may_have_their_own_gaps_and_scales(photo, blurred):
 
 
 def test_mixed_sizes_share_compiled_shapes(compilations, rng):
-    for height, width in rng.integers(20, 380, (12, 2)):
-        nlrd.restore(rng.normal(size=(height, width)), nlrd.kernels.disk(rng.uniform(1, 4)), model="tikhonov")
-    # Each shape also compiles a few one-line conversions.
-    assert len(compilations) <= 12
+    def restore(shape):
+        nlrd.restore(rng.normal(size=shape), nlrd.kernels.disk(rng.uniform(1, 4)), model="tikhonov")
+
+    for side in (100, 200, 300):
+        restore((side, side))
+    compilations.clear()
+    for shape in rng.integers(24, 380, (12, 2)):
+        restore(shape)
+    # A kernel that is over 8 pixels wide cuts the largest grid into other patches.
+    assert len(compilations) <= 2
 
 
 @pytest.mark.parametrize(

@@ -31,6 +31,7 @@ def test_tiles_cover_the_scene_once(height, width, side, boundary):
     assert np.all(covered == 1)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(
     ("model", "boundary"),
     [
@@ -68,6 +69,7 @@ def test_chosen_tiles_keep_to_the_cells_and_fit_their_grid(shape, model):
         assert side + 2 * halo + k < grid
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("shape", [(64, 512, 512), (200, 300, 300), (30, 1024, 1024)])
 def test_a_psf_as_large_as_its_stack_has_bounded_tiles(shape):
     lines = np.ix_(*(1 / (4 + (np.arange(n) - n // 2) ** 2) ** 0.7 for n in shape))

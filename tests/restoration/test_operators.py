@@ -89,3 +89,10 @@ def test_stars_keep_their_light_and_get_no_dark_ring(operator):
         assert u.max() == pytest.approx(2e5 / (2 * np.pi * (1.9 / 2.355) ** 2), rel=0.1)
     else:
         assert u.max() > 2 * f.max()
+
+
+def test_bright_points_in_a_photograph_keep_their_flux(photo):
+    scene, kernel = 100 + 3.0 * photo, nlrd.kernels.disk(3)
+    scene[20::27, 20::27] += 5e4
+    u = nlrd.restore(nlrd.degrade(scene, kernel, noise=nlrd.Noise(3, 1), boundary="open"), kernel)
+    assert abs(np.sum(u - scene)) < 0.03 * 16 * 5e4 and np.mean(u < 20) < 1e-3
