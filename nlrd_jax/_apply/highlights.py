@@ -139,18 +139,33 @@ def _treated(
     )
 
 
+@stage()
+def _near_blurred_shapes(clipped: Array, kernel: Array) -> Array:
+    """Around the clipped shapes that the blur of a point fits into, as it does not into a caption."""
+    centres = (_covered(clipped, kernel) > 0.75).astype(kernel.dtype)
+    return stencils.dilated(spectral.convolve(centres, kernel) > 1e-3, 2 * _RIM + 2)
+
+
 def find_highlights(
-    gray: AnyBands, trusted: AnyFlags, clipped: AnyFlags, kernel: AnyArray, scale: Scale
+    gray: AnyBands,
+    trusted: AnyFlags,
+    clipped: AnyFlags,
+    kernel: AnyArray,
+    scale: Scale,
+    present: AnyFlags | None = None,
 ) -> Highlights | None:
     """The treatment of a plane's highlights, or None if it is known to have none.
 
     Args:
         trusted: Where every band has a value that is no outlier.
         clipped: Where any band is at its clipping level.
+        present: Where every band has a value, if the kernel is uncertain. Highlights then pass for outliers.
     """
 
     def treated() -> Highlights | None:
-        arguments = gray, trusted, clipped, on_grid(kernel, trusted.shape), scale
+        blur = on_grid(kernel, trusted.shape)
+        usable = trusted if present is None else trusted | (present & _near_blurred_shapes(clipped, blur))
+        arguments = gray, usable, clipped, blur, scale
         sources = _sources(*arguments)
         return when(sources.any(), _treated, sources, *arguments)
 

@@ -94,7 +94,8 @@ def _normalised(
     clipped = saturated
     if outliers is not None:
         # A clipped pixel is either a lower bound as it stands, or an outlier.
-        seen, trusted = seen & (outliers.rejected < 1), seen & (outliers.rejected < 0.5)
+        trusted = seen & (outliers.rejected < 0.5)
+        seen = jnp.where(saturated, trusted, seen & (outliers.rejected < 1))
         clipped &= trusted
         values += jnp.where(seen & ~clipped, outliers.spread * outliers.change.astype(values.dtype), 0)
     gray = jnp.where(has_value, units.to_gray(values), 0).clip(-_LARGEST, _LARGEST).astype(dtype)
@@ -145,7 +146,8 @@ def observe(
     if operator.is_local and gray.ndim == 3 and operator.scale == 1 and not models_point_sources(model):
         span, kernel = (high - low).clip(1e-6), cast_lazily(sharpest(capture.operator.blurs), dtype)
         scale = Scale(low, span, noises[0].variance(low[0]) ** 0.5 / span[0])
-        highlights = find_highlights(gray, trusted, saturated, kernel, scale)
+        present = (abs(bands) < np.inf).min(0) if capture.characters[0].uncertain else None
+        highlights = find_highlights(gray, trusted, saturated, kernel, scale, present)
     if highlights is not None:
         seen = seen & ~highlights.hidden[None]
         variance = variance + (highlights.error[None] / levels[0]) ** 2

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from nlrd_jax import kernels
 from nlrd_jax._estimate.noise.block_spectra import (
@@ -109,12 +108,6 @@ def _narrowing(blocks: Blocks | None, found: Evidence | None) -> float:
     return 0.0 if prediction.width < _NO_BLUR else min(float(prediction.width), 0.9)
 
 
-def _is_sharp_between_highlights(samples: Sequence[Plane], kernel: Psf) -> bool:
-    """The clipped edges of highlights, at a level of 1, are sharper than any kernel, and so prove nothing."""
-    blocks = blocks_of([np.where(ndimage.maximum_filter(s >= 1, 7), np.nan, s) for s in samples])
-    return blocks is not None and _is_too_wide(_read(evidence(blocks, kernel)))
-
-
 class Examination(NamedTuple):
     """The kernel to use, which is the given one itself unless it was narrowed, and each band's noise."""
 
@@ -128,7 +121,6 @@ def examine(
     stated: Sequence[Noise] | None,
     *,
     trust_kernel: bool,
-    has_highlights: bool = False,
 ) -> Examination:
     """Check the kernel against some samples of each band, and estimate the noise."""
     trust_kernel = trust_kernel or kernel.ndim != 2 or kernel.size == 1
@@ -140,8 +132,6 @@ def examine(
     found = [b and evidence(b, kernel) for b in blocks]
     # The lower median: a band with little detail cannot speak for the kernel.
     narrowing = 1.0 if trust_kernel else sorted(map(_narrowing, blocks, found))[(len(blocks) - 1) // 2]
-    if narrowing < 1 and has_highlights and not any(_is_sharp_between_highlights(x, kernel) for x in by_band):
-        narrowing = 1.0
     if narrowing < 1:
         kernel = kernels.narrowed(kernel, narrowing)
         found = [b and evidence(b, kernel) for b in blocks]
