@@ -35,7 +35,7 @@ _GRID, _BLOCK = (288, 288), 16
 _MISFIT_PENALTY = 50.0
 # A block refutes a kernel that raises the logarithm of its error by this much.
 _REFUTES = 0.5
-# Users are told if more than this share of the blocks does.
+# A kernel is in doubt if more than this share of the blocks does.
 _PARTLY = 0.05
 # A share of the range, and a side in pixels.
 _NEARLY_CLIPPED, _HALO = 0.9, 11
@@ -123,11 +123,12 @@ def choose(picture: areas.Picture, candidates: Sequence[Candidate], stored: area
         )
     best = int(np.argmax(scores[: len(candidates)]))
     (kernel, words, _), partly = candidates[best], "only part of the blur was found, since"
-    if stored is not None and scores[-1] > scores[best]:
+    share = float(unfitted[best])
+    # A wrong kernel rings, and a wrong map only does little, so a kernel in doubt gives way.
+    if stored is not None and scores[-1] > (MARGIN if share > _PARTLY else scores[best]):
         blur, (across, along, _) = focus.mapped(stored.read, stored.shape), scales.spread(kernel)
         has_moved = along > 2 * across and scores[best] > MARGIN
         doubt = f"{partly} the picture moved, but not in the same way everywhere" if has_moved else None
         return Finding(blur, description.defocus(blur), doubt)
-    share = float(unfitted[best])
     doubt = f"{partly} {share:.0%} of the picture does not fit the kernel" if share > _PARTLY else None
     return Finding(kernel, words, doubt, share)
