@@ -64,7 +64,11 @@ def likely_curve(request: Request, scene: Bands) -> ToneCurve:
 
 def calibrate_with_curve(request: Request, found: Statistics) -> Capture:
     """`calibrate`, in linear intensity if the values are encoded."""
-    if _is_encoded(request, found, request.operator):
+    if found.detection and all(x is None for x in found.detection.defects):
+        is_encoded = found.detection.curve != LINEAR
+    else:
+        is_encoded = _is_encoded(request, found, request.operator)
+    if is_encoded:
         curve = srgb(float(found.high.max()), request.data_range)
         noise = request.noise and tuple(linear_noise(x, curve.white) for x in request.noise)
         capture = calibrate(dataclasses.replace(request, noise=noise), found.decoded(curve))

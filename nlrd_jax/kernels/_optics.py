@@ -194,7 +194,7 @@ def widefield(
 ) -> Traceable:
     """The 3-D PSF of a widefield microscope, by scalar theory and without aberrations.
 
-    It is the squared Debye integral (Born and Wolf, Principles of Optics, section 8.8).
+    It is `|∫ exp(2πi (k·x + k_z z)) dk|²` over the pupil, with `k_z = √((index / wavelength)² - |k|²)`.
 
     Args:
         aperture: The numerical aperture.

@@ -247,7 +247,7 @@ def measure_psf(
     """Measure the point spread function from the stars or beads of a frame or a stack.
 
     The points are freed of their background, aligned to a fraction of a pixel and averaged. Those that are
-    clipped, crowded, cut off or unlike the rest are left out. This follows DAOPHOT (Stetson 1987).
+    clipped, crowded, cut off or unlike the rest are left out. Each is `flux · k(x - x₀) + ground`.
 
     Args:
         image: A frame or a stack, of any kind that `restore` takes.
