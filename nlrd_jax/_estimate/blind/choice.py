@@ -124,8 +124,9 @@ def choose(picture: areas.Picture, candidates: Sequence[Candidate], stored: area
     best = int(np.argmax(scores[: len(candidates)]))
     (kernel, words, _), partly = candidates[best], "only part of the blur was found, since"
     share = float(unfitted[best])
-    # A wrong kernel rings, and a wrong map only does little, so a kernel in doubt gives way.
-    if stored is not None and scores[-1] > (MARGIN if share > _PARTLY else scores[best]):
+    # A wrong kernel rings, and a wrong map only does little, so a kernel in doubt needs a clear lead.
+    lead = MARGIN / 2 if share > _PARTLY else 0
+    if stored is not None and scores[-1] > max(MARGIN, scores[best] - lead):
         blur, (across, along, _) = focus.mapped(stored.read, stored.shape), scales.spread(kernel)
         has_moved = along > 2 * across and scores[best] > MARGIN
         doubt = f"{partly} the picture moved, but not in the same way everywhere" if has_moved else None
