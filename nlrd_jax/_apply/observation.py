@@ -61,6 +61,7 @@ class _Normalised(NamedTuple):
 
     Attributes:
         gray: The values, with 0 where there is none.
+        present: Where every band has a value.
         trusted: Where every band has a value that is no outlier.
         saturated: Where any band is at its clipping level.
         seen: The values that enter the data term.
@@ -69,6 +70,7 @@ class _Normalised(NamedTuple):
     """
 
     gray: AnyBands
+    present: AnyFlags
     trusted: AnyFlags
     saturated: AnyFlags
     seen: AnyBandFlags
@@ -109,7 +111,7 @@ def _normalised(
             .astype(dtype)
         )
         variance = soft_maximum(variance, (least[None] / levels[0]) ** 2)
-    return _Normalised(gray, trusted.all(0), saturated.any(0), seen, clipped, variance)
+    return _Normalised(gray, has_value.all(0), trusted.all(0), saturated.any(0), seen, clipped, variance)
 
 
 def observe(
@@ -136,7 +138,7 @@ def observe(
         dtype,
     )
     typical = typical_variance(capture, units)
-    gray, trusted, saturated, seen, bounds, variance = _normalised(
+    gray, present, trusted, saturated, seen, bounds, variance = _normalised(
         bands, outliers, capture.tone_curve, units, clipping_level(capture), noises, typical, levels
     )
     shared, highlights, points = Measurement(gray[0], operator, noise=noise, peak=peak), None, None
@@ -146,8 +148,8 @@ def observe(
     if operator.is_local and gray.ndim == 3 and operator.scale == 1 and not models_point_sources(model):
         span, kernel = (high - low).clip(1e-6), cast_lazily(sharpest(capture.operator.blurs), dtype)
         scale = Scale(low, span, noises[0].variance(low[0]) ** 0.5 / span[0])
-        present = (abs(bands) < np.inf).min(0) if capture.characters[0].uncertain else None
-        highlights = find_highlights(gray, trusted, saturated, kernel, scale, present)
+        doubted = present if capture.characters[0].uncertain else None
+        highlights = find_highlights(gray, trusted, saturated, kernel, scale, doubted)
     if highlights is not None:
         seen = seen & ~highlights.hidden[None]
         variance = variance + (highlights.error[None] / levels[0]) ** 2
