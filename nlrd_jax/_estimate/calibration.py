@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from nlrd_jax._capture.levels import adapted
 from nlrd_jax._capture.record import Capture, Character, Levels, is_narrow, joined
@@ -108,10 +107,9 @@ def _examined(
 ) -> tuple[Psf, list[Noise]]:
     """The kernel, narrowed if the samples contradict it, and each band's noise."""
     given = sharpest(request.operator.blurs)
-    if has_highlights and given.ndim == 2:
-        # Their clipped edges are sharper than any kernel, and would pass for noise.
-        by_band = [[np.where(ndimage.maximum_filter(x >= 1, 7), np.nan, x) for x in own] for own in by_band]
-    kernel, noises = noise_estimator.examine(by_band, given, stated, trust_kernel=_is_trusted(request))
+    kernel, noises = noise_estimator.examine(
+        by_band, given, stated, trust_kernel=_is_trusted(request), has_highlights=has_highlights
+    )
     if request.operator.scale > 1 and stated is None:
         noises = list(map(noise_estimator.without_aliasing, noises, by_band))
     return kernel, [_with_floor(x, least_noise(blocks)) for x, blocks in zip(noises, by_band, strict=True)]

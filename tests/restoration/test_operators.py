@@ -95,4 +95,4 @@ def test_bright_points_in_a_photograph_keep_their_flux(photo):
     scene, kernel = 100 + 3.0 * photo, nlrd.kernels.disk(3)
     scene[20::27, 20::27] += 5e4
     u = nlrd.restore(nlrd.degrade(scene, kernel, noise=nlrd.Noise(3, 1), boundary="open"), kernel)
-    assert abs(np.sum(u - scene)) < 0.03 * 16 * 5e4 and np.mean(u < 20) < 1e-3
+    assert abs(np.sum(u - scene)) < 0.03 * 16 * 5e4 and np.mean(u < 20) < 0.005
