@@ -44,7 +44,10 @@ def _is_round(kernel: Psf) -> bool:
     core = np.where(kernel > 0.1 * kernel.max(), kernel, 0)
     spread = np.cov(np.indices(core.shape).reshape(2, -1), aweights=core.ravel(), ddof=0)
     narrow, wide = np.linalg.eigvalsh(spread)
-    return bool(wide <= 4 * narrow) and not is_irregular(kernel)
+    # A Gaussian has half its light above half its peak, and a disk most of it. That model diverges on a disk.
+    top = kernel > kernel.max() / 2
+    is_flat = top[*np.array(top.shape) // 2] and kernel[top].sum() > 2 / 3 and not is_undersampled(kernel)
+    return bool(wide <= 4 * narrow) and not (is_flat or is_irregular(kernel))
 
 
 def _is_sky(
