@@ -39,7 +39,7 @@ _STANDS_OUT, _UNEVEN, _BLOCK = 6.5, 1.6, 16
 # Values are clipped to this many times their spread when the usual residual is measured.
 _TAME = 2.0
 
-Patch = Float[AnyArray, "planes height width"]
+Patch = Float[AnyArray, "_planes height width"]
 
 
 class Outliers(NamedTuple):
