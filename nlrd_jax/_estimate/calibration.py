@@ -111,7 +111,12 @@ def _examined(
     """The kernel, narrowed if the samples contradict it, and each band's noise."""
     given = sharpest(request.operator.blurs)
     kernel, noises = noise_estimator.examine(
-        by_band, given, stated, trust_kernel=_is_trusted(request), has_highlights=has_highlights
+        by_band,
+        given,
+        stated,
+        trust_kernel=_is_trusted(request),
+        has_highlights=has_highlights,
+        is_blind=request.is_blind,
     )
     if request.operator.scale > 1 and stated is None:
         noises = list(map(noise_estimator.without_aliasing, noises, by_band))

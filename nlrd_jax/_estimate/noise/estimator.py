@@ -123,6 +123,7 @@ def examine(
     *,
     trust_kernel: bool,
     has_highlights: bool = False,
+    is_blind: bool = False,
 ) -> Examination:
     """Check the kernel against some samples of each band, and estimate the noise."""
     trust_kernel = trust_kernel or kernel.ndim != 2 or kernel.size == 1
@@ -135,11 +136,14 @@ def examine(
     # The lower median: a band with little detail cannot speak for the kernel.
     narrowing = 1.0 if trust_kernel else sorted(map(_narrowing, blocks, found))[(len(blocks) - 1) // 2]
     if has_highlights and kernel.ndim == 2:
-        # Their clipped edges, at a level of 1, are sharper than any kernel, and would pass for noise.
-        by_band = [[np.where(ndimage.maximum_filter(x >= 1, 7), np.nan, x) for x in own] for own in by_band]
-        blocks = list(map(blocks_of, by_band))
-        found = [b and evidence(b, kernel) for b in blocks]
-        narrowing = narrowing if any(x and _is_too_wide(_read(x)) for x in found) else 1.0
+        # Their clipped edges, at a level of 1, are sharper than any kernel, and so prove nothing.
+        # Under a kernel that was found they would also pass for noise.
+        masked = [[np.where(ndimage.maximum_filter(x >= 1, 7), np.nan, x) for x in own] for own in by_band]
+        between = list(map(blocks_of, masked))
+        shown = [b and evidence(b, kernel) for b in between]
+        narrowing = narrowing if any(x and _is_too_wide(_read(x)) for x in shown) else 1.0
+        if is_blind:
+            by_band, blocks, found = masked, between, shown
     if narrowing < 1:
         kernel = kernels.narrowed(kernel, narrowing)
         found = [b and evidence(b, kernel) for b in blocks]
