@@ -24,7 +24,7 @@ def command(entry, words, is_cached):
 
 def fit_again(pair, is_cached):
     if not is_cached:
-        _updates._compiled.clear()
+        _updates._compiled.cache_clear()
     nlrd.fit(nlrd.NLRD(), [pair], steps=10, updates=10)
 
 

@@ -21,12 +21,14 @@ from .core.stepping import step as step
 from .degradation import Degradation as Degradation
 from .degradation import Pair as Pair
 from .degradation import degrade as degrade
+from .errors import DataWarning as DataWarning
 from .errors import DivergenceError as DivergenceError
 from .errors import KernelWarning as KernelWarning
 from .errors import StabilityWarning as StabilityWarning
 from .learning.blur import fit_blur as fit_blur
 from .learning.blur import fit_kernel as fit_kernel
 from .learning.fitting import fit as fit
+from .learning.shots import Shots as Shots
 from .metrics import psnr as psnr
 from .metrics import ssim as ssim
 from .model_files import load as load

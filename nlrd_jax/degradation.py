@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
+from nlrd_jax._capture.record import Capture
 from nlrd_jax.physics._borders import check_boundary
 from nlrd_jax.physics._convolution import Blur, Convolution, as_operator
 from nlrd_jax.physics._noise import Noise, NoiseLike, as_noise, with_noise
@@ -21,14 +22,14 @@ def _imaged(image: np.ndarray, operator: Operator, boundary: str, channel_axis: 
     return np.stack([own.simulate(band, boundary) for band, own in pairs], axis)
 
 
-def with_unit_sum(kernel: Blur) -> Operator | None:
+def with_unit_sum(kernel: Blur | Capture) -> Operator | None:
     """A kernel or an operator, as `restore` and `fit` use it. No blur stays None."""
     return None if kernel is None else as_operator(kernel, 0).normalised()
 
 
 def degrade(
     image: ArrayLike,
-    kernel: Blur,
+    kernel: Blur | Capture,
     *,
     noise: float | Noise = 3.0,
     seed: int | np.random.Generator = 0,
@@ -41,7 +42,7 @@ def degrade(
 
     Args:
         image: The clean image.
-        kernel: The blur, used as given; None; or an operator from `physics`.
+        kernel: The blur, used as given; None; an operator from `physics`; or a `Capture`, for its blur.
         noise: The noise's standard deviation in the image's units, or a camera's `Noise`.
         seed: The same seed gives the same noise.
         boundary: "periodic" wraps around; "open" mirrors the image at its borders.
@@ -55,6 +56,7 @@ def degrade(
     noise = as_noise(noise)
     result = np.asarray(image, np.float64)
     if kernel is not None:
+        kernel = kernel.operator if isinstance(kernel, Capture) else kernel
         # Any filter may degrade an image, even one that sums to zero.
         operator = kernel if isinstance(kernel, Operator) else Convolution(np.asarray(kernel, np.float64))
         if not all(np.isfinite(blur).all() for blur in operator.blurs):
@@ -64,7 +66,7 @@ def degrade(
 
 
 def degrade_bands(
-    bands: np.ndarray, kernel: Blur, noise: float | Noise, rng: np.random.Generator, boundary: str
+    bands: np.ndarray, kernel: Blur | Capture, noise: float | Noise, rng: np.random.Generator, boundary: str
 ) -> np.ndarray:
     """`degrade` for `(bands, *space)` with NaN in its gaps, which stay gaps and darken nothing."""
     gaps = np.isnan(bands)
@@ -94,24 +96,30 @@ def default_noise(values: np.ndarray, type_scale: float) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class Pair:
-    """One training example, in any units.
+    """One training example, in any units: `observed ≈ gain · K clean(x + shift) + offset + noise`.
+
+    `fit` registers the ground truth to the observation, and matches its gain and offset.
 
     Attributes:
         observed: The degraded image.
         clean: The ground truth, or None for the "sure" loss.
-        kernel: The blur, which is scaled to sum to 1; None; or an operator from `physics`.
+        kernel: The blur, which is scaled to sum to 1; None; an operator from `physics`; a `Capture`; or
+            "auto", to measure it from the pair.
         noise: The noise's standard deviation, or a `Noise`. None estimates it.
-        mask: True where `observed` is observed. The loss leaves out the other pixels, and NaN.
+        mask: True where `observed` is observed. The loss leaves out the other pixels, and whatever is NaN,
+            masked or a fill value on either side.
         channel_axis: The axis that holds colour or bands, if any.
+        name: What messages call it. The default is its place in the data.
     """
 
     observed: ArrayLike
     clean: ArrayLike | None
-    kernel: Blur
+    kernel: Blur | Capture | str
     _: dataclasses.KW_ONLY
     noise: NoiseLike | None = None
     mask: ArrayLike | None = None
     channel_axis: int | None = None
+    name: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,7 +129,7 @@ class Degradation:
     The options are those of `degrade`. Give `fit` the same `boundary`.
     """
 
-    kernel: Blur
+    kernel: Blur | Capture
     _: dataclasses.KW_ONLY
     noise: float | Noise = 3.0
     channel_axis: int | None = None
@@ -132,4 +140,5 @@ class Degradation:
         observed = degrade(
             clean, kernel, noise=self.noise, seed=rng, boundary=self.boundary, channel_axis=self.channel_axis
         )
-        return Pair(observed, clean, self.kernel, noise=self.noise, channel_axis=self.channel_axis)
+        blur = self.kernel.operator if isinstance(self.kernel, Capture) else self.kernel
+        return Pair(observed, clean, blur, noise=self.noise, channel_axis=self.channel_axis)

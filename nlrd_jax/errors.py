@@ -24,6 +24,10 @@ class KernelWarning(UserWarning):
     """A kernel was used as given, but it looks like a mistake."""
 
 
+class DataWarning(UserWarning):
+    """Training data was corrected or passed over, or training did not go as it was asked to."""
+
+
 def require(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:

@@ -54,7 +54,7 @@ def _lighter(model: Model) -> Model:
     return unchecked_copy(model, fills=math.ceil(model.fills / 2), refills=math.ceil(model.refills / 2))
 
 
-def _stand_in(model: Model, ndim: int, sparse: bool) -> str | None:
+def stand_in(model: Model, ndim: int, sparse: bool) -> str | None:
     """The preset for planes that the model itself cannot restore."""
     if isinstance(model, Steered) and ndim != 2:
         return "light" if sparse else "tuned"
@@ -63,7 +63,7 @@ def _stand_in(model: Model, ndim: int, sparse: bool) -> str | None:
 
 def models_for(model: Model, ndim: int, bands: int, sparse: bool = False) -> PlaneModels:
     """The models that restore images of this kind when `model` has been selected."""
-    if name := _stand_in(model, ndim, sparse):
+    if name := stand_in(model, ndim, sparse):
         return PlaneModels(resolve(name), model if isinstance(model, SteeredColour) else None)
     if ndim not in model.dimensions:
         raise ValueError(
@@ -120,7 +120,7 @@ def named(model: Model, name: str, capture: Capture, ndim: int) -> str:
     """In words, the models that do the work when the one of this name is asked for."""
     if capture.characters[0].sharp:
         return "no model, since no blur was found"
-    other = specialist(model, capture) or _stand_in(model, ndim, capture.characters[0].sparse)
+    other = specialist(model, capture) or stand_in(model, ndim, capture.characters[0].sparse)
     text = (
         f"the model '{other}' in place of '{name}', for {_PURPOSES[other]}"
         if other

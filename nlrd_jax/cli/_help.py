@@ -11,9 +11,9 @@ _GROUPS = {
     "A kernel's file": "kernel_select kernel_background kernel_corner",
     "The image": "shape noise mask keep_defects nonnegative boundary data_range channel_axis",
     "Light": "tone_curve linear resolution",
-    "Examples to learn from": "observed unsupervised validation crop",
+    "Examples to learn from": "observed shots unsupervised validation validation_observed hold_out crop",
     "The model": "model strength init learn steps",
-    "The optimiser": "updates learning_rate loss batch_size",
+    "The optimiser": "updates learning_rate loss batch_size patience error_bars",
     "Large images": "tile workers scheduler max_pixels",
 }
 _GROUP_OF = {name: group for group, names in _GROUPS.items() for name in names.split()}

@@ -1,25 +1,35 @@
 """A user's files as a lazy training set, in their own units and with all their bands."""
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from nlrd_jax._numerics.arrays import repeated
+from nlrd_jax._capture.record import Capture
 from nlrd_jax._numerics.pytrees import unchecked_copy
+from nlrd_jax.cli import batch, blurs
+from nlrd_jax.cli._shot_files import shots_in
 from nlrd_jax.core.model import Model
 from nlrd_jax.degradation import Degradation, Pair, default_noise
 from nlrd_jax.errors import FileError
 from nlrd_jax.io._archive import Header
 from nlrd_jax.io.folder import ImageFolder
-from nlrd_jax.learning._examples import Clean, Source
+from nlrd_jax.learning._data import Clean, Dataset
+from nlrd_jax.learning._examples import Source
 from nlrd_jax.learning._fingerprints import of_data
-from nlrd_jax.physics._borders import cropped
+from nlrd_jax.learning._gains import gains
+from nlrd_jax.learning.fitting import VALIDATION_STREAM
+from nlrd_jax.learning.shots import Shots
+from nlrd_jax.model_files import resolve
 from nlrd_jax.physics._convolution import Blur, as_operator
 from nlrd_jax.physics._noise import Noise
-from nlrd_jax.restoration.api import restore
+from nlrd_jax.physics._operator import Operator
 
-_SCORED_IMAGES, _SCORED_SIDE = 8, 512
+_SCORED = 8
 
 
 class _InWholeNumbers(Degradation):
@@ -45,10 +55,11 @@ class TrainingFiles(Sequence[Pair | Clean]):
 
     clean: ImageFolder | None
     observed: ImageFolder | None
-    kernel: Blur
+    kernel: Blur | Capture | str
     noise: float | Noise | None
     boundary: str
     linear: bool
+    masks_gaps: bool = False
 
     def __len__(self) -> int:
         return len(self.observed or self.clean or ())
@@ -57,42 +68,92 @@ class TrainingFiles(Sequence[Pair | Clean]):
         leading = self.observed or self.clean
         assert leading is not None
         image, full_scale = leading.bands(index)
+        kernel, name = self.kernel, str(leading.paths[index])
         if self.observed is None:
+            assert not isinstance(kernel, str)
             noise = default_noise(image, full_scale) if self.noise is None else self.noise
             kind = _InWholeNumbers if full_scale > 1 and not self.linear else Degradation
-            return Clean(image, kind(self.kernel, noise=noise, channel_axis=0, boundary=self.boundary))
-        truth = None if self.clean is None else self.clean.bands(index)[0]
-        if truth is not None and as_operator(self.kernel, 0).scale > 1:
-            return Pair(image, truth, _aligned(self.kernel, image, truth), noise=self.noise, channel_axis=0)
-        if truth is not None and truth.shape != image.shape:
-            raise FileError(
-                f"{leading.paths[index]}: has shape {image.shape} but its ground truth {truth.shape}; "
-                "crop them alike"
-            )
-        mask = None if truth is None or np.isfinite(truth).all() else np.isfinite(truth)
-        return Pair(image, truth, self.kernel, noise=self.noise, mask=mask, channel_axis=0)
+            return Clean(image, kind(kernel, noise=noise, channel_axis=0, boundary=self.boundary))
+        truth = None
+        if self.clean is not None:
+            truth, name = self.clean.bands(index)[0], f"{name} and {self.clean.paths[index]}"
+            if isinstance(kernel, Operator) and kernel.scale > 1:
+                kernel = _aligned(kernel, image, truth)
+            elif truth.shape != image.shape and not isinstance(kernel, Capture):
+                raise FileError(f"{name}: have the shapes {image.shape} and {truth.shape}; crop them alike")
+        # Checkpoints of earlier releases know the truth's gaps by this mask.
+        has_gaps = truth is not None and truth.shape == image.shape and np.isnan(truth).any()
+        mask = np.isfinite(truth) if has_gaps and self.masks_gaps else None  # type: ignore[arg-type]
+        return Pair(image, truth, kernel, noise=self.noise, mask=mask, channel_axis=0, name=name)
 
-    def differs_in_kernel(self, model: Model, recipe: Header) -> bool:
-        """Whether a saved run had another kernel."""
-        return (
-            "kernel" in recipe
-            and recipe["kernel"] != of_data(Source(model, self, None, None, "open"))["kernel"]
+
+class Reading(NamedTuple):
+    """How the command's files are to be read.
+
+    Attributes:
+        is_earlier: Whether the run was begun by a release whose data had another checksum.
+    """
+
+    kernel: Blur | Capture | str
+    noise: float | Noise | None
+    boundary: str
+    channel_axis: int | None
+    linear: bool
+    is_shots: bool
+    is_unsupervised: bool
+    is_earlier: bool
+
+    def dataset(
+        self, inputs: list[Path], observed: list[Path] | None, training: Dataset | None = None
+    ) -> Dataset:
+        """The items in these files. None may share an observation with another, or with `training`."""
+        ndim = blurs.axes_of(self.kernel) or 2
+        if self.is_shots:
+            scenes = shots_in(inputs, ndim, self.channel_axis, self.linear)
+            return Dataset([Shots(x, self.kernel, 0, noise=self.noise, name=name) for name, x in scenes])
+        folder = functools.partial(ImageFolder, ndim=ndim, channel_axis=self.channel_axis, linear=self.linear)
+        given, observations = folder(inputs), None
+        if observed:
+            partners = batch.observations(inputs, observed)
+            if errors := [x for x in partners.values() if isinstance(x, FileError)]:
+                raise errors[0]
+            observations = folder([cast(Path, partners[path]) for path in given.paths])
+            if len(set(observations.paths)) < len(set(given.paths)):
+                raise ValueError(
+                    "several clean images share one degraded file; give --observed a folder with one for each"
+                )
+            if training and (files := cast(TrainingFiles, training.items)).clean and files.observed:
+                taken = dict(zip(files.observed.paths, files.clean.paths, strict=True))
+                for clean, own in zip(given.paths, observations.paths, strict=True):
+                    if taken.get(own, clean) != clean:
+                        raise FileError(
+                            f"{clean}: would be paired with {own}, which belongs to {taken[own]}; give the "
+                            "validation set its own folder with --validation-observed"
+                        )
+        truth, observations = (None, given) if self.is_unsupervised else (given, observations)
+        files = TrainingFiles(
+            truth, observations, self.kernel, self.noise, self.boundary, self.linear, self.is_earlier
         )
+        return Dataset(files, None, self.boundary)
 
-    def gain(self, before: Model, after: Model) -> tuple[float, int]:
-        """How many decibels better `restore` does with one model than another, and on how many images."""
-        source, gains = Source(after, self, None, _SCORED_SIDE, "open"), []
-        for index in range(min(len(self), _SCORED_IMAGES)):
-            pair = source.drawn(index, np.random.default_rng(index))
-            truth, mask = np.asarray(pair.clean), None if pair.mask is None else np.asarray(pair.mask)
-            scored = np.isfinite(pair.observed) & (True if mask is None else mask)
-            scored = cropped(
-                repeated(scored, as_operator(self.kernel, 0).scale, scored.ndim - 1), truth.shape
-            )
-            results = (
-                restore(pair.observed, pair.kernel, model=model, noise=pair.noise, mask=mask, channel_axis=0)
-                for model in (before, after)
-            )
-            old, new = (np.mean((cropped(result, truth.shape) - truth)[scored] ** 2) for result in results)
-            gains.append(10 * np.log10((old + 1e-300) / (new + 1e-300)))
-        return float(np.mean(gains)), len(gains)
+
+def differs_in_kernel(data: Dataset, model: Model, recipe: Header) -> bool:
+    """Whether a saved run had another kernel."""
+    return "kernel" in recipe and recipe["kernel"] != of_data(Source(model, data, None))["kernel"]
+
+
+def describe_gains(
+    model: Model, others: dict[str, Model], data: Dataset, recipe: Header, is_validation: bool
+) -> list[str]:
+    """A line for the model's gain over each of the others, and over the default preset."""
+    others, seed = others | {"balanced": resolve("balanced")}, [recipe["seed"], VALIDATION_STREAM]
+    source = Source(model, data, recipe["crop"] if recipe["hold_out"] else None, hold_out=recipe["hold_out"])
+    draws = list(source.held_out(seed) if source.hold_out else itertools.islice(source.whole(seed), _SCORED))
+    count = len({draw.index for draw in draws})
+    place = "held-out parts of " if source.hold_out else ""
+    place += f"{count} of the {'validation' if is_validation else 'training'} scenes"
+    if draws[0].link.frames or draws[0].sides.target is None:
+        place += ", estimated without ground truth"
+    found = gains(model, list(others.values()), source, draws)
+    names = [f"{name}, the default preset" if name == "balanced" else name for name in others]
+    return [f"gain over {name}: {gain:+.2f} dB, on {place}" for name, gain in zip(names, found, strict=True)]

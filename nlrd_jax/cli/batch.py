@@ -1,5 +1,6 @@
 """Working through many files, past the bad ones."""
 
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
@@ -89,7 +90,7 @@ def report_written(target: Path, clipped: float) -> None:
     terminal.say(f"wrote {target}{note}")
 
 
-def observation_of(clean: Path, observed: Path) -> Path:
+def _observation_of(clean: Path, observed: Path) -> Path:
     """The degraded version of a clean file: `observed` itself, or the file in it with the same stem."""
     from nlrd_jax.io.files import image_paths
 
@@ -102,3 +103,19 @@ def observation_of(clean: Path, observed: Path) -> Path:
     if len(matches) != 1:
         raise FileError(f"{clean}: has {len(matches)} files of its name in {observed}; give it exactly one")
     return matches[0]
+
+
+def observations(inputs: Sequence[Path], observed: Sequence[Path]) -> dict[Path, Path | FileError]:
+    """Each clean file with its observation, or why it has none. `observed` has one path, or one per input."""
+    from nlrd_jax.io.files import image_paths
+
+    if len(observed) not in (1, len(inputs)):
+        raise ValueError(f"--observed is given {len(observed)} times; give it once, or once for each input")
+    found: dict[Path, Path | FileError] = {}
+    for given, place in zip(inputs, itertools.cycle(observed)):
+        for clean in image_paths([given]):
+            try:
+                found[clean] = _observation_of(clean, place)
+            except FileError as error:
+                found[clean] = error
+    return found

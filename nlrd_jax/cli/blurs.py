@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from nlrd_jax.cli.options import FORMS
 
 if TYPE_CHECKING:
+    from nlrd_jax._capture.record import Capture
     from nlrd_jax.cli._jobs.blurs import Search
     from nlrd_jax.physics._convolution import Blur
 
@@ -145,11 +146,37 @@ def parse_kernel(
     return downsampling(blur, scale, found=False)
 
 
-def axes_of(blur: "Blur") -> int | None:
+def parse_for_pairs(
+    texts: list[str] | None,
+    capture: Path | None,
+    *of_file: Any,
+    scale: int = 1,
+    has_observations: bool,
+) -> "Blur | Capture | str":
+    """The blur of `train` and `evaluate`: what `parse_kernel` gives, a capture, or "auto"."""
+    if (texts is None) == (capture is None) or (capture and scale > 1):
+        raise ValueError(
+            "give the blur once: with --kernel ('none' if there is none), or with --capture alone"
+        )
+    if capture is not None:
+        from nlrd_jax._capture import files
+
+        return files.read(capture)
+    assert texts is not None
+    if [text.strip().lower() for text in texts] != ["auto"] or Path(texts[0]).is_file():
+        return parse_kernel(texts, *of_file, scale=scale)
+    if not has_observations or scale > 1:
+        raise ValueError(
+            "--kernel auto measures the blur from pairs of one size; give --observed, or the kernel"
+        )
+    return "auto"
+
+
+def axes_of(blur: "Blur | Capture | str") -> int | None:
     """How many spatial axes a kernel or an operator acts on."""
     from nlrd_jax.cli._jobs import blurs
 
-    return blurs.axes_of(blur)
+    return None if isinstance(blur, str) else blurs.axes_of(blur)  # type: ignore[arg-type]
 
 
 def parse_region(text: str | None) -> tuple[slice, slice] | None:

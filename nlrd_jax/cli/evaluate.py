@@ -53,7 +53,8 @@ def _print_table(rows: list[dict[str, Any]]) -> None:
 
 def evaluate(
     inputs: options.Inputs,
-    kernel: options.Kernel,
+    kernel: options.PairKernel = None,
+    capture: options.PairCapture = None,
     model: Annotated[
         list[str] | None,
         Option("--model", "-m", help="A preset or model file; repeat to compare. Default: balanced."),
@@ -76,7 +77,8 @@ def evaluate(
 ) -> None:
     """Score models against clean images.
 
-    They are degraded here, unless --observed gives their observations.
+    They are degraded here, unless --observed gives their observations. The clean image is then
+    registered to its observation, and brought to its units.
 
     \b
     Example:
@@ -88,7 +90,8 @@ def evaluate(
         if path.suffix.lower() not in (".csv", ".json", ".png"):
             raise ValueError(f"{path}: is not a kind of report; end its name in .csv, .json or .png")
         check_writable(path, overwrite)
-    blur = blurs.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner)
+    of_file = kernel_select, kernel_background, kernel_corner
+    blur = blurs.parse_for_pairs(kernel, capture, *of_file, has_observations=bool(observed))
     stated = options.parse_noise(noise)
     _process.start_jax()
     import numpy as np
@@ -99,6 +102,7 @@ def evaluate(
     from nlrd_jax.io.files import image_paths
     from nlrd_jax.io.folder import read_bands
     from nlrd_jax.io.values import noise_in_linear_light
+    from nlrd_jax.learning._links import link_pair
     from nlrd_jax.metrics import scores
     from nlrd_jax.model_files import resolve
 
@@ -111,21 +115,34 @@ def evaluate(
     rows: list[dict[str, Any]] = []
     gallery: list[list[pictures.Panel]] = []
 
-    def work(source: Path) -> None:
-        progress(sources.index(source), len(sources))
-        clean, type_scale = read_bands(source, *layout)
-        scale, sigma = value_range(clean, type_scale), stated
-        if observed is None:
-            sigma = default_noise(clean, type_scale) if stated is None else stated
-            degraded = degrade_bands(
-                clean, blur, sigma, np.random.default_rng([seed, sources.index(source)]), boundary
-            )
-        else:
-            degraded, _ = read_bands(batch.observation_of(source, observed), *layout)
+    partners = batch.observations(inputs, observed) if observed else {}
+
+    def as_shot(source: Path, clean: np.ndarray, type_scale: float) -> tuple[Any, ...]:
+        """The observation, the truth in its frame and units, their type's full scale, and the blur."""
+        if isinstance(partner := partners[source], ValueError):
+            raise partner
+        degraded, own_scale = read_bands(partner, *layout)
         if degraded.shape != clean.shape:
             raise ValueError(f"has shape {clean.shape} but its observation {degraded.shape}; crop them alike")
+        pair = nlrd.Pair(degraded, clean, blur, channel_axis=0)
+        if not (links := link_pair(pair, str(source), boundary)):
+            raise ValueError("has no values to score against; leave it out")
+        ((kernel, found, _),), truth = links, links[0].truth(links[0].sides(pair))
+        truth[np.isin(degraded, found.fills[0] if found else ())] = np.nan
+        return degraded, truth, own_scale if found and (found.gain != 1).any() else type_scale, kernel
+
+    def work(source: Path) -> None:
+        progress(sources.index(source), len(sources))
+        (clean, type_scale), sigma = read_bands(source, *layout), stated
+        if observed:
+            degraded, clean, type_scale, own = as_shot(source, clean, type_scale)
+        else:
+            own, rng = blur, np.random.default_rng([seed, sources.index(source)])
+            sigma = default_noise(clean, type_scale) if stated is None else stated
+            degraded = degrade_bands(clean, own, sigma, rng, boundary)
+        scale = value_range(clean, type_scale)
         images = [("degraded", degraded)] + [
-            (name, nlrd.restore(degraded, blur, model=chosen, noise=sigma, boundary=boundary, channel_axis=0))
+            (name, nlrd.restore(degraded, own, model=chosen, noise=sigma, boundary=boundary, channel_axis=0))
             for name, chosen in models.items()
         ]
         truth = np.where(np.isnan(degraded), np.nan, clean)

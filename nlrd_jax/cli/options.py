@@ -51,8 +51,21 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output.
 MaxPixels = Annotated[int, Option(min=1, help="Refuse a file that claims more pixel values than this.")]
 Seed = Annotated[int, Option(min=0, help="The same seed gives the same result.")]
 Observed = Annotated[
-    Path | None, Option(help="Observations of the clean images: a file, or a folder with the same names.")
+    list[Path] | None,
+    Option(
+        help="Observations of the clean images: a file, or a folder with the same names. "
+        "Repeat it to give each input its own."
+    ),
 ]
+PairKernel = Annotated[
+    list[str] | None,
+    Option(
+        "--kernel",
+        "-k",
+        help=f"The blur: {FORMS}. 'auto' measures it from each pair. Repeat it to give each channel its own.",
+    ),
+]
+PairCapture = Annotated[Path | None, Option(help="A saved capture, in place of --kernel.")]
 NOISE_FORMS = "a standard deviation in the file's units, or a camera's read=R,gain=G,offset=O"
 PairNoise = Annotated[
     str | None,

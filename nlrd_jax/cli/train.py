@@ -1,13 +1,13 @@
 """`nlrd train`."""
 
-import functools
+import json
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
-from nlrd_jax.cli import _process, batch, blurs, options, terminal
+from nlrd_jax.cli import _process, blurs, options, terminal
 
 
 def scalar_parameters(model: object, names: Iterable[str]) -> str:
@@ -19,13 +19,25 @@ def scalar_parameters(model: object, names: Iterable[str]) -> str:
 def train(
     inputs: options.Inputs,
     output: Annotated[Path, Option("--output", "-o", help="The model file to write.")],
-    kernel: options.Kernel,
+    kernel: options.PairKernel = None,
+    capture: options.PairCapture = None,
     noise: options.PairNoise = None,
     observed: options.Observed = None,
-    unsupervised: Annotated[
-        bool, Option("--unsupervised", help="The inputs are degraded, and there is no ground truth.")
+    shots: Annotated[
+        bool,
+        Option(
+            "--shots",
+            help="The inputs are repeated exposures, with no ground truth. Each subfolder, or each file of "
+            "several frames, is one scene. Without --kernel, the model learns only to denoise.",
+        ),
     ] = False,
-    init: Annotated[str, Option(help="The preset or model file to start from.")] = "paper",
+    unsupervised: Annotated[
+        bool, Option("--unsupervised", help="The inputs are single degraded images with white noise.")
+    ] = False,
+    init: Annotated[
+        str | None,
+        Option(help="The preset or model file to start from. Default: paper, or balanced for shots."),
+    ] = None,
     learn: Annotated[
         str | None,
         Option(
@@ -38,14 +50,37 @@ def train(
     ] = None,
     updates: Annotated[int, Option(min=1, help="Optimiser updates.")] = 200,
     learning_rate: Annotated[
-        float | None, Option(help="Adam's peak rate. Default: 0.1 for a few parameters, else 0.003.")
+        float | None,
+        Option(help="Adam's peak rate. Default: 0.1 for a few parameters, else 0.003, or 0.01 for shots."),
     ] = None,
     loss: Annotated[str, Option(help="'log-mse', 'mse' or 'ssim'.")] = "log-mse",
-    crop: Annotated[int, Option(min=8, help="The side of the random training crops.")] = 96,
-    batch_size: Annotated[int, Option(min=1, help="Crops for each update.")] = 4,
+    crop: Annotated[
+        int | None,
+        Option(min=8, help="The side of the random training crops. Default: 96, or less for shots."),
+    ] = None,
+    batch_size: Annotated[
+        int | None, Option(min=1, help="Crops for each update. Default: 4, or 8 for shots.")
+    ] = None,
     validation: Annotated[
         Path | None, Option(help="Other images like the inputs, on which the best model is chosen.")
     ] = None,
+    validation_observed: Annotated[
+        Path | None, Option(help="Their observations. Default: those of the same names in --observed.")
+    ] = None,
+    hold_out: Annotated[
+        float | None,
+        Option(help="Without --validation, the share of each image to validate on. Default: 0.125."),
+    ] = None,
+    patience: Annotated[
+        int | None,
+        Option(
+            min=1, help="Stop after this many updates with no gain. Default: a quarter of them, at least 100."
+        ),
+    ] = None,
+    error_bars: Annotated[
+        bool,
+        Option("--error-bars", help="Also give the standard errors and correlations of a few parameters."),
+    ] = False,
     seed: options.Seed = 0,
     scale: options.Scale = 1,
     channel_axis: options.ChannelAxis = None,
@@ -57,15 +92,16 @@ def train(
 ) -> None:
     """Learn a model.
 
-    It learns from clean images, from pairs (--observed), or from degraded images (--unsupervised).
-    A run that is interrupted resumes when the command is repeated. It leaves a loss log and a plot.
+    It learns from clean images, from pairs (--observed), from repeated exposures (--shots), or from single
+    degraded images (--unsupervised). It validates on data that it holds out, and keeps the best model. A run
+    that is interrupted resumes when the command is repeated. It leaves a loss log and a plot.
 
     \b
     Examples:
-      nlrd train clean/ --kernel disk:3 -o mine.npz
-      nlrd train clean/ --observed blurred/ --kernel psf.tif --init balanced -o mine.npz
+      nlrd train shots/ --shots -o microscope.npz
+      nlrd train clean/ --observed blurred/ --kernel auto --init balanced -o mine.npz
+      nlrd train clean/ --kernel disk:3 -o mine.npz --error-bars
     """
-    from nlrd_jax.io import ImageFolder
     from nlrd_jax.io._atomic import check_writable
 
     table, plot, checkpoint = (
@@ -77,74 +113,83 @@ def train(
         raise ValueError(
             "the ending .checkpoint is taken by the run's checkpoint; end the model's name in .npz"
         )
-    if unsupervised and observed:
-        raise ValueError("--unsupervised and --observed exclude each other; choose one")
-    blur = blurs.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner, scale=scale)
+    if unsupervised + shots + bool(observed) > 1:
+        raise ValueError("--observed, --shots and --unsupervised exclude each other; choose one")
+    if validation_observed and not (validation and observed):
+        raise ValueError("--validation-observed goes with --validation and --observed; give all three")
+    of_file, kernel = (
+        (kernel_select, kernel_background, kernel_corner),
+        kernel or (["none"] if shots and not capture else None),
+    )
+    blur = blurs.parse_for_pairs(
+        kernel, capture, *of_file, scale=scale, has_observations=bool(observed or shots)
+    )
     stated = options.parse_noise(noise)
     _process.start_jax()
     from nlrd_jax.cli._jobs.blurs import downsampling
-    from nlrd_jax.cli._training_files import TrainingFiles
+    from nlrd_jax.cli._training_files import Reading, describe_gains, differs_in_kernel
     from nlrd_jax.io.values import noise_in_linear_light
     from nlrd_jax.learning._checkpoints import saved_recipe
     from nlrd_jax.learning._logs import write_log
-    from nlrd_jax.learning.fitting import fit, starting_model
+    from nlrd_jax.learning.fitting import HOLD_OUT, fit, starting_model
     from nlrd_jax.model_files import save
 
+    # A run that an earlier release began goes on as it was set up: it held nothing out, and in format 1
+    # it had periodic borders.
+    saved, init = saved_recipe(checkpoint), init or ("balanced" if shots else "paper")
+    is_earlier, boundary = bool(saved) and "hold_out" not in saved, saved.get("boundary", "open")
+    hold_out = HOLD_OUT * (validation is None and not is_earlier) if hold_out is None else hold_out
+    if patience is None and (validation or hold_out) and not is_earlier:
+        patience = max(updates // 4, 100)
     stated = noise_in_linear_light(stated) if linear else stated
-
-    # Runs saved in format 1 trained on clean images with periodic borders.
-    boundary = saved_recipe(checkpoint).get("boundary", "open")
-
-    def files(paths: list[Path]) -> TrainingFiles:
-        folder = functools.partial(
-            ImageFolder, ndim=blurs.axes_of(blur) or 2, channel_axis=channel_axis, linear=linear
-        )
-        given = folder(paths)
-        if unsupervised:
-            return TrainingFiles(None, given, blur, stated, boundary, linear)
-        observations = observed and folder([batch.observation_of(path, observed) for path in given.paths])
-        if observations and len(set(observations.paths)) < len(given):
-            raise ValueError(
-                "several clean images share one degraded file; give --observed a folder with one for each"
-            )
-        return TrainingFiles(given, observations or None, blur, stated, boundary, linear)
-
-    start, data = starting_model(init, checkpoint), files(inputs)
-    if scale > 1 and data.differs_in_kernel(start, saved_recipe(checkpoint)):
-        # Earlier releases took an MTF to be that of the result's pixels, and their runs go on so.
-        unscaled = blurs.parse_kernel(kernel, kernel_select, kernel_background, kernel_corner)
-        blur = downsampling(unscaled, scale, found=False)
-        data = files(inputs)
-    held_out = None if validation is None else files([validation])
-    names = [name.strip() for name in learn.split(",")] if learn else start.learned or tuple(start.ranges)
-    if checkpoint.exists():
+    reading = Reading(blur, stated, boundary, channel_axis, linear, shots, unsupervised, is_earlier)
+    start = starting_model(init, checkpoint)
+    if saved:
         terminal.say(f"resuming from {checkpoint}")
+    if scale > 1 and kernel and differs_in_kernel(reading.dataset(inputs, observed), start, saved):
+        # Earlier releases took an MTF to be that of the result's pixels.
+        reading = reading._replace(
+            kernel=downsampling(blurs.parse_kernel(kernel, *of_file), scale, found=False)
+        )
+    data, held_out = reading.dataset(inputs, observed), None
+    if validation:
+        held_out = reading.dataset(
+            [validation], [validation_observed] if validation_observed else observed, data
+        )
+    with terminal.progress("checking the data"):
+        for dataset in filter(None, (data, held_out)):
+            list(dataset.usable())
     with terminal.progress("training") as progress:
         result = fit(
             start,
             data,
-            learn=names,
+            learn=[name.strip() for name in learn.split(",")] if learn else None,
             steps=30 if steps is None and start.tol is not None else steps,
             updates=updates,
             learning_rate=learning_rate,
             loss="sure" if unsupervised else loss,
-            batch_size=batch_size,
-            crop=crop,
+            batch_size=batch_size or (None if shots else 4),
+            crop=crop or (None if shots else 96),
             boundary=boundary,
             validation=held_out,
+            hold_out=hold_out,
+            patience=patience,
             seed=seed,
             data_range="span",
             checkpoint=checkpoint,
             checkpoint_every=20,
             callback=lambda made, *_: progress(made, updates),
+            error_bars=error_bars,
         )
     write_log(result, table, plot, overwrite=overwrite)
     save(result.model, output, overwrite=overwrite)
     checkpoint.unlink()
-    if line := scalar_parameters(result.model, names):
+    recipe = json.loads(result.model.provenance or "{}")
+    if len(result.history) < updates:
+        terminal.say(f"stopped after {len(result.history)} updates, since validation had stopped improving")
+    for line in str(result.errors or scalar_parameters(result.model, recipe["learn"])).splitlines():
         terminal.say(line)
-    if not unsupervised:
-        gain, count = (held_out or data).gain(start, result.model)
-        kind = "validation" if held_out else "training"
-        terminal.say(f"gain over {init}: {gain:+.2f} dB, on {count} of the {kind} images")
-    terminal.say(f"wrote {output} ({result.model.steps} steps), {table} and {plot}")
+    with terminal.progress("scoring"):
+        lines = describe_gains(result.model, {init: start}, held_out or data, recipe, bool(held_out))
+    for line in (*lines, f"wrote {output} ({result.model.steps} steps), {table} and {plot}"):
+        terminal.say(line)

@@ -1,40 +1,48 @@
 """Turning a data set into examples, observed as `apply` and `restore` observe."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from nlrd_jax._apply.observation import Observation, observe
 from nlrd_jax._apply.pipeline import Defects, find_defects
-from nlrd_jax._apply.selection import can_dispatch, groups_for, specialist
+from nlrd_jax._apply.selection import groups_for
+from nlrd_jax._capture.levels import adapted
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._estimate.calibration import calibrate
-from nlrd_jax._estimate.noise.white import noise_of_blocks
 from nlrd_jax._estimate.request import Options, Request, make_request
-from nlrd_jax._estimate.statistics import Statistics, gather, with_gaps
-from nlrd_jax._numerics.arrays import along_bands, bands_first, cast_lazily, repeated
+from nlrd_jax._estimate.statistics import Statistics, gather
+from nlrd_jax._numerics.arrays import along_bands, cast_lazily, repeated
 from nlrd_jax._numerics.shapes import AnyArray, Bands, Shape, Window
 from nlrd_jax.core.model import Model
 from nlrd_jax.degradation import Degradation, Pair
+from nlrd_jax.learning import _holding, _sure
+from nlrd_jax.learning._data import Clean, Dataset, Degrader
+from nlrd_jax.learning._links import Link, Sides, is_auto, sides_of
 from nlrd_jax.physics._borders import corner, cropped, open_grid, padded
-from nlrd_jax.physics._convolution import as_operator
-from nlrd_jax.physics._noise import varies
+from nlrd_jax.physics._noise import NoiseLike
+from nlrd_jax.restoration._requests import overridden
 
-Degrader = Callable[[np.ndarray, np.random.Generator], Pair]
 _PROBED = 8
+# Two shots that differ by this many standard deviations hold a cosmic ray, or something that moved.
+_TRANSIENT = 8
 
 
 class Example(NamedTuple):
-    """An observation and its ground truth, in the leading corner of its grid.
+    """An observation and its target, in the leading corner of its grid.
 
     Attributes:
-        clean: In gray levels times `weights`.
+        clean: The ground truth or the other shot, in gray levels times `weights`.
         floor: The least that each band can be, in gray levels.
         scored: Where the loss looks.
         weights: What undoes the bands' unequal scales, so that errors count as in the file.
-        white: For each plane, the white share of its noise, if there is no ground truth.
+        white: For each plane, the white share of its noise, if there is no target.
+        coverage: The share of the pixels that have a target and belong to this side of the split.
+        shift: If the target is another shot, the fraction of a pixel by which it is displaced.
     """
 
     observation: Observation
@@ -44,23 +52,33 @@ class Example(NamedTuple):
     weights: AnyArray
     white: AnyArray
     seed: AnyArray | np.integer
+    coverage: AnyArray | np.floating
+    shift: AnyArray | None
 
 
 class _Measured(NamedTuple):
-    """The capture of an item, and whether its crops must be searched for defects."""
+    """An observation's capture, whether its crops may hold defects, and each group's `white`."""
 
     capture: Capture
     has_defects: bool
+    white: list[np.ndarray]
 
 
-class Clean(NamedTuple):
-    """A clean image with a degradation of its own."""
+class Draw(NamedTuple):
+    """An observation with its target, and the window that is used.
 
-    image: np.ndarray
-    degradation: Degrader
+    Attributes:
+        origin: Where a clean image was cropped before it was degraded.
+        whole: The shape of the observation before that.
+    """
 
-
-Item: TypeAlias = Pair | Clean | np.ndarray
+    index: int  # type: ignore[assignment]
+    link: Link
+    sides: Sides
+    noise: NoiseLike | None
+    origin: Sequence[int]
+    whole: Shape
+    window: Window | None = None
 
 
 def _window(shape: Shape, size: int | None, axis: int | None, rng: np.random.Generator) -> tuple[slice, ...]:
@@ -72,33 +90,12 @@ def _window(shape: Shape, size: int | None, axis: int | None, rng: np.random.Gen
         int(rng.integers(max(n - size, 0) + 1)) if cut else None
         for n, cut in zip(shape, spatial, strict=True)
     ]
-    return tuple(slice(None) if start is None else slice(start, start + size) for start in starts)
-
-
-def _bands(pair: Pair) -> tuple[Bands, Bands | None]:
-    """The observed and the clean image, with NaN where the first is unobserved."""
-    observed, axis = np.asanyarray(pair.observed), pair.channel_axis
-    operator = as_operator(pair.kernel, observed.ndim - (axis is not None))
-    axis = operator.channel_axis(observed.shape, axis)
-    mask = None if pair.mask is None else np.asarray(pair.mask, bool)
-    if mask is not None and axis is not None and mask.ndim < observed.ndim:
-        mask = np.expand_dims(mask, axis).repeat(observed.shape[axis], axis)
-    clean = None if pair.clean is None else bands_first(np.asarray(pair.clean, np.float64), axis)
-    if mask is not None and mask.shape != observed.shape:
-        raise ValueError(f"the mask lacks the observed shape, {observed.shape}")
-    raw = bands_first(with_gaps(observed, mask), axis)
-    shape = (len(raw), *operator.image_shape(raw.shape[1:]))
-    # The last pixel of a downsampled image may stand for fewer than the others.
-    slack = np.array([1] + [operator.scale] * (len(shape) - 1))
-    if clean is not None and not (
-        clean.ndim == len(shape) and np.all(np.subtract(shape, clean.shape) // slack == 0)
-    ):
-        raise ValueError(f"the clean image lacks the shape that was observed, {shape[1:]}")
-    return raw, clean
+    pairs = zip(starts, shape, strict=True)
+    return tuple(slice(None) if start is None else slice(start, min(start + size, n)) for start, n in pairs)
 
 
 def _degraded(image: np.ndarray, degradation: Degrader, rng: np.random.Generator) -> Pair:
-    clean = np.asarray(image, np.float64)
+    clean = np.ma.filled(np.ma.asarray(image, np.float64), np.nan)
     known = np.isfinite(clean)
     if known.all():
         return degradation(clean, rng)
@@ -106,63 +103,131 @@ def _degraded(image: np.ndarray, degradation: Degrader, rng: np.random.Generator
     return dataclasses.replace(pair, mask=known if pair.mask is None else known & pair.mask)
 
 
-def _white_share(observation: Observation) -> np.ndarray:
-    """Stein's estimate is sensitive to the level, which must leave out any allowance for other errors."""
-    planes = [
-        np.where(True if x.mask is None else x.mask, x.f, np.nan).astype(float) for x in observation.planes
-    ]
-    return np.array(
-        [noise_of_blocks([f]) / x.noise for f, x in zip(planes, observation.planes, strict=True)], "f4"
-    )
+def _without_transients(other: Bands, own: Bands, capture: Capture) -> Bands:
+    """The other shot, with NaN where it differs from this one by far more than the noise."""
+    pairs = zip(capture.noise, np.minimum(own, other), strict=True)
+    size = np.abs(other - own) / np.sqrt([noise.variance(level) + 1e-300 for noise, level in pairs])
+    for _ in range(2):
+        spread = math.sqrt(np.nansum(size**2) / max(np.count_nonzero(size == size), 1))
+        other, size = (np.where(size > _TRANSIENT * max(spread, 1), np.nan, x) for x in (other, size))
+    return other
 
 
 @dataclasses.dataclass
 class Source:
-    """Draws examples from `data`, which is only ever indexed, so it may read from disk.
+    """Draws examples from a data set.
 
     Attributes:
         description: Options of `restore`, for every item.
+        hold_out: The share of each image that training leaves to `held_out`.
     """
 
     model: Model
-    data: Sequence[Item]
-    degradation: Degrader | None
+    data: Dataset
     crop: int | None
-    boundary: str
     description: Options = dataclasses.field(default_factory=lambda: Options())
-    _measured: dict[int, _Measured] = dataclasses.field(default_factory=dict)
-    _white: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
+    hold_out: float = 0.0
+    _measured: dict[tuple[int, int], _Measured] = dataclasses.field(default_factory=dict)
     _ranges: dict[int, Statistics] = dataclasses.field(default_factory=dict)
 
     def batch(self, size: int, seed: Sequence[int]) -> list[Example]:
-        """Examples that depend on `seed` alone, so that a resumed run sees the same ones."""
-        rng, count = np.random.default_rng(seed), len(self.data)
-        whole_passes = list(range(count)) * (size // count)
-        chosen = whole_passes + rng.choice(count, size % count, replace=False).tolist()
+        """Examples that depend on `seed` alone, so that a resumed run sees the same ones.
+
+        Its last number is that of the update.
+        """
+        chosen = self.data.chosen(size, seed[-1], np.random.default_rng(seed))
+        chosen = [index for index in chosen if self.data.links(index)] or [next(self.data.usable())]
         return [x for place, index in enumerate(chosen) for x in self.examples(index, [*seed, place])]
 
-    def item(self, index: int) -> Pair | Clean:
-        """A pair, or what makes one."""
+    def examples(self, index: int, seed: Sequence[int]) -> list[Example]:
+        """One item, cropped, degraded and observed. Bands that are restored apart are each an example."""
+        rng, links = np.random.default_rng([*seed, 1]), self.data.links(index)
+        draw = self.drawn(index, links[rng.integers(len(links)) if len(links) > 1 else 0], rng)
+        if side := self._side(draw):
+            for _ in range(_PROBED):
+                draw = draw._replace(window=_window(draw.sides.shape, side, None, rng))
+                if self.held(draw).mean() < 0.5:
+                    break
+        return self.observed(draw, rng)
+
+    def _side(self, draw: Draw) -> int | None:
+        """That of a crop of the observation, if it is to be cropped."""
+        operator = draw.sides.operator
+        side = self.crop and max(self.crop // operator.scale, 1)
+        return side if side and operator.is_local and max(draw.sides.shape) > side else None
+
+    def drawn(self, index: int, link: Link, rng: np.random.Generator, cell: Window | None = None) -> Draw:
+        """An item's observation. That of a clean image is made from a crop, around `cell` or at random."""
         item = self.data[index]
-        if isinstance(item, Pair | Clean):
-            return item
-        if self.degradation is None:
-            raise ValueError(
-                f"item {index} is a {type(item).__name__}; pass Pair(observed, clean, kernel) items, "
-                "or clean images with degradation=Degradation(kernel, noise=...)"
-            )
-        return Clean(item if hasattr(item, "shape") else np.asarray(item), self.degradation)
+        with self.data.naming(index):
+            if not isinstance(item, Clean):
+                sides = link.sides(item)
+                return Draw(index, link, sides, item.noise, [0] * len(sides.shape), self._grid(sides))
+            shape, axis = item.image.shape, getattr(item.degradation, "channel_axis", None)
+            spatial = [i for i in range(len(shape)) if axis is None or i != axis % len(shape)]
+            whole, window = tuple(shape[i] for i in spatial), _window(shape, self.crop, axis, rng)
+            if cell and self.crop:
+                spans = dict(zip(spatial, _holding.around(cell, whole, self.crop), strict=True))
+                window = tuple(spans.get(i, slice(None)) for i in range(len(shape)))
+            pair = _degraded(item.image[window], item.degradation, rng)
+            if is_auto(pair.kernel):
+                raise ValueError("a degradation knows its kernel; return that in the Pair, and not 'auto'")
+            link, sides = Link(pair.kernel), sides_of(pair)  # type: ignore[arg-type]
+        if not window or len(whole) != len(sides.shape):
+            return Draw(index, link, sides, pair.noise, [0] * len(sides.shape), self._grid(sides))
+        return Draw(index, link, sides, pair.noise, [window[i].start for i in spatial], whole)
 
-    def drawn(self, index: int, rng: np.random.Generator) -> Pair:
-        """A pair as it is, or one made from a crop of a clean image."""
-        item = self.item(index)
-        if isinstance(item, Pair):
-            return item
-        window = _window(item.image.shape, self.crop, getattr(item.degradation, "channel_axis", None), rng)
-        return _degraded(item.image[window], item.degradation, rng)
+    @staticmethod
+    def _grid(sides: Sides) -> Shape:
+        """The shape of the grid on which the loss is taken."""
+        return sides.shape if sides.target is None else sides.target.shape[1:]
 
-    def _request(self, pair: Pair, raw: Bands) -> Request:
-        return make_request(raw.shape[1:], len(raw), pair.kernel, self.description | {"noise": pair.noise})
+    def held(self, draw: Draw) -> np.ndarray:
+        """Which pixels of the target, in the draw's window, are held out."""
+        shape = self._grid(draw.sides)
+        window = draw.window or (slice(None),) * len(shape)
+        if draw.window and draw.link.frames is None:
+            window = draw.sides.operator.image_window(window)
+        spans = [span.indices(n) for span, n in zip(window, shape, strict=True)]
+        window = tuple(
+            slice(a + origin, b + origin) for (a, b, _), origin in zip(spans, draw.origin, strict=True)
+        )
+        return _holding.held(_holding.cells(draw.whole, self.hold_out, self.crop), window)
+
+    def held_out(self, seed: Sequence[int]) -> Iterator[Draw]:
+        """Crops around the cells that are held out, shared evenly among the items."""
+        indices = list(itertools.islice(self.data.usable(), _holding.VALIDATED))
+        for index in indices:
+            rng, links = np.random.default_rng([*seed, index]), self.data.links(index)
+            first = self.drawn(index, links[0], rng)
+            cells = _holding.cells(first.whole, self.hold_out, self.crop)
+            is_cropped = self.crop and (self._side(first) or first.whole != self._grid(first.sides))
+            cells = cells[: math.ceil(_holding.VALIDATED / len(indices))] if is_cropped else cells[:1]
+            # Shots are taken each way round, so that a difference in their noise cancels.
+            for number, cell in enumerate(cells if len(cells) > 1 else [*cells] * len(links)):
+                draw = self.drawn(index, links[number % len(links)], rng, cell)
+                if side := self._side(draw):
+                    scale = 1 if draw.link.frames else draw.sides.operator.scale
+                    cell = tuple(slice(span.start // scale, span.stop // scale) for span in cell)
+                    draw = draw._replace(window=_holding.around(cell, draw.sides.shape, side))
+                yield draw
+
+    def whole(self, seed: Sequence[int]) -> Iterator[Draw]:
+        """Every observation, for validation."""
+        for index in self.data.usable():
+            rng = np.random.default_rng([*seed, index, 1])
+            for link in self.data.links(index):
+                yield self.drawn(index, link, rng)
+
+    def captures(self, seed: int) -> list[Capture]:
+        """Those of the first items."""
+        indices = itertools.islice(self.data.usable(), _PROBED)
+        draws = (self.drawn(i, self.data.links(i)[0], np.random.default_rng([seed, i])) for i in indices)
+        return [self.measure(draw).capture for draw in draws]
+
+    def _request(self, sides: Sides, noise: NoiseLike | None) -> Request:
+        options = self.description | Options(noise=noise)
+        return make_request(sides.shape, len(sides.observed), sides.operator, options)
 
     def _range(self, item: Clean, index: int) -> Statistics | None:
         """The range of the whole degraded image, in whose units `restore` would meet a crop."""
@@ -170,104 +235,119 @@ class Source:
             return None
         if index not in self._ranges:
             pair = _degraded(*item, np.random.default_rng(index))
-            raw, _ = _bands(pair)
-            found = gather(self._request(pair, raw), raw)
+            sides = sides_of(pair)
+            found = gather(self._request(sides, pair.noise), sides.read())
             self._ranges[index] = Statistics(found.low, found.top, [])
         return self._ranges[index]
 
-    def _measure(self, index: int, pair: Pair, raw: Bands) -> _Measured:
-        """A pair is measured once, and a fresh degradation each time."""
-        if index in self._measured:
-            return self._measured[index]
-        item, request, scene = self.item(index), self._request(pair, raw), None
-        if isinstance(item, Clean):
-            # The kernel that has just made the image needs no checking, and a `Degradation` adds no defects.
-            is_sought = request.find_defects and type(item.degradation) is not Degradation
-            request = dataclasses.replace(request, trust_kernel=True, find_defects=is_sought)
-            scene = self._range(item, index)
-        found = gather(request, raw)
-        capture = calibrate(request, found, scene)
+    def measure(self, draw: Draw) -> _Measured:
+        """An observation is measured once, and a fresh degradation each time."""
+        key = draw.index, draw.link.frames[0] if draw.link.frames else 0
+        if key in self._measured:
+            return self._measured[key]
+        item, raw, scene = self.data[draw.index], draw.sides.read(), None
+        with self.data.naming(draw.index):
+            request = self._request(draw.sides, draw.noise)
+            if isinstance(item, Clean):
+                # The kernel that made the image needs no checking, and a `Degradation` adds no defects.
+                is_sought = request.find_defects and type(item.degradation) is not Degradation
+                request = dataclasses.replace(request, trust_kernel=True, find_defects=is_sought)
+                scene = self._range(item, draw.index)
+            if isinstance(draw.link.kernel, Capture):
+                capture = overridden(draw.link.kernel, self.description | Options(noise=request.noise))
+                found = gather(Request.of(capture), raw, curve=capture.tone_curve)
+                if capture.operator.is_local:
+                    capture = adapted(capture, found.decoded(capture.tone_curve).levels)
+            else:
+                capture = calibrate(request, found := gather(request, raw), scene)
+            white = []
+            if draw.sides.target is None:
+                white = _sure.white_shares(self.model, raw, capture, is_stated=draw.noise is not None)
         has_defects = found.detection is not None and any(x is not None for x in found.detection.defects)
-        measured = _Measured(capture, has_defects)
-        if isinstance(item, Pair):
-            self._measured[index] = measured
+        measured = _Measured(capture, has_defects, white)
+        if not isinstance(item, Clean):
+            self._measured[key] = measured
         return measured
 
-    def is_dispatched(self, seed: int) -> bool:
-        """Whether `restore` would give any of the first items to another model."""
+    def target(
+        self, draw: Draw, capture: Capture, is_held_out: bool
+    ) -> tuple[Bands | None, np.ndarray | None]:
+        """The target in linear intensity, with NaN where the loss must not look, and its `shift`."""
+        sides, link, shift = draw.sides, draw.link, None
+        if sides.target is None:
+            return None, None
+        if link.frames is None:
+            target = capture.tone_curve.decode(link.truth(sides, draw.window))
+        else:
+            target, shift = link.other_shot(sides, draw.window or tuple(slice(0, n) for n in sides.shape))
+            own, target = map(capture.tone_curve.decode, (sides.read(draw.window or ()), target))
+            target = _without_transients(target, own, capture)
+        return np.where(self.held(draw) == is_held_out, target, np.nan), shift
 
-        def capture(index: int) -> Capture:
-            pair = self.drawn(index, np.random.default_rng([seed, index]))
-            return self._measure(index, pair, _bands(pair)[0]).capture
+    def observed(self, draw: Draw, rng: np.random.Generator, is_held_out: bool = False) -> list[Example]:
+        """An example for each group of bands."""
+        target, shift = self.target(draw, self.measure(draw).capture, is_held_out)
+        return self.examples_of(draw, draw.sides.read(draw.window or ()), target, shift, rng, is_held_out)
 
-        return can_dispatch(self.model) and any(
-            specialist(self.model, capture(index)) for index in range(min(len(self.data), _PROBED))
-        )
-
-    def examples(self, index: int, seed: Sequence[int]) -> list[Example]:
-        """One item, cropped, degraded and observed. Bands that are restored apart are each an example."""
-        rng = np.random.default_rng([*seed, 1])
-        pair = self.drawn(index, rng)
-        try:
-            raw, clean = _bands(pair)
-            capture, has_defects = self._measure(index, pair, raw)
-        except ValueError as error:
-            raise ValueError(f"item {index}: {error}") from error
-        examples = []
+    def examples_of(
+        self,
+        draw: Draw,
+        raw: Bands,
+        target: Bands | None,
+        shift: np.ndarray | None,
+        rng: np.random.Generator,
+        is_held_out: bool = False,
+    ) -> list[Example]:
+        """The same, with these pixels in the draw's window."""
+        (capture, has_defects, white), examples = self.measure(draw), []
         for number, (bands, own) in enumerate(groups_for(self.model, capture)):
-            measured, key = _Measured(own, has_defects), (index, number)
-            if (
-                clean is None
-                and pair.noise is None
-                and key not in self._white
-                and not any(map(varies, own.noise))
-            ):
-                whole = own.operator.placed(corner(raw.shape[1:], raw.shape[1:]), raw.shape[1:])
-                self._white[key] = _white_share(observe(self.model, raw[bands], None, own, whole))
-            window = self._window(raw.shape[1:], own, rng) if index in self._measured else None
-            example = self._example(raw[bands], None if clean is None else clean[bands], measured, window)
+            clean = None if target is None else target[bands]
+            example = self._example(draw, raw[bands], clean, own, has_defects)
+            if target is None:
+                is_used = self.held(draw) == is_held_out
+                example = example._replace(scored=example.scored & is_used, white=white[number])
             examples.append(
-                example._replace(
-                    white=self._white.get(key, example.white), seed=np.int32(rng.integers(2**31))
-                )
+                example._replace(seed=np.int32(rng.integers(2**31)), shift=cast_lazily(shift, np.float32))
             )
         return examples
 
-    def _window(self, shape: Shape, capture: Capture, rng: np.random.Generator) -> Window | None:
-        """A random crop of a pair's data, or None for the whole."""
-        operator = capture.operator
-        if self.crop is None or not operator.is_local or max(shape) <= self.crop // operator.scale:
-            return None
-        return _window(shape, max(self.crop // operator.scale, 1), None, rng)
-
     def _example(
-        self, raw: Bands, clean: Bands | None, measured: _Measured, window: Window | None
+        self, draw: Draw, raw: Bands, clean: Bands | None, capture: Capture, has_defects: bool
     ) -> Example:
-        capture, operator, whole = measured.capture, measured.capture.operator, raw.shape[1:]
-        if window is not None:
-            raw, clean = raw[:, *window], None if clean is None else clean[:, *operator.image_window(window)]
-        shape = raw.shape[1:]
-        # A crop does not wrap around.
-        is_open = operator.is_local and (self.boundary == "open" or window is not None)
+        operator, window, shape, is_shot = (
+            capture.operator,
+            draw.window,
+            raw.shape[1:],
+            bool(draw.link.frames),
+        )
+        # Neither a crop nor a camera's frame wraps around.
+        is_open = operator.is_local and (self.data.boundary == "open" or window is not None or is_shot)
         grid = open_grid(shape, operator.extent) if is_open else shape
         starts = [span.start for span in window] if window else [0] * len(shape)
-        placed = operator.placed([a + x for a, x in zip(starts, corner(shape, grid), strict=True)], whole)
+        places = [a + x for a, x in zip(starts, corner(shape, grid), strict=True)]
         bands, defects = padded(raw, grid, np.nan), Defects()
-        if measured.has_defects:
+        if has_defects:
             bands, defects = find_defects(bands, operator, capture.tone_curve, shape)  # type: ignore[assignment]
-        observation = observe(self.model, bands, defects.outliers, capture, placed)
-        scored = np.isfinite(cropped(bands, shape))
+        observation = observe(
+            self.model, bands, defects.outliers, capture, operator.placed(places, draw.sides.shape)
+        )
+        scored = np.isfinite(cropped(bands, shape)) & ~np.isin(
+            raw, draw.link.match.fills[0] if draw.link.match else ()
+        )
         if defects.outliers is not None:
             scored &= cropped(defects.outliers.kept, shape) < 0.5
-        if not operator.is_local:
+        if not (operator.is_local or is_shot):
             scored = np.ones((len(raw), *operator.image_shape(shape)), bool)
-        units = observation.units
+        units, coverage = observation.units, np.float32(1)
         weights = along_bands(units.scale.min() / units.scale, scored).astype(np.float32)
         if clean is not None:
-            scored = cropped(repeated(scored, operator.scale, scored.ndim - 1), clean.shape[1:])
+            scored = repeated(scored, 1 if is_shot else operator.scale, scored.ndim - 1)
+            scored = cropped(scored, clean.shape[1:]) & np.isfinite(clean)
+            coverage = np.float32(np.isfinite(clean).mean() or 1)
             clean = np.where(scored, units.to_gray(clean) * weights, 0).astype(np.float32)
         floor = units.to_gray(capture.floor).astype(np.float32)
         # The loss is in gray levels, so it needs no unit that float32 might not hold.
         neutral = units._replace(offset=np.zeros(len(raw)), scale=np.ones(len(raw)))
         observation = dataclasses.replace(observation, units=cast_lazily(neutral, np.float32))
-        return Example(observation, clean, floor, scored, weights, np.ones(len(raw), np.float32), np.int32(0))
+        white = np.ones(len(raw), np.float32)
+        return Example(observation, clean, floor, scored, weights, white, np.int32(0), coverage, None)

@@ -8,9 +8,12 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from nlrd_jax._capture.record import Capture
 from nlrd_jax.core.model import Model
 from nlrd_jax.degradation import Degradation, Pair, with_unit_sum
 from nlrd_jax.learning._examples import Source
+from nlrd_jax.learning._links import Link
+from nlrd_jax.learning.shots import Shots
 from nlrd_jax.physics._convolution import Blur, as_operator
 from nlrd_jax.physics._noise import NoiseLike, as_noise
 
@@ -33,7 +36,7 @@ def _noise(noise: NoiseLike | None) -> list[ArrayLike]:
     )
 
 
-def _kernels(kernel: Blur) -> list[ArrayLike]:
+def _kernels(kernel: Blur | Capture) -> list[ArrayLike]:
     if kernel is None:
         return []
     operator = as_operator(kernel, 0)
@@ -45,12 +48,14 @@ def _kernels(kernel: Blur) -> list[ArrayLike]:
 def of_data(source: Source) -> dict[str, int]:
     """The images, the kernels and the noise. Every item is read once."""
     sums = {"data": 0, "kernel": 0, "noise": 0}
-    for index in range(len(source.data)):
-        item = source.item(index)
-        described: Pair | Degradation | None = None
+    for index in source.data.at_hand:
+        item = source.data[index]
+        described: Pair | Shots | Degradation | None = None
         images: list[object]
         if isinstance(item, Pair):
             images, described = [item.observed, item.clean, item.mask], item
+        elif isinstance(item, Shots):
+            images, described = [link.sides(item).observed for link in source.data.links(index)], item
         elif isinstance(item.degradation, Degradation):
             images, described = [item.image], item.degradation
         else:
@@ -58,16 +63,19 @@ def of_data(source: Source) -> dict[str, int]:
         kernel: list[object] = []
         noise: list[object] = []
         if described is not None:
-            kernel = [*_kernels(with_unit_sum(described.kernel))] or [None]
+            is_measured = isinstance(described.kernel, str)
+            kernel = [0] if is_measured else [*_kernels(with_unit_sum(described.kernel))] or [None]  # type: ignore[arg-type]
             noise = [*_noise(described.noise)]
         for name, arrays in zip(sums, (images, kernel, noise), strict=True):
             sums[name] = _checksum(arrays, sums[name])
-    if source.degradation is not None and not isinstance(source.degradation, Degradation):
+    if source.data.degradation is not None and not isinstance(source.data.degradation, Degradation):
         for draw in range(_DRAWS):
-            pair = source.drawn(draw % len(source.data), np.random.default_rng(draw))
+            index = draw % len(source.data)
+            links = source.data.links(index) or [Link(None)]
+            pair = source.drawn(index, links[0], np.random.default_rng(draw))
             # Half precision hides the rounding in which machines differ.
             for name, drawn in (
-                ("kernel", _kernels(pair.kernel)),
+                ("kernel", _kernels(pair.link.kernel)),
                 ("noise", _noise(pair.noise)),
             ):
                 sums[name] = _checksum((np.cbrt(x).astype(np.float16) for x in drawn), sums[name])

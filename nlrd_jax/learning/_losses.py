@@ -1,6 +1,5 @@
 """The loss of one example."""
 
-import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -11,87 +10,93 @@ from nlrd_jax import metrics
 from nlrd_jax._apply.observation import to_bands
 from nlrd_jax._apply.selection import PlaneModels
 from nlrd_jax._apply.solving import solve_planes
-from nlrd_jax._numerics import spectral, wiener
+from nlrd_jax._numerics import fill, spectral, wiener
 from nlrd_jax._numerics.arrays import along_bands
-from nlrd_jax._numerics.shapes import Field, Scalar
+from nlrd_jax._numerics.shapes import Data, Field, Scalar, Spectrum
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.core.solution import Status
+from nlrd_jax.learning import _sure
 from nlrd_jax.learning._examples import Example
-from nlrd_jax.physics._borders import cropped
+from nlrd_jax.physics._borders import cropped, padded
 
 Loss = Callable[[Array, Array], Array]
-
-# Each takes `(bands, *space)`.
-SUPERVISED: dict[str, Loss] = {
-    "mse": metrics.mse,
-    "log-mse": lambda restored, clean: jnp.log(metrics.mse(restored, clean) + 1e-3),
-    "ssim": lambda restored, clean: 1 - jax.vmap(metrics.ssim)(restored, clean).mean(),
-}
-NAMES = (*SUPERVISED, "sure")
+NAMES = ("mse", "log-mse", "ssim", "sure")
 
 
-def _risk(plane: Measurement, restored: Field, probe: Field, response: Field) -> Scalar:
-    """Stein's unbiased estimate of a plane's squared error, at the frequencies that the blur lets through.
+def _displaced(image: Field, shift: Array) -> Spectrum:
+    """The spectrum of the image, moved by a fraction of a pixel."""
+    pairs = zip(spectral.frequencies(image.shape), shift, strict=True)
+    phase = sum(omega.astype(image.dtype) * distance for omega, distance in pairs)
+    return spectral.fft(image) * jax.lax.complex(jnp.cos(phase), -jnp.sin(phase))
 
-    Plain SURE measures the error of `K u`, which is blind to amplified noise. Here that error is first
-    passed through a regularised inverse of `K`. `probe` has the noise's variance at each pixel.
-    """
-    if not plane.operator.is_convolution:
-        raise ValueError("the loss 'sure' needs a plain blur; give this operator clean images, and use 'mse'")
+
+def _deblurred(plane: Measurement, error: Data) -> Data:
+    """An error of `K u` under a regularised inverse of `K`, without which amplified noise would not count."""
     f = jnp.asarray(plane.f)
-    mask = jnp.ones(f.shape, bool) if plane.mask is None else plane.mask
-    otf = spectral.transfer_function(jnp.asarray(plane.operator.blurs[0]), f.shape)
-    inverse = wiener.inverse(otf, wiener.usual_weight(plane.noise / 4), f)
-
-    def unblurred(x: Field) -> Field:
-        return spectral.filtered(jnp.where(mask, x, 0), inverse)
-
-    misfit = jnp.sum(unblurred(spectral.filtered(restored, otf) - f) ** 2)
-    divergence = jnp.sum(unblurred(probe) * unblurred(spectral.filtered(response, otf)))
-    noise_alone = jnp.mean(probe**2, where=mask) * spectral.mean(spectral.abs2(inverse), f.shape)
-    return (misfit + 2 * divergence) / jnp.maximum(jnp.sum(mask), 1) - noise_alone
+    if (power := plane.operator.on_grid(f).data_power) is None:
+        return error
+    weight = wiener.usual_weight(plane.noise / 2)
+    # With this factor, the filter is 1 if there is no blur.
+    gain = jnp.sqrt(power) * wiener.normal(power, weight, f) ** -1 * (1 + weight * spectral.laplacian(f))
+    return cropped(spectral.filtered(padded(error, f.shape), gain), error.shape)
 
 
-def _sure(models: PlaneModels, example: Example, restored: Array) -> Scalar:
-    """The divergence is estimated with one random probe."""
-    observation, nudge = example.observation, 0.1
-    planes, count = observation.planes, len(observation.leading)
-    signs = jax.random.rademacher(jax.random.key(example.seed), restored.shape, restored.dtype)
-    probes = [
-        sign * white * (plane.noise if plane.local_noise is None else plane.local_noise)
-        for sign, white, plane in zip(signs, example.white, planes, strict=True)
-    ]
-    nudged = tuple(
-        plane._replace(f=plane.f + nudge * probe) for plane, probe in zip(planes, probes, strict=True)
+def _compared(example: Example, planes: Array) -> Array:
+    """What stands beside the target in the loss. It equals the target where that is not scored."""
+    seen, clean = example.observation, jnp.asarray(example.clean)
+    gray = to_bands(planes, seen.units, seen.highlights, seen.points)
+    gray = jnp.maximum(gray, along_bands(example.floor, gray))
+    if example.shift is None:
+        return jnp.where(example.scored, cropped(gray, clean.shape[1:]) * example.weights, clean)
+    # The result is moved to meet the other shot, so that the noise of that shot stays as it was.
+    operator = seen.planes[0].operator.on_grid(jnp.asarray(seen.planes[0].f))
+    shift = operator.scale * jnp.asarray(example.shift)
+    return clean + _errors(example, [operator.forward(_displaced(band, shift)) for band in gray])
+
+
+def _errors(example: Example, predicted: list[Data]) -> Array:
+    """How each band differs from the other shot."""
+    clean = jnp.asarray(example.clean)
+    errors = jnp.where(
+        example.scored, cropped(jnp.stack(predicted), clean.shape[1:]) * example.weights - clean, 0
     )
-    again = solve_planes(
-        models, dataclasses.replace(observation, leading=nudged[:count], steered=nudged[count:])
-    )
-    responses = (jnp.stack([solution.u for solution in again]) - restored) / nudge
-    return jnp.sum(jnp.stack(list(map(_risk, planes, restored, probes, responses))))
+    return jnp.stack([_deblurred(example.observation.planes[0], error) for error in errors])
+
+
+@jax.jit
+def noise_of_target(example: Example) -> Scalar:
+    """The part of the "mse" between shots that no model can lower: half their squared difference."""
+    seen, shift = example.observation, jnp.asarray(example.shift)
+    mask = jnp.asarray(1 if seen.planes[0].mask is None else seen.planes[0].mask, seen.planes[0].f.dtype)
+    planes = [fill.interpolate(jnp.asarray(x.f), jnp.broadcast_to(mask, x.f.shape)) for x in seen.planes]
+    moved = [spectral.ifft(_displaced(x, shift), x.shape) for x in seen.units.from_planes(jnp.stack(planes))]
+    return jnp.mean(_errors(example, moved) ** 2) / example.coverage / 2
+
+
+def _supervised(loss: str | Loss, example: Example, restored: Array) -> Scalar:
+    clean = jnp.asarray(example.clean)
+    if callable(loss):
+        return loss(restored[0], clean[0]) if len(clean) == 1 else loss(restored, clean)
+    if loss == "ssim":
+        return (1 - jax.vmap(metrics.ssim)(restored, clean).mean()) / example.coverage
+    error = metrics.mse(restored, clean) / example.coverage
+    return error if loss == "mse" else jnp.log(error + 1e-3)
 
 
 def example_loss(loss: str | Loss, models: PlaneModels, example: Example) -> Scalar:
     """The loss on one example; NaN if a solve is unstable."""
+    if example.shift is not None and loss in ("ssim", "sure"):
+        raise ValueError(f"the loss {loss!r} is biased by the noise of another shot; use 'mse' or 'log-mse'")
     solutions = solve_planes(models, example.observation)
     planes = jnp.stack([solution.u for solution in solutions])
     if loss == "sure":
-        value = _sure(models, example, planes)
+        value = _sure.estimate(
+            models, example.observation, planes, example.scored, example.white, example.seed
+        )
     elif example.clean is None:
         raise ValueError("a pair has no clean image; give it one, or train without with loss='sure'")
     else:
-        clean = jnp.asarray(example.clean)
-        gray = to_bands(
-            planes, example.observation.units, example.observation.highlights, example.observation.points
-        )
-        restored = (
-            cropped(jnp.maximum(gray, along_bands(example.floor, gray)), clean.shape[1:]) * example.weights
-        )
-        restored = jnp.where(example.scored, restored, clean)
-        if isinstance(loss, str):
-            value = SUPERVISED[loss](restored, clean)
-        else:
-            value = loss(restored[0], clean[0]) if len(clean) == 1 else loss(restored, clean)
+        value = _supervised(loss, example, _compared(example, planes))
     if jnp.ndim(value) != 0:
         raise ValueError(f"the loss has shape {jnp.shape(value)}; reduce it to one number")
     unstable = jnp.stack([solution.status == int(Status.UNSTABLE) for solution in solutions]).any()

@@ -1,6 +1,6 @@
-"""The optimiser's update, compiled once however many runs use it."""
+"""The optimiser's update, compiled once for each optimiser."""
 
-import collections
+import functools
 from collections.abc import Callable, Hashable
 
 import jax
@@ -11,9 +11,6 @@ from nlrd_jax._numerics.shapes import AnyArray, Number
 
 Free = dict[str, AnyArray]
 Update = Callable[..., tuple[Free, optax.OptState]]
-
-_KEPT = 32
-_compiled: collections.OrderedDict[Hashable, jax.stages.Compiled] = collections.OrderedDict()
 
 
 def default_optimizer(updates: Number, learning_rate: Number) -> optax.GradientTransformation:
@@ -28,40 +25,26 @@ def default_optimizer(updates: Number, learning_rate: Number) -> optax.GradientT
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule, b2=0.99))
 
 
-def _by_program(function: Update) -> Update:
-    """`jit`, keyed by the program rather than the function, since each `optax.adam(0.1)` is a new one."""
-    lowered_for: dict[Hashable, jax.stages.Compiled] = {}
+def _updated(
+    optimizer: optax.GradientTransformation | None,
+    settings: tuple[Number, Number],
+    free: Free,
+    state: optax.OptState,
+    gradient: Free,
+    loss: Number,
+    reach: Number,
+) -> tuple[Free, optax.OptState]:
+    chosen = optax.with_extra_args_support(optimizer or default_optimizer(*settings))
+    change, state = chosen.update(gradient, state, free, value=loss)
+    return optax.apply_updates(free, jax.tree.map(lambda x: reach * x, change)), state
 
-    def call(*args: object) -> tuple[Free, optax.OptState]:
-        leaves, structure = jax.tree.flatten(args)
-        signature = structure, *map(jax.typeof, leaves)
-        if signature not in lowered_for:
-            lowered = jax.jit(function).lower(*args)
-            key = signature, lowered.as_text()
-            if key not in _compiled:
-                _compiled[key] = lowered.compile()
-            lowered_for[signature] = _compiled[key]
-            if len(_compiled) > _KEPT:
-                _compiled.popitem(last=False)
-        return lowered_for[signature](*args)
 
-    return call
+@functools.lru_cache(32)
+def _compiled(optimizer: optax.GradientTransformation | None) -> Update:
+    return jax.jit(functools.partial(_updated, optimizer))
 
 
 def updater(optimizer: optax.GradientTransformation | None, updates: int, learning_rate: float) -> Update:
     """A function of `(free, state, gradient, loss, reach)` that gives the next `free` and `state`."""
-
-    def update(
-        settings: tuple[Number, Number],
-        free: Free,
-        state: optax.OptState,
-        gradient: Free,
-        loss: Number,
-        reach: Number,
-    ) -> tuple[Free, optax.OptState]:
-        chosen = optax.with_extra_args_support(optimizer or default_optimizer(*settings))
-        change, state = chosen.update(gradient, state, free, value=loss)
-        return optax.apply_updates(free, jax.tree.map(lambda x: reach * x, change)), state
-
-    compiled = _by_program(update)
-    return lambda *args: compiled((updates, learning_rate), *args)
+    make = _compiled if isinstance(optimizer, Hashable) else _compiled.__wrapped__
+    return functools.partial(make(optimizer), (updates, learning_rate))

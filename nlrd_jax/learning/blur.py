@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from scipy import ndimage
 
 from nlrd_jax._apply.selection import models_for, with_its_points
 from nlrd_jax._numerics import spectral
@@ -19,7 +20,9 @@ from nlrd_jax.core.solution import Status
 from nlrd_jax.degradation import Pair
 from nlrd_jax.errors import DivergenceError
 from nlrd_jax.io._atomic import PathLike
+from nlrd_jax.learning._data import Dataset
 from nlrd_jax.learning._examples import Source
+from nlrd_jax.learning._links import link_pair
 from nlrd_jax.learning._updates import default_optimizer
 from nlrd_jax.model_files import resolve
 from nlrd_jax.physics._borders import cropped
@@ -58,27 +61,40 @@ def _descend(
         raise ValueError(
             f"a kernel of shape {extent} is too large to learn from this pair; use a larger image"
         )
-    if not np.isfinite(np.asarray(pair.clean, float)).all() or not np.isfinite(pair.observed).all():
-        raise ValueError("the calibration pair is not finite; crop both images to where they are")
+    if not (links := link_pair(pair, "the pair", boundary, extent)):
+        raise ValueError("the clean image has no values; give the sharp image of the same scene")
     # The box only sets how far an open border is padded, so nothing may be inferred from it.
-    noise = estimate_noise(pair.observed) if pair.noise is None else pair.noise
-    pair = dataclasses.replace(pair, kernel=np.ones(extent), noise=noise)
-    model = with_its_points(models_for(model, len(extent), 1).luminance)
-    (example,) = Source(
-        model, [pair], None, None, boundary, {"find_defects": False, "trust_kernel": True}
-    ).examples(0, [0])
+    link, model = (
+        links[0]._replace(kernel=np.ones(extent)),
+        with_its_points(models_for(model, len(extent), 1).luminance),
+    )
+    sides = link.sides(pair)
+    observed = np.where(
+        np.isin(sides.read(), link.match.fills[0] if link.match else ()), np.nan, sides.read()
+    )
+    noise = estimate_noise(observed[0]) if pair.noise is None else pair.noise
+    pair = Pair(observed[0], pair.clean, link.kernel, noise=noise)
+    source = Source(
+        model, Dataset([pair], None, boundary), None, {"find_defects": False, "trust_kernel": True}
+    )
+    rng = np.random.default_rng(0)
+    (example,) = source.observed(source.drawn(0, link, rng), rng)
     assert example.clean is not None
-    (plane,), clean = example.observation.leading, example.clean[0]
+    (plane,), clean, scored = example.observation.leading, example.clean[0], example.scored[0]
     blurred = cropped(plane.f, clean.shape)
-    # With open borders, the blur at the rim came from pixels that the sharp image does not hold.
-    inner = () if boundary == "periodic" else tuple(slice(k // 2, -(k // 2) or None) for k in extent)
+    # The blur near a gap or an open border came from pixels that the sharp image does not hold.
+    inner = ndimage.minimum_filter(scored, extent, mode="wrap" if boundary == "periodic" else "constant")
+    if not inner.any():
+        raise ValueError(
+            "every pixel lies within a kernel's reach of a gap; fill the gaps, or use a smaller size"
+        )
 
     def loss(free: Free) -> Array:
         kernel = make(free)
         solution = run(model, plane._replace(operator=Convolution(kernel)))
-        restoring = jnp.mean((cropped(solution.u, clean.shape) - clean) ** 2)
+        restoring = jnp.mean((cropped(solution.u, clean.shape) - clean) ** 2, where=scored)
         misfit = spectral.convolve(jnp.asarray(clean), kernel) - blurred
-        blurring = jnp.mean(misfit[inner] ** 2)
+        blurring = jnp.mean(misfit**2, where=inner)
         total = jnp.log(restoring + 1e-3) + consistency * jnp.log(blurring + 1e-3)
         return jnp.where(solution.status == int(Status.UNSTABLE), jnp.nan, total)
 
@@ -118,7 +134,8 @@ def fit_kernel(
 
     Args:
         observed: The blurred gray image.
-        clean: The same scene, sharp and aligned.
+        clean: The same scene, sharp. It is registered and matched in brightness, as in `fit`, so that the
+            kernel is centred. An irregular kernel that fits in `size` keeps the shift instead.
         consistency: The weight of the error of `kernel * clean` beside that of the restored image.
             At 0 the kernel is whichever restores best, which need not be the physical one.
     """
@@ -127,7 +144,7 @@ def fit_kernel(
     def make(logits: Array) -> Array:
         return jax.nn.softmax(logits, axis=None)
 
-    pair, start = Pair(observed, clean, None, noise=noise), jnp.zeros((size,) * np.ndim(observed))
+    pair, start = Pair(observed, clean, "auto", noise=noise), jnp.zeros((size,) * np.ndim(observed))
     logits, history = _descend(
         pair, make, start, default_optimizer(updates, 0.3), updates, model, boundary, consistency
     )
@@ -166,7 +183,7 @@ def fit_blur(
     def make(free: dict[str, Array]) -> Array:
         return family(**values(free), size=size)
 
-    pair = Pair(observed, clean, None, noise=noise)
+    pair = Pair(observed, clean, "auto", noise=noise)
     free = {
         name: (jnp.deg2rad if name == "angle" else jnp.log)(jnp.asarray(x, float))
         for name, x in start.items()

@@ -61,13 +61,13 @@ def widest(kernels: Sequence[AnyArray]) -> np.ndarray:
     return min(map(np.asarray, kernels), key=lambda kernel: np.sum(kernel**2))
 
 
-def lies_within(kernel: np.ndarray, shape: Shape) -> bool:
-    """Whether nine tenths of a kernel's light lies in its middle. A PSF may be saved with wide wings."""
+def lies_within(kernel: np.ndarray, shape: Shape, share: float = 0.9) -> bool:
+    """Whether this share of a kernel's light lies in its middle. A PSF may be saved with wide wings."""
     middle = tuple(
         slice(max(k // 2 - n // 2, 0), k // 2 + (n + 1) // 2)
         for k, n in zip(kernel.shape, shape, strict=True)
     )
-    return bool(np.abs(kernel[middle]).sum() > 0.9 * np.abs(kernel).sum())
+    return bool(np.abs(kernel[middle]).sum() > share * np.abs(kernel).sum())
 
 
 def half_width(kernel: np.ndarray) -> float:

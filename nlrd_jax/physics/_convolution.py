@@ -80,13 +80,14 @@ class Convolution(Operator):
         return spectral.times(1 / wiener.normal(self.power, weight, f), jnp.conj(self.otf) * f_hat)
 
 
-def as_operator(kernel: Blur, ndim: int) -> Operator:
+def as_operator(kernel: object, ndim: int) -> Operator:
     """An operator from whatever stands for one. `ndim` is the number of axes that no blur has."""
-    if isinstance(kernel, Operator):
-        return kernel
+    # A `Capture` stands for its blur.
+    if isinstance(operator := getattr(kernel, "operator", kernel), Operator):
+        return operator
     if isinstance(kernel, str):
         raise ValueError(
             f"the kernel is the text {kernel!r}; pass an array, such as estimate_kernel(image) or "
             "io.read_kernel(path)"
         )
-    return Convolution(np.ones((1,) * ndim) if kernel is None else checked_kernel(kernel))
+    return Convolution(np.ones((1,) * ndim) if kernel is None else checked_kernel(kernel))  # type: ignore[arg-type]

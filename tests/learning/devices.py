@@ -22,12 +22,12 @@ def learned():
 def compiled_programs():
     from nlrd_jax._apply.selection import PlaneModels
     from nlrd_jax._numerics.devices import mesh_of
-    from nlrd_jax.learning import _batches, _examples, _losses
+    from nlrd_jax.learning import _batches, _data, _examples, _losses
     from nlrd_jax.sharding import Batch, sharded_solve
 
     gradient = jax.grad(lambda model, example: _losses.example_loss("mse", PlaneModels(model), example))
     mean = _batches.BatchMean(gradient, mesh_of(jax.devices()))
-    batch = _examples.Source(nlrd.NLRD(), [np.eye(32)], nlrd.Degradation(KERNEL), None, "periodic").batch(
+    batch = _examples.Source(nlrd.NLRD(), _data.Dataset([np.eye(32)], nlrd.Degradation(KERNEL)), None).batch(
         2, [0]
     )
     stacks = [_batches.stacked(items, mean.mesh) for items in (batch, [np.float32(0.5)] * 2)]

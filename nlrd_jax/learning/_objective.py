@@ -1,0 +1,80 @@
+"""The mean loss of a batch, as a function of a model's free parameters."""
+
+import functools
+from collections.abc import Hashable, Sequence
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from nlrd_jax._apply.selection import PlaneModels, models_for
+from nlrd_jax._apply.solving import solve_planes
+from nlrd_jax._numerics.arrays import cast
+from nlrd_jax._numerics.compiling import Options
+from nlrd_jax._numerics.shapes import Number
+from nlrd_jax.core._running import bare
+from nlrd_jax.core.model import Model
+from nlrd_jax.learning import _losses
+from nlrd_jax.learning._batches import BatchMean
+from nlrd_jax.learning._constraints import constrain
+from nlrd_jax.learning._examples import Example
+from nlrd_jax.learning._updates import Free
+
+
+@functools.lru_cache(32)
+def _means(loss: str | _losses.Loss, mesh: Mesh, options: Options) -> tuple[BatchMean, BatchMean]:
+    """The loss with its gradient, and alone. They are kept, so that another run compiles nothing."""
+
+    def objective(free: Free, fixed: tuple[Model, PlaneModels], example: Example) -> jax.Array:
+        start, models = fixed
+        return _losses.example_loss(loss, models.replacing(constrain(start, free)), example)
+
+    return (
+        BatchMean(
+            lambda shared, example: jax.value_and_grad(objective)(shared[0], shared[1:], example),
+            mesh,
+            options,
+        ),
+        BatchMean(lambda shared, example: objective(shared[0], shared[1:], example), mesh, options),
+    )
+
+
+class Objective:
+    """What `fit` minimises. The parameters that are not free stay those of `start`."""
+
+    def __init__(self, start: Model, loss: str | _losses.Loss, mesh: Mesh) -> None:
+        # A loss that cannot be hashed cannot be recognised again.
+        make = _means if isinstance(loss, Hashable) else _means.__wrapped__
+        self._with_gradient, self._alone = make(loss, mesh, start.traits.compiler_options)
+        self.start, self._fixed = start, jax.device_get(cast(bare(start), np.float32))
+        self._known: dict[tuple[int, int], PlaneModels] = {}
+
+    def _models(self, batch: Sequence[Example]) -> PlaneModels:
+        ndim, bands = key = batch[0].scored.ndim - 1, max(len(example.scored) for example in batch)
+        if ndim not in self.start.dimensions:
+            raise ValueError(
+                f"a {type(self.start).__name__} model cannot learn from {ndim}-D data; give each item or the "
+                "Degradation a channel_axis if one axis holds colour, or start from 'tuned'"
+            )
+        if key not in self._known:
+            models = PlaneModels(*(x and bare(x) for x in models_for(self.start, ndim, bands)))  # type: ignore[arg-type]
+            self._known[key] = jax.device_get(cast(models, np.float32))
+        return self._known[key]
+
+    def value(self, free: Free, batch: Sequence[Example]) -> float:
+        return float(self._alone((free, self._fixed, self._models(batch)), batch))
+
+    def value_and_gradient(self, free: Free, batch: Sequence[Example]) -> tuple[Number, Free]:
+        return self._with_gradient((free, self._fixed, self._models(batch)), batch)  # type: ignore[no-any-return]
+
+    def diagnosis(self, free: Free, batch: Sequence[Example]) -> str:
+        """The likely cause of an update that was skipped, and its remedy."""
+        models = self._models(batch).replacing(constrain(self.start, free))
+        solution = solve_planes(models, batch[0].observation)[0]
+        if solution.tau > solution.tau_limit:
+            return f"The model is {solution.message}"
+        return (
+            "The loss or its gradient was not finite, or the gradient exploded; check the data and the loss, "
+            "lower the learning rate, or use scheme='stabilised' or "
+            f"tau at most {1 / (2 * solution.u.ndim):.3g}"
+        )
