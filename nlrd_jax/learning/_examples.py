@@ -13,6 +13,7 @@ from nlrd_jax._apply.pipeline import Defects, find_defects
 from nlrd_jax._apply.selection import groups_for
 from nlrd_jax._capture.levels import adapted
 from nlrd_jax._capture.record import Capture
+from nlrd_jax._capture.units import Units
 from nlrd_jax._estimate.calibration import calibrate
 from nlrd_jax._estimate.request import Options, Request, make_request
 from nlrd_jax._estimate.statistics import Statistics, gather
@@ -43,6 +44,7 @@ class Example(NamedTuple):
         white: For each plane, the white share of its noise, if there is no target.
         coverage: The share of the pixels that have a target and belong to this side of the split.
         shift: If the target is another shot, the fraction of a pixel by which it is displaced.
+        is_partial: True if that shot is blurred, and so shows only part of the scene; otherwise None.
     """
 
     observation: Observation
@@ -53,7 +55,8 @@ class Example(NamedTuple):
     white: AnyArray
     seed: AnyArray | np.integer
     coverage: AnyArray | np.floating
-    shift: AnyArray | None
+    shift: AnyArray | None = None
+    is_partial: np.bool_ | None = None
 
 
 class _Measured(NamedTuple):
@@ -101,6 +104,14 @@ def _degraded(image: np.ndarray, degradation: Degrader, rng: np.random.Generator
         return degradation(clean, rng)
     pair = degradation(np.where(known, clean, clean[known].mean() if known.any() else 0), rng)
     return dataclasses.replace(pair, mask=known if pair.mask is None else known & pair.mask)
+
+
+def loss_scale(units: Units, is_shot: bool) -> float:
+    """What an error in the image's units is multiplied by in the loss.
+
+    It gives gray levels; but for shots, standard deviations of the noise, or the noisiest scene would decide.
+    """
+    return float(units.scale.min() / (units.noise if is_shot else 1))
 
 
 def _without_transients(other: Bands, own: Bands, capture: Capture) -> Bands:
@@ -202,9 +213,11 @@ class Source:
             first = self.drawn(index, links[0], rng)
             cells = _holding.cells(first.whole, self.hold_out, self.crop)
             is_cropped = self.crop and (self._side(first) or first.whole != self._grid(first.sides))
-            cells = cells[: math.ceil(_holding.VALIDATED / len(indices))] if is_cropped else cells[:1]
             # Shots are taken each way round, so that a difference in their noise cancels.
-            for number, cell in enumerate(cells if len(cells) > 1 else [*cells] * len(links)):
+            ways, cells = min(len(links), 2), cells if is_cropped else cells[:1]
+            count = min(len(cells) * len(links) // ways, math.ceil(_holding.VALIDATED / len(indices) / ways))
+            for number in range(count * ways):
+                cell = cells[number // ways % len(cells)]
                 draw = self.drawn(index, links[number % len(links)], rng, cell)
                 if side := self._side(draw):
                     scale = 1 if draw.link.frames else draw.sides.operator.scale
@@ -339,7 +352,7 @@ class Source:
         if not (operator.is_local or is_shot):
             scored = np.ones((len(raw), *operator.image_shape(shape)), bool)
         units, coverage = observation.units, np.float32(1)
-        weights = along_bands(units.scale.min() / units.scale, scored).astype(np.float32)
+        weights = along_bands(loss_scale(units, is_shot) / units.scale, scored).astype(np.float32)
         if clean is not None:
             scored = repeated(scored, 1 if is_shot else operator.scale, scored.ndim - 1)
             scored = cropped(scored, clean.shape[1:]) & np.isfinite(clean)
@@ -350,4 +363,7 @@ class Source:
         neutral = units._replace(offset=np.zeros(len(raw)), scale=np.ones(len(raw)))
         observation = dataclasses.replace(observation, units=cast_lazily(neutral, np.float32))
         white = np.ones(len(raw), np.float32)
-        return Example(observation, clean, floor, scored, weights, white, np.int32(0), coverage, None)
+        is_partial = np.True_ if is_shot and math.prod(operator.extent) * operator.scale > 1 else None
+        return Example(
+            observation, clean, floor, scored, weights, white, np.int32(0), coverage, None, is_partial
+        )

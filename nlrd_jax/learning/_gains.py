@@ -10,7 +10,7 @@ import numpy as np
 from nlrd_jax._apply.selection import groups_for, selected, stand_in, units_for
 from nlrd_jax._numerics.devices import mesh_of
 from nlrd_jax.core.model import Model
-from nlrd_jax.learning._examples import Draw, Source
+from nlrd_jax.learning._examples import Draw, Source, loss_scale
 from nlrd_jax.learning._losses import noise_of_target
 from nlrd_jax.learning._objective import Objective
 from nlrd_jax.model_files import resolve
@@ -36,7 +36,7 @@ def _log_errors(model: Model, source: Source, draws: Sequence[Draw], is_held_out
         examples = dataclasses.replace(source, model=used).observed(draw, rng, is_held_out)
         for example, (_, own) in zip(examples, groups_for(used, capture), strict=True):
             # Relative to the item's first crop, so that no square overflows.
-            scale = float(units_for(used, own).scale.min())
+            scale = loss_scale(units_for(used, own), example.shift is not None)
             share = example.scored.sum() * (units.setdefault(draw.index, scale) / scale) ** 2
             floor = 0.0 if example.shift is None else float(noise_of_target(example))
             totals[draw.index] += share * np.array([objective.value({}, [example]), floor])

@@ -127,6 +127,25 @@ class Loop:
                     self._validate()
                     return
 
+    def _lead(self, first: Free, second: Free) -> float:
+        """By how many standard errors the first has the lower validation loss, over the examples."""
+        assert self.held_out is not None
+        value = self.objective.value
+        leads = [value(second, [x]) - value(first, [x]) for batch in self.held_out() for x in batch]
+        return float(np.mean(leads) / (np.std(leads) / len(leads) ** 0.5 + 1e-30))
+
+    def choose_under_noise(self, start: Free) -> None:
+        """Revise the best parameters, for a validation whose targets are noisy.
+
+        Its least value is partly luck. The last update, which the schedule has annealed, is taken unless it
+        is clearly worse than that, and the start is kept unless it is clearly beaten.
+        """
+        run = self.run
+        if self.best_update and run.best is not run.free and self._lead(run.best, run.free) < 2:
+            run.best, run.best_loss = run.free, run.validation[len(run.history)]
+        if self.best_update and not self._lead(run.best, start) > 1:
+            run.best, run.best_loss = start, run.validation[0]
+
     def chosen(self) -> Free:
         """The best parameters in validation, or else the last valid ones. It reports skipped updates."""
         run, made = self.run, len(self.run.history)

@@ -30,15 +30,31 @@ def _displaced(image: Field, shift: Array) -> Spectrum:
     return spectral.fft(image) * jax.lax.complex(jnp.cos(phase), -jnp.sin(phase))
 
 
+def _weight(plane: Measurement) -> Scalar:
+    """That of the Wiener filter which divides what a shot shows from what its blur hides."""
+    return wiener.usual_weight(plane.noise / 2)
+
+
 def _deblurred(plane: Measurement, error: Data) -> Data:
     """An error of `K u` under a regularised inverse of `K`, without which amplified noise would not count."""
-    f = jnp.asarray(plane.f)
+    f, weight = jnp.asarray(plane.f), _weight(plane)
     if (power := plane.operator.on_grid(f).data_power) is None:
         return error
-    weight = wiener.usual_weight(plane.noise / 2)
-    # With this factor, the filter is 1 if there is no blur.
-    gain = jnp.sqrt(power) * wiener.normal(power, weight, f) ** -1 * (1 + weight * spectral.laplacian(f))
+    # With the last factor, the filter is 1 if there is no blur.
+    gain = jnp.sqrt(power) / wiener.normal(power, weight, f) * (1 + weight * spectral.laplacian(f))
     return cropped(spectral.filtered(padded(error, f.shape), gain), error.shape)
+
+
+def _drift(example: Example, change: Array) -> Scalar:
+    """The mean square of a change to the planes, at the frequencies that the blur hides from other shots."""
+    plane, scored = example.observation.planes[0], jnp.asarray(example.scored)
+    operator = plane.operator.on_grid(jnp.asarray(plane.f))
+    hidden = 1 - operator.typical / wiener.normal(operator.typical, _weight(plane), change[0])
+    squares = jnp.stack([spectral.filtered(x, hidden) for x in change]) ** 2
+    size = jnp.sum(
+        cropped(squares, operator.image_shape(scored.shape[1:])).mean(tuple(range(1, squares.ndim)))
+    )
+    return size * jnp.mean(jnp.asarray(example.weights) ** 2)
 
 
 def _compared(example: Example, planes: Array) -> Array:
@@ -73,30 +89,36 @@ def noise_of_target(example: Example) -> Scalar:
     return jnp.mean(_errors(example, moved) ** 2) / example.coverage / 2
 
 
-def _supervised(loss: str | Loss, example: Example, restored: Array) -> Scalar:
+def _supervised(loss: str | Loss, example: Example, restored: Array, drift: Scalar | float) -> Scalar:
     clean = jnp.asarray(example.clean)
     if callable(loss):
-        return loss(restored[0], clean[0]) if len(clean) == 1 else loss(restored, clean)
+        return drift + (loss(restored[0], clean[0]) if len(clean) == 1 else loss(restored, clean))
     if loss == "ssim":
         return (1 - jax.vmap(metrics.ssim)(restored, clean).mean()) / example.coverage
-    error = metrics.mse(restored, clean) / example.coverage
+    error = metrics.mse(restored, clean) / example.coverage + drift
     return error if loss == "mse" else jnp.log(error + 1e-3)
 
 
-def example_loss(loss: str | Loss, models: PlaneModels, example: Example) -> Scalar:
-    """The loss on one example; NaN if a solve is unstable."""
+def example_loss(
+    loss: str | Loss, models: PlaneModels, example: Example, anchor: PlaneModels | None = None
+) -> Scalar:
+    """The loss on one example; NaN if a solve is unstable.
+
+    Where a blur hides the scene from another shot, the result is held near that of the `anchor`.
+    """
     if example.shift is not None and loss in ("ssim", "sure"):
         raise ValueError(f"the loss {loss!r} is biased by the noise of another shot; use 'mse' or 'log-mse'")
-    solutions = solve_planes(models, example.observation)
+    seen, solutions = example.observation, solve_planes(models, example.observation)
     planes = jnp.stack([solution.u for solution in solutions])
     if loss == "sure":
-        value = _sure.estimate(
-            models, example.observation, planes, example.scored, example.white, example.seed
-        )
+        value = _sure.estimate(models, seen, planes, example.scored, example.white, example.seed)
     elif example.clean is None:
         raise ValueError("a pair has no clean image; give it one, or train without with loss='sure'")
+    elif anchor is None or example.is_partial is None:
+        value = _supervised(loss, example, _compared(example, planes), 0.0)
     else:
-        value = _supervised(loss, example, _compared(example, planes))
+        change = planes - jnp.stack([solution.u for solution in solve_planes(anchor, seen)])
+        value = _supervised(loss, example, _compared(example, planes), _drift(example, change))
     if jnp.ndim(value) != 0:
         raise ValueError(f"the loss has shape {jnp.shape(value)}; reduce it to one number")
     unstable = jnp.stack([solution.status == int(Status.UNSTABLE) for solution in solutions]).any()

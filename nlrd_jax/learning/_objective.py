@@ -18,7 +18,7 @@ from nlrd_jax.learning import _losses
 from nlrd_jax.learning._batches import BatchMean
 from nlrd_jax.learning._constraints import constrain
 from nlrd_jax.learning._examples import Example
-from nlrd_jax.learning._updates import Free
+from nlrd_jax.learning._updates import Free, are_few
 
 
 @functools.lru_cache(32)
@@ -27,7 +27,9 @@ def _means(loss: str | _losses.Loss, mesh: Mesh, options: Options) -> tuple[Batc
 
     def objective(free: Free, fixed: tuple[Model, PlaneModels], example: Example) -> jax.Array:
         start, models = fixed
-        return _losses.example_loss(loss, models.replacing(constrain(start, free)), example)
+        # A few parameters cannot drift where no loss sees it, and a poor start would only hold them back.
+        anchor = None if are_few(free) else models
+        return _losses.example_loss(loss, models.replacing(constrain(start, free)), example, anchor)
 
     return (
         BatchMean(

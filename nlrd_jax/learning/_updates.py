@@ -13,6 +13,11 @@ Free = dict[str, AnyArray]
 Update = Callable[..., tuple[Free, optax.OptState]]
 
 
+def are_few(free: Free) -> bool:
+    """Whether these are the constants of an equation, rather than the weights of a network."""
+    return sum(leaf.size for leaf in free.values()) < 32
+
+
 def default_optimizer(updates: Number, learning_rate: Number) -> optax.GradientTransformation:
     """Adam with a short warm-up and a cosine decay. The arguments may be traced."""
 

@@ -24,7 +24,7 @@ from nlrd_jax.learning._data import Dataset, Degrader, Item, as_dataset
 from nlrd_jax.learning._examples import Example, Source
 from nlrd_jax.learning._loop import Loop, with_learned
 from nlrd_jax.learning._objective import Objective
-from nlrd_jax.learning._updates import default_optimizer, updater
+from nlrd_jax.learning._updates import are_few, default_optimizer, updater
 from nlrd_jax.learning.errors import ParameterErrors, parameter_errors
 from nlrd_jax.learning.shots import Shots
 from nlrd_jax.model_files import resolve
@@ -35,8 +35,6 @@ HOLD_OUT = 0.125
 _BATCH = 8
 # By the number of axes, the crop and the batch size for shots. These crops fill their padded grids.
 _FOR_SHOTS = {1: (2048, _BATCH), 2: (71, _BATCH), 3: (24, 4)}
-# A model with fewer numbers than this takes long steps.
-_FEW = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -214,8 +212,7 @@ def fit(
         validator = Source(
             start, as_dataset("validation", validation, degradation, boundary), None, description
         )
-    is_few = sum(leaf.size for leaf in free.values()) < _FEW
-    rate = float(learning_rate or (0.1 if is_few else 0.01 if has_shots else 0.003))
+    rate = float(learning_rate or (0.1 if are_few(free) else 0.01 if has_shots else 0.003))
     state = (optimizer or default_optimizer(updates, rate)).init(free)
     run, identity = Run(free, state, free, free, state), {}
     if checkpoint is not None:
@@ -234,6 +231,8 @@ def fit(
         run, objective, update, lambda n: source.batch(size, [seed, n]), held_out, validate_every, patience
     )
     loop.train(updates, save, checkpoint_every, callback)
+    if has_shots:
+        loop.choose_under_noise(free)
     learned = with_learned(start, loop.chosen())
     record = recipe | {"skipped": run.skipped, "parent": json.loads(start.provenance or "null")}
     if loop.best_update == 0:
