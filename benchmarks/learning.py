@@ -1,9 +1,10 @@
-"""What learning gains: without ground truth, by fine-tuning, and in recovering a blur."""
+"""What learning gains: without ground truth, by fine-tuning, and in recovering a blur; and its error bars."""
 
 import argparse
 import math
 
 import numpy as np
+from scipy import ndimage
 
 import nlrd_jax as nlrd
 from benchmarks.timing import row
@@ -26,6 +27,41 @@ def without_truth(share: float) -> None:
         row(
             name, blur, *(f"{x:.2f}" for x in (start, best, found)), f"{(found - start) / (best - start):.0%}"
         )
+
+
+def shots(share: float) -> None:
+    """Two shots of one scene teach, and a third is scored. Most of the noise is correlated."""
+    clean, rng = samples.centre(samples.load("camera"), 384 if share == 1 else 48), np.random.default_rng(0)
+
+    def shot(kernel: np.ndarray | None, noise: float) -> np.ndarray:
+        fine, coarse = (ndimage.gaussian_filter(rng.normal(size=clean.shape), width) for width in (0, 1))
+        grain = fine / 2 + 0.87 * coarse / coarse.std()
+        return nlrd.degrade(clean, kernel, noise=0, boundary="open") + noise * grain
+
+    row("start", "blur", "input", "start's result", "learned")
+    cases = ("balanced", None, 15), ("balanced", kernels.gaussian(1), 8), (nlrd.NLRD(), kernels.disk(3), 3)
+    for start, kernel, noise in cases if share == 1 else cases[2:]:
+        unseen, *frames = (shot(kernel, noise) for _ in range(3))
+        model = nlrd.fit(start, [nlrd.Shots(frames, kernel)], updates=math.ceil(200 * share)).model
+        results = [unseen, *(nlrd.restore(unseen, kernel, model=m) for m in (start, model))]
+        names = start if isinstance(start, str) else "NLRD()", "none" if kernel is None else kernel.shape
+        row(*map(str, names), *(f"{nlrd.psnr(x, clean):.2f}" for x in results))
+
+
+def error_bars(share: float) -> None:
+    clean, kernel = samples.load("camera")[100:164, 200:264], kernels.disk(2)
+    options = {"steps": 15, "updates": math.ceil(200 * share), "find_defects": False}
+    pairs = [
+        nlrd.Pair(nlrd.degrade(clean, kernel, noise=4, seed=seed), clean, kernel)
+        for seed in range(2 + int(28 * share))
+    ]
+    refits = [
+        nlrd.fit(nlrd.NLRD(), [pair], error_bars=pair is pairs[0] and share == 1, **options) for pair in pairs
+    ]
+    print(refits[0].errors)
+    for name in nlrd.NLRD.learned or ():
+        spread = np.std([getattr(x.model, name) for x in refits], ddof=1)
+        print(f"{name} has a spread of {spread:.2g} in {len(refits)} refits")
 
 
 def fine_tuning(share: float) -> None:
@@ -74,7 +110,7 @@ def blurs(share: float) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (without_truth, fine_tuning, blurs)}
+    parts = {part.__name__: part for part in (shots, error_bars, without_truth, fine_tuning, blurs)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--quick", action="store_true", help="only check that it runs")

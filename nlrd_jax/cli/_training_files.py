@@ -24,7 +24,6 @@ from nlrd_jax.learning._fingerprints import of_data
 from nlrd_jax.learning._gains import gains
 from nlrd_jax.learning.fitting import VALIDATION_STREAM
 from nlrd_jax.learning.shots import Shots
-from nlrd_jax.model_files import resolve
 from nlrd_jax.physics._convolution import Blur, as_operator
 from nlrd_jax.physics._noise import Noise
 from nlrd_jax.physics._operator import Operator
@@ -142,18 +141,16 @@ def differs_in_kernel(data: Dataset, model: Model, recipe: Header) -> bool:
     return "kernel" in recipe and recipe["kernel"] != of_data(Source(model, data, None))["kernel"]
 
 
-def describe_gains(
-    model: Model, others: dict[str, Model], data: Dataset, recipe: Header, is_validation: bool
-) -> list[str]:
-    """A line for the model's gain over each of the others, and over the default preset."""
-    others, seed = others | {"balanced": resolve("balanced")}, [recipe["seed"], VALIDATION_STREAM]
+def held_out_gains(
+    model: Model, others: Sequence[Model], data: Dataset, recipe: Header, is_validation: bool
+) -> tuple[list[float], str]:
+    """The model's gain over each of the others in decibels, and in words what that was measured on."""
+    seed = [recipe["seed"], VALIDATION_STREAM]
     source = Source(model, data, recipe["crop"] if recipe["hold_out"] else None, hold_out=recipe["hold_out"])
     draws = list(source.held_out(seed) if source.hold_out else itertools.islice(source.whole(seed), _SCORED))
     count = len({draw.index for draw in draws})
     place = "held-out parts of " if source.hold_out else ""
-    place += f"{count} of the {'validation' if is_validation else 'training'} scenes"
+    place += f"{count} {'validation' if is_validation else 'training'} scene{'s' * (count > 1)}"
     if draws[0].link.frames or draws[0].sides.target is None:
         place += ", estimated without ground truth"
-    found = gains(model, list(others.values()), source, draws)
-    names = [f"{name}, the default preset" if name == "balanced" else name for name in others]
-    return [f"gain over {name}: {gain:+.2f} dB, on {place}" for name, gain in zip(names, found, strict=True)]
+    return gains(model, others, source, draws), place

@@ -3,17 +3,51 @@
 import json
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from nlrd_jax.cli import _process, blurs, options, terminal
 
+if TYPE_CHECKING:
+    from nlrd_jax.core.model import Model
+    from nlrd_jax.learning._data import Dataset
+    from nlrd_jax.learning.fitting import FitResult
+
 
 def scalar_parameters(model: object, names: Iterable[str]) -> str:
-    """The named parameters that are single numbers, in one line."""
+    """The named parameters in one line, if they are all single numbers."""
     values = {name: getattr(model, name) for name in names}
-    return "  ".join(f"{name} {value:.4g}" for name, value in values.items() if isinstance(value, float))
+    are_numbers = all(isinstance(value, float) for value in values.values())
+    return "  ".join(f"{name} {value:.4g}" for name, value in values.items() if are_numbers)
+
+
+def _judged(
+    result: "FitResult", init: str, start: "Model", data: "Dataset", is_validation: bool, may_keep_start: bool
+) -> "Model":
+    """Say what was learned and what it gains, and choose the model to save."""
+    from nlrd_jax.cli._training_files import held_out_gains
+    from nlrd_jax.model_files import resolve
+
+    recipe, others = (
+        json.loads(result.model.provenance or "{}"),
+        {init: start, "balanced": resolve("balanced")},
+    )
+    for line in str(result.errors or scalar_parameters(result.model, recipe["learn"])).splitlines():
+        terminal.say(line)
+    with terminal.progress("scoring"):
+        gains, place = held_out_gains(result.model, list(others.values()), data, recipe, is_validation)
+    for name, gain in zip(others, gains, strict=True):
+        terminal.say(
+            f"gain over {name}{', the default preset' * (name == 'balanced')}: {gain:+.2f} dB, on {place}"
+        )
+    # Validation knows a start with a stopping rule only by a fixed number of its steps.
+    if may_keep_start and result.validation and round(gains[0], 2) < 0:
+        terminal.complain(
+            f"warning: training did not beat {init}, so that is what is saved; --steps keeps the result"
+        )
+        return start
+    return result.model
 
 
 def train(
@@ -127,7 +161,7 @@ def train(
     stated = options.parse_noise(noise)
     _process.start_jax()
     from nlrd_jax.cli._jobs.blurs import downsampling
-    from nlrd_jax.cli._training_files import Reading, describe_gains, differs_in_kernel
+    from nlrd_jax.cli._training_files import Reading, differs_in_kernel
     from nlrd_jax.io.values import noise_in_linear_light
     from nlrd_jax.learning._checkpoints import saved_recipe
     from nlrd_jax.learning._logs import write_log
@@ -182,14 +216,9 @@ def train(
             error_bars=error_bars,
         )
     write_log(result, table, plot, overwrite=overwrite)
-    save(result.model, output, overwrite=overwrite)
-    checkpoint.unlink()
-    recipe = json.loads(result.model.provenance or "{}")
     if len(result.history) < updates:
         terminal.say(f"stopped after {len(result.history)} updates, since validation had stopped improving")
-    for line in str(result.errors or scalar_parameters(result.model, recipe["learn"])).splitlines():
-        terminal.say(line)
-    with terminal.progress("scoring"):
-        lines = describe_gains(result.model, {init: start}, held_out or data, recipe, bool(held_out))
-    for line in (*lines, f"wrote {output} ({result.model.steps} steps), {table} and {plot}"):
-        terminal.say(line)
+    model = _judged(result, init, start, held_out or data, bool(held_out), may_keep_start=steps is None)
+    save(model, output, overwrite=overwrite)
+    checkpoint.unlink()
+    terminal.say(f"wrote {output} ({model.steps} steps), {table} and {plot}")

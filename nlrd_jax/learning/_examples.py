@@ -73,6 +73,7 @@ class Draw(NamedTuple):
     Attributes:
         origin: Where a clean image was cropped before it was degraded.
         whole: The shape of the observation before that.
+        cell: The one held-out cell that is scored, in validation.
     """
 
     index: int  # type: ignore[assignment]
@@ -82,6 +83,7 @@ class Draw(NamedTuple):
     origin: Sequence[int]
     whole: Shape
     window: Window | None = None
+    cell: Window | None = None
 
 
 def _window(shape: Shape, size: int | None, axis: int | None, rng: np.random.Generator) -> tuple[slice, ...]:
@@ -203,7 +205,9 @@ class Source:
         window = tuple(
             slice(a + origin, b + origin) for (a, b, _), origin in zip(spans, draw.origin, strict=True)
         )
-        return _holding.held(_holding.cells(draw.whole, self.hold_out, self.crop), window)
+        return _holding.held(
+            [draw.cell] if draw.cell else _holding.cells(draw.whole, self.hold_out, self.crop), window
+        )
 
     def held_out(self, seed: Sequence[int]) -> Iterator[Draw]:
         """Crops around the cells that are held out, shared evenly among the items."""
@@ -212,13 +216,12 @@ class Source:
             rng, links = np.random.default_rng([*seed, index]), self.data.links(index)
             first = self.drawn(index, links[0], rng)
             cells = _holding.cells(first.whole, self.hold_out, self.crop)
-            is_cropped = self.crop and (self._side(first) or first.whole != self._grid(first.sides))
             # Shots are taken each way round, so that a difference in their noise cancels.
-            ways, cells = min(len(links), 2), cells if is_cropped else cells[:1]
+            ways = min(len(links), 2)
             count = min(len(cells) * len(links) // ways, math.ceil(_holding.VALIDATED / len(indices) / ways))
             for number in range(count * ways):
                 cell = cells[number // ways % len(cells)]
-                draw = self.drawn(index, links[number % len(links)], rng, cell)
+                draw = self.drawn(index, links[number % len(links)], rng, cell)._replace(cell=cell)
                 if side := self._side(draw):
                     scale = 1 if draw.link.frames else draw.sides.operator.scale
                     cell = tuple(slice(span.start // scale, span.stop // scale) for span in cell)

@@ -32,6 +32,7 @@ from nlrd_jax.restoration.api import estimate_capture
 
 # Of a long series, this many pixels are used, in between 4 and 32 pairs of neighbours.
 _SERIES_PIXELS, _NEIGHBOURS = 2**21, (4, 32)
+_CUT, _COPY = "show different scenes", "are identical, or nearly, and would teach a model to keep the noise"
 
 
 class Sides(NamedTuple):
@@ -308,31 +309,27 @@ def link_shots(shots: Shots, name: str) -> list[Link]:
     first = _frame(shots, 0, kernel)
     count = min(int(np.clip(_SERIES_PIXELS / math.prod(first.shape), *_NEIGHBOURS)), len(frames) - 1)
     links: list[Link] = []
-    others = []
+    passed: dict[str, list[str]] = {_CUT: [], _COPY: []}
     for number in np.linspace(0, len(frames) - 2, count).round().astype(int).tolist():
         (a, a_fills), (b, b_fills) = (_scene(_frame(shots, number + i, kernel).observed) for i in (0, 1))
         if a.shape != b.shape:
             raise ValueError(f"has frames of the shapes {a.shape} and {b.shape}; crop them alike")
         found = match(a, b) if first.operator.is_local else Match.identity(len(a), a.ndim - 1)
         found = found._replace(fills=(a_fills + found.fills[0], b_fills + found.fills[1]))
-        which = f"{name}: frames {number + 1} and {number + 2}"
-        if found.misfit and not found.is_same_scene:
-            others.append(f"{which} show different scenes, so they are passed over")
-        elif _is_copy(a, b, found):
-            message = f"{which} are identical, or nearly, and would teach a model to keep the noise"
-            warnings.warn(f"{message}; they are passed over", DataWarning, stacklevel=2)
-        else:
-            if not found.is_same_scene:
-                message = f"{which} share no detail; check that they show one scene"
-                warnings.warn(message, DataWarning, stacklevel=2)
-            if not links:
-                _report(name, f"frame {number + 2}, against frame {number + 1},", found, first.shape)
-            links += [
-                Link(kernel, found, (number, number + 1)),
-                Link(kernel, _reversed(found), (number + 1, number)),
-            ]
-    if others and not links:
+        if (is_cut := found.misfit and not found.is_same_scene) or _is_copy(a, b, found):
+            passed[_CUT if is_cut else _COPY].append(f"{number + 1} and {number + 2}")
+            continue
+        if not links:
+            _report(name, f"frame {number + 2}, against frame {number + 1},", found, first.shape)
+        links += [
+            Link(kernel, found, (number, number + 1)),
+            Link(kernel, _reversed(found), (number + 1, number)),
+        ]
+    if passed[_CUT] and not links:
         raise ValueError("its frames show different scenes; give each scene its own set of shots")
-    for message in others:
-        warnings.warn(message, DataWarning, stacklevel=2)
+    messages = [f"frames {', '.join(x)} {why}, so they are passed over" for why, x in passed.items() if x]
+    if links and not any(link.match and link.match.is_same_scene for link in links):
+        messages.append("its frames have no detail in common; check that they show one scene")
+    for message in messages:
+        warnings.warn(f"{name}: {message}", DataWarning, stacklevel=2)
     return links

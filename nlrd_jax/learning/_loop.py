@@ -127,23 +127,28 @@ class Loop:
                     self._validate()
                     return
 
-    def _lead(self, first: Free, second: Free) -> float:
-        """By how many standard errors the first has the lower validation loss, over the examples."""
+    def _chance(self, first: Free, second: Free) -> float:
+        """The one-sided p-value, in a paired t-test over the examples, that the first has the lower loss."""
+        from scipy import stats  # slow to load
+
         assert self.held_out is not None
         value = self.objective.value
         leads = [value(second, [x]) - value(first, [x]) for batch in self.held_out() for x in batch]
-        return float(np.mean(leads) / (np.std(leads) / len(leads) ** 0.5 + 1e-30))
+        if not np.ptp(leads):
+            return float(leads[0] <= 0)
+        return float(stats.ttest_1samp(leads, 0, alternative="greater").pvalue)
 
-    def choose_under_noise(self, start: Free) -> None:
-        """Revise the best parameters, for a validation whose targets are noisy.
+    def allow_for_luck(self, start: Free, is_noisy: bool) -> None:
+        """Revise the best parameters, since the least loss on a little held-out data is partly luck.
 
-        Its least value is partly luck. The last update, which the schedule has annealed, is taken unless it
-        is clearly worse than that, and the start is kept unless it is clearly beaten.
+        The last update is nearer to convergence, and is taken if it keeps most of the gain and is not
+        significantly worse. If the targets are noisy, the start is kept unless it was probably beaten.
         """
-        run = self.run
-        if self.best_update and run.best is not run.free and self._lead(run.best, run.free) < 2:
-            run.best, run.best_loss = run.free, run.validation[len(run.history)]
-        if self.best_update and not self._lead(run.best, start) > 1:
+        run, last = self.run, self.run.validation.get(len(self.run.history), np.inf)
+        is_close = run.best_loss < last < 0.75 * run.best_loss + 0.25 * run.validation.get(0, -np.inf)
+        if is_close and self._chance(run.best, run.free) > 0.025:
+            run.best, run.best_loss = run.free, last
+        if is_noisy and self.best_update and not self._chance(run.best, start) < 0.25:
             run.best, run.best_loss = start, run.validation[0]
 
     def chosen(self) -> Free:

@@ -25,7 +25,7 @@ from nlrd_jax.learning._examples import Example, Source
 from nlrd_jax.learning._loop import Loop, with_learned
 from nlrd_jax.learning._objective import Objective
 from nlrd_jax.learning._updates import are_few, default_optimizer, updater
-from nlrd_jax.learning.errors import ParameterErrors, parameter_errors
+from nlrd_jax.learning.error_bars import ParameterErrors, parameter_errors
 from nlrd_jax.learning.shots import Shots
 from nlrd_jax.model_files import resolve
 from nlrd_jax.physics._borders import check_boundary
@@ -231,8 +231,8 @@ def fit(
         run, objective, update, lambda n: source.batch(size, [seed, n]), held_out, validate_every, patience
     )
     loop.train(updates, save, checkpoint_every, callback)
-    if has_shots:
-        loop.choose_under_noise(free)
+    if is_guarded:
+        loop.allow_for_luck(free, is_noisy=has_shots)
     learned = with_learned(start, loop.chosen())
     record = recipe | {"skipped": run.skipped, "parent": json.loads(start.provenance or "null")}
     if loop.best_update == 0:

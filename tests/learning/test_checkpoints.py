@@ -11,7 +11,7 @@ from tests.released.record import SAMPLES
 KERNEL = nlrd.kernels.disk(2)
 CLEAN = 100 + 100 * np.tri(24)
 PAIR = nlrd.Pair(nlrd.degrade(CLEAN, KERNEL), CLEAN, KERNEL, noise=3)
-POISONED = nlrd.Pair(PAIR.observed, CLEAN * np.nan, KERNEL, noise=3)
+MARKED = nlrd.Pair(PAIR.observed, np.where(CLEAN > 150, 201, CLEAN), KERNEL, noise=3)
 
 
 def sample_run(model=None, data=(PAIR,), **options):
@@ -81,7 +81,7 @@ def by_function(kernel, noise):
         ({}, {"data": [nlrd.Pair(PAIR.observed + 1, CLEAN, KERNEL, noise=3)]}, "data"),
         ({}, {"data": [nlrd.Pair(PAIR.observed, CLEAN, KERNEL**2, noise=3)]}, "kernel"),
         ({}, {"data": [nlrd.Pair(PAIR.observed, CLEAN, KERNEL, noise=nlrd.Noise(3, 1))]}, "noise"),
-        ({}, {"validation": [POISONED]}, "validation set"),
+        ({}, {"validation": [MARKED]}, "validation set"),
         ({}, {"model": nlrd.NLRD(scheme="stabilised")}, "model scheme"),
         ({}, {"model": nlrd.NLRD(lam=3)}, "start"),
         (by_function(KERNEL, 3), by_function(KERNEL, 4), "noise"),
@@ -110,9 +110,12 @@ def test_any_optimiser_resumes_exactly(options, tmp_path):
 
 
 def test_a_bad_batch_changes_nothing():
-    options = {"batch_size": 1, "optimizer": optax.adam(0.1), "validation": None}
+    def loss(restored, clean):
+        return jnp.mean((restored - clean) ** 2) * jnp.where(clean.max() > 200.5, jnp.nan, 1)
+
+    options = {"batch_size": 1, "optimizer": optax.adam(0.1), "validation": None, "loss": loss}
     with pytest.warns(nlrd.StabilityWarning, match="skipped"):
-        mixed = sample_run(data=[PAIR, POISONED], updates=14, **options)
+        mixed = sample_run(data=[PAIR, MARKED], updates=14, **options)
     clean = sample_run(updates=14 - mixed.skipped, **options)
     assert 3 < mixed.skipped < 11 and np.array_equal(mixed.history[np.isfinite(mixed.history)], clean.history)
     assert mixed.model.lam == clean.model.lam
@@ -136,11 +139,21 @@ def test_a_loss_need_not_be_hashable():
 
 
 def test_a_second_fit_compiles_nothing(compilations):
+    optimizer = optax.adam(0.1)
     for again in (False, True):
         compilations.clear()
         other = nlrd.Pair(PAIR.observed + again, CLEAN, KERNEL, noise=3 + again)
         sample_run(
             nlrd.NLRD(lam=9 + again), [other], updates=3 + again, learning_rate=0.1 + again, seed=int(again)
         )
-        sample_run(optimizer=optax.adam(0.1))
+        sample_run(optimizer=optimizer)
     assert not compilations
+
+
+def test_each_run_uses_its_own_table_of_rates():
+    def move(rate):
+        rates = jnp.full(300, rate)
+        optimizer = optax.adam(lambda count: rates[count])
+        return abs(np.log(sample_run(updates=1, validation=None, optimizer=optimizer).model.lam / 15))
+
+    assert [move(0.1), move(0.001)] == pytest.approx([0.1, 0.001], rel=0.01)

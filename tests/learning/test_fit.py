@@ -71,10 +71,13 @@ def test_the_best_validation_model_is_kept():
     assert_allclose(255**2 / 10 ** (quality(result.model) / 10), min(result.validation.values()), rtol=1e-3)
 
 
-def test_unsound_updates_are_skipped_and_reported():
-    poisoned = nlrd.Pair(PAIR.observed, CLEAN * np.nan, KERNEL)
+def test_invalid_updates_are_skipped_and_reported():
+    def loss(restored, clean):
+        return jnp.mean((restored - clean) ** 2) * jnp.where(clean[0, 0] == 1, jnp.nan, 1)
+
+    marked = nlrd.Pair(PAIR.observed, np.where(np.indices(CLEAN.shape).any(0), CLEAN, 1), KERNEL)
     with pytest.warns(nlrd.StabilityWarning, match="skipped"):
-        result = nlrd.fit(nlrd.NLRD(), [PAIR, poisoned], steps=5, updates=10, batch_size=1)
+        result = nlrd.fit(nlrd.NLRD(), [PAIR, marked], steps=5, updates=10, batch_size=1, loss=loss)
     assert 0 < result.skipped < 10 and np.isfinite(quality(result.model))
     with pytest.raises(nlrd.DivergenceError, match="limit of 0.5"):
         nlrd.fit(nlrd.NLRD(tau=5), [PAIR], steps=5, updates=2)

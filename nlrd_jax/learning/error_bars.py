@@ -22,6 +22,8 @@ from nlrd_jax.learning._objective import Objective
 # The errors come from this many sets of fresh noise, on the middle of up to 4 observations.
 _REPLICATES, _OBSERVATIONS = 32, 4
 _SIDE = {1: 2**15, 2: 192, 3: 32}
+# In the free parameters: the step of the finite differences, and a value that stands for a bound.
+_STEP, _FAR = 0.02, 12.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,11 +51,14 @@ class ParameterErrors:
         lines, names = [], [name for name, x in self.standard_errors.items() if np.isfinite(x)]
         for name, value in self.values.items():
             if name in self.at_bound:
-                lines.append(f"{name} {value:.4g}, held by its bound of {self.at_bound[name]:g}")
+                place = "at" if abs(value - self.at_bound[name]) < _STEP else "still moving towards"
+                lines.append(f"{name} {value:.4g}, {place} its bound of {self.at_bound[name]:g}")
             elif name in names:
                 lines.append(f"{name} {value:.4g} ± {self.standard_errors[name]:.2g}")
             else:
-                lines.append(f"{name} {value:.4g}, with no error bar, since the loss has no minimum here")
+                lines.append(
+                    f"{name} {value:.4g}, with no error bar: the loss has no minimum here; train for longer"
+                )
         order = list(self.values)
         pairs = [
             f"{a} and {b} {self.correlation[order.index(a), order.index(b)]:+.2f}"
@@ -123,27 +128,29 @@ def _share_used(source: Source, draws: Sequence[Draw]) -> float:
 
 
 class _Landscape(NamedTuple):
-    """The loss as a function of the parameters themselves, and not of their free forms."""
+    """The loss as a function of the free parameters, in which its valleys are straighter."""
 
     objective: Objective
     names: Sequence[str]
 
-    def at(self, values: np.ndarray, batch: Sequence[Example]) -> tuple[float, np.ndarray]:
-        model = self.objective.start.replace(**dict(zip(self.names, values.tolist(), strict=True)))
-        free = unconstrain(model, self.names)
-        value, gradient = self.objective.value_and_gradient(dict(free), batch)
-        slopes = jax.jvp(lambda x: constrain(model, x), (free,), (jax.tree.map(jnp.ones_like, free),))[1]
-        return float(value), np.array([gradient[name] / getattr(slopes, name) for name in self.names], float)
+    def at(self, free: np.ndarray, batch: Sequence[Example]) -> tuple[float, np.ndarray]:
+        named = dict(zip(self.names, map(np.asarray, free.astype(np.float32)), strict=True))
+        value, gradient = self.objective.value_and_gradient(dict(named), batch)
+        return float(value), np.array([gradient[name] for name in self.names], float)
 
-    def hessian(self, values: np.ndarray, steps: np.ndarray, batch: Sequence[Example]) -> np.ndarray:
-        """By central differences of the gradient. A parameter whose step is 0 is left out."""
+    def hessian(self, free: np.ndarray, which: np.ndarray, batch: Sequence[Example]) -> np.ndarray:
+        """For some of the parameters, by central differences of the gradient."""
+        moves = _STEP * np.eye(len(free))[which]
         rows = [
-            (self.at(values + move, batch)[1] - self.at(values - move, batch)[1]) / (2 * move.sum())
-            if move.any()
-            else move
-            for move in np.diag(steps)
+            (self.at(free + x, batch)[1] - self.at(free - x, batch)[1])[which] / (2 * _STEP) for x in moves
         ]
         return (np.array(rows) + np.transpose(rows)) / 2
+
+    def is_held(self, free: np.ndarray, index: int, towards: float, batch: Sequence[Example]) -> bool:
+        """Whether the loss at a bound, which lies in this direction, is as low as it is here."""
+        at_bound = np.where(np.arange(len(free)) == index, towards * _FAR, free)
+        loss = self.at(free, batch)[0]
+        return self.at(at_bound, batch)[0] <= loss + 1e-5 * abs(loss)
 
 
 def parameter_errors(
@@ -151,39 +158,40 @@ def parameter_errors(
 ) -> ParameterErrors:
     """The errors of the scalar parameters of a model that was fitted to this source."""
     source, rng = dataclasses.replace(source, crop=None, hold_out=0.0), np.random.default_rng([seed, 2])
+    taken = list(map(_middle, itertools.islice(source.whole([seed]), _OBSERVATIONS)))
+    batch = [example for draw in taken for example in source.observed(draw, rng)]
     # Two shots are one draw, since they share their noise whichever of them is the target.
-    every = (x for x in source.whole([seed]) if not x.link.frames or x.link.frames[0] < x.link.frames[1])
-    draws = list(map(_middle, itertools.islice(every, _OBSERVATIONS)))
-    batch = [example for draw in draws for example in source.observed(draw, rng)]
+    draws = [x for x in taken if not x.link.frames or x.link.frames[0] < x.link.frames[1]]
     makers, landscape = [_resampler(source, draw, model) for draw in draws], _Landscape(objective, names)
 
-    values = np.array([float(getattr(model, name)) for name in names])
-    low, high = np.transpose([model.ranges[name][:2] for name in names])
-    loss, gradient = landscape.at(values, batch)
-    bounds = np.where(gradient > 0, low, high)
-    # A parameter is held if the loss falls all the way to its bound.
-    is_free = np.array(
-        [
-            np.isinf(bound) or not landscape.at(np.where(is_own, bound, values), batch)[0] <= loss
-            for bound, is_own in zip(bounds, np.eye(len(names), dtype=bool), strict=True)
-        ]
-    ) & (np.minimum(values - low, high - values) > 1e-3 * np.abs(values))
-    steps = np.minimum(0.05 * np.abs(values) + 1e-4, np.minimum(values - low, high - values) / 2) * is_free
-    hessian = landscape.hessian(values, steps, batch)[np.ix_(is_free, is_free)]
+    named = unconstrain(model, names)
+    slopes = jax.jvp(lambda x: constrain(model, x), (named,), (jax.tree.map(jnp.ones_like, named),))[1]
+    values, free = (
+        {name: float(getattr(model, name)) for name in names},
+        np.array([named[x] for x in names], float),
+    )
+    at_bound = {}
+    for index, (name, value) in enumerate(values.items()):
+        low, high, _ = model.ranges[name]
+        bound = low if value - low < high - value else high
+        towards = np.sign((bound - value) * getattr(slopes, name)) or np.sign(free[index])
+        if np.isfinite(bound) and landscape.is_held(free, index, towards, batch):
+            at_bound[name] = float(bound)
 
-    covariance = np.full((len(names), len(names)), np.nan)
+    is_free, covariance = (
+        np.array([name not in at_bound for name in names]),
+        np.full((len(names),) * 2, np.nan),
+    )
+    hessian = landscape.hessian(free, is_free, batch)
     if is_free.any() and np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 0:
         gradients = [
-            [landscape.at(values, make(rng))[1][is_free] for _ in range(_REPLICATES)] for make in makers
+            [landscape.at(free, make(rng))[1][is_free] for _ in range(_REPLICATES)] for make in makers
         ]
         scatter = sum(np.atleast_2d(np.cov(own, rowvar=False)) for own in gradients) / len(draws) ** 2
-        inverse = np.linalg.inv(hessian)
-        covariance[np.ix_(is_free, is_free)] = inverse @ scatter @ inverse * _share_used(source, draws)
+        response = np.diag(
+            [float(getattr(slopes, name)) for name in names if name not in at_bound]
+        ) @ np.linalg.inv(hessian)
+        covariance[np.ix_(is_free, is_free)] = response @ scatter @ response.T * _share_used(source, draws)
     errors = np.sqrt(np.diag(covariance))
-    nearer = np.where(values - low < high - values, low, high)
-    return ParameterErrors(
-        dict(zip(names, values.tolist(), strict=True)),
-        dict(zip(names, np.where(is_free & np.isnan(errors), np.inf, errors).tolist(), strict=True)),
-        covariance / (np.outer(errors, errors) + 1e-300),
-        {name: float(bound) for name, bound, own in zip(names, nearer, is_free, strict=True) if not own},
-    )
+    stated = dict(zip(names, np.where(is_free & np.isnan(errors), np.inf, errors).tolist(), strict=True))
+    return ParameterErrors(values, stated, covariance / (np.outer(errors, errors) + 1e-300), at_bound)
