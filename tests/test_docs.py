@@ -40,6 +40,9 @@ def write_the_files_that_examples_name():
         *((name, blurred) for name in names.split()),
     ]:
         nlrd.io.write_image(name, nlrd.io.Image.plain(x.clip(0, 255).astype(np.uint8)), overwrite=True)
+    for seed in (1, 2):
+        noisy = nlrd.degrade(clean, None, noise=8, seed=seed).astype(np.float32)
+        nlrd.io.write_image(f"shots/scene/{seed}.tif", nlrd.io.Image.plain(noisy))
     sky = np.full((80, 80), 10.0)
     sky[15::25, 15::25] = 3000
     nlrd.io.write_image("stars.fits", nlrd.io.Image.plain(nlrd.degrade(sky, nlrd.kernels.moffat(3), noise=1)))

@@ -19,6 +19,8 @@ _WIDTH = 2.5
 _NOISE_LEFT = 0.5
 # As shares of the contrast: a difference too slight to correct, and one too great to be overlooked.
 _SLIGHT, _GROSS = 0.02, 0.1
+# A large image is binned, down to no fewer pixels than this.
+_PIXELS = 512**2
 
 
 class Match(NamedTuple):
@@ -136,18 +138,11 @@ def _fills(
     return found._replace(fills=(first, other))
 
 
-def match(observed: Bands, second: Bands, sharp: Bands | None = None) -> Match:
-    """Register the second image to the observation, and then fit its gain and offset.
-
-    What makes no measurable difference is left exactly as it is.
-
-    Args:
-        second: Another exposure, or the ground truth under the observation's blur.
-        sharp: That ground truth before the blur, at the observation's pixels.
-    """
-    sharp, is_noisy = second if sharp is None else sharp, sharp is None
+def _matched(observed: Bands, second: Bands, sharp: Bands, is_noisy: bool, binning: int) -> Match:
     varied = _outside([flat_areas(observed), flat_areas(sharp)], observed.shape[1:])
-    transform, is_same_scene = register(np.where(varied, luminance(observed), np.nan), luminance(second))
+    transform, is_same_scene = register(
+        np.where(varied, luminance(observed), np.nan), luminance(second), binning
+    )
     found = Match.identity(len(observed), observed.ndim - 1)._replace(is_same_scene=is_same_scene)
     if not np.isfinite(observed + second).any():
         return found
@@ -167,6 +162,35 @@ def match(observed: Bands, second: Bands, sharp: Bands | None = None) -> Match:
     return found._replace(misfit=share * is_gross)
 
 
+def _binned(bands: Bands, side: int) -> Bands:
+    """The means of square blocks of the last two axes."""
+    if side == 1:
+        return bands
+    *lead, rows, columns = bands.shape
+    blocks = bands[..., : rows - rows % side, : columns - columns % side]
+    blocks = blocks.reshape(*lead, rows // side, side, columns // side, side)
+    counts = np.isfinite(blocks).sum((-3, -1))
+    return np.nansum(blocks, (-3, -1)) / np.where(counts, counts, np.nan)
+
+
+def match(observed: Bands, second: Bands, sharp: Bands | None = None) -> Match:
+    """Register the second image to the observation, and then fit its gain and offset.
+
+    What makes no measurable difference is left exactly as it is.
+
+    Args:
+        second: Another exposure, or the ground truth under the observation's blur.
+        sharp: That ground truth before the blur, at the observation's pixels.
+    """
+    ndim, area = observed.ndim - 1, math.prod(observed.shape[-2:])
+    side = max(min(math.isqrt(area // _PIXELS), min(observed.shape[-2:]) // 256), 1)
+    images = [_binned(x, side) for x in (observed, second, second if sharp is None else sharp)]
+    found = _matched(images[0], images[1], images[2], sharp is None, side)
+    factors = np.where(np.arange(ndim) < ndim - 2, 1, side)
+    matrix, offset = found.transform.scaled(factors)
+    return found._replace(transform=Transform(matrix, offset + (np.eye(ndim) - matrix) @ (factors - 1) / 2))
+
+
 def contrast_ratios(observed: Plane, expected: Plane) -> tuple[np.ndarray, np.ndarray]:
     """At three scales, the slope of the observation's detail against the expected, and its standard error."""
     seen = np.isfinite(observed + expected)
@@ -177,5 +201,6 @@ def contrast_ratios(observed: Plane, expected: Plane) -> tuple[np.ndarray, np.nd
         a, b = (y - coarser[0])[seen], (x - coarser[1])[seen]
         y, x, energy = *coarser, b @ b + 1e-300
         slopes.append(a @ b / energy)
-        errors.append(_rms(a - slopes[-1] * b) * math.sqrt((2 * width) ** observed.ndim / energy))
+        spread = _rms(a - slopes[-1] * b) if b.any() else math.inf
+        errors.append(spread * math.sqrt((2 * width) ** observed.ndim / energy))
     return np.array(slopes), np.array(errors)

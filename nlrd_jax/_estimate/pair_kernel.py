@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft, ndimage, optimize
 
 from nlrd_jax import kernels
-from nlrd_jax._estimate.registration import smoothed
+from nlrd_jax._estimate.registration import bridged, smoothed
 from nlrd_jax._numerics.shapes import Plane, Psf, Shape
 
 # By the number of axes: the side of the part that is used, and the furthest that a kernel may reach.
@@ -13,6 +13,7 @@ _SIDE, _REACH = {1: 2**16, 2: 512, 3: 96}, {1: 64, 2: 32, 3: 12}
 
 def _most_detailed(observed: Plane, truth: Plane) -> tuple[Plane, Plane]:
     """Both without their shading, which lighting may change, in a window around the most detail."""
+    observed, truth = bridged(observed), bridged(truth)
     seen, side = np.isfinite(observed + truth), _SIDE[truth.ndim]
     y, x = (np.where(seen, image, np.nan) for image in (observed, truth))
     if max(truth.shape) > side:

@@ -74,13 +74,17 @@ class Registration(NamedTuple):
     is_same_scene: bool
 
 
-def smoothed(image: Plane, width: float) -> Plane:
-    """A Gaussian filter that ignores gaps, which stay gaps."""
+def _local_mean(image: Plane, width: float) -> Plane:
     seen = np.isfinite(image)
     if seen.all():
         return ndimage.gaussian_filter(image, width)
     total, weight = (ndimage.gaussian_filter(x, width) for x in (np.where(seen, image, 0), 1.0 * seen))
-    return np.where(seen, total / np.maximum(weight, 1e-12), np.nan)
+    return total / np.where(weight > 0, weight, np.nan)
+
+
+def smoothed(image: Plane, width: float) -> Plane:
+    """A Gaussian filter that ignores gaps, which stay gaps."""
+    return _local_mean(image, width) + 0 * image
 
 
 def without_gaps(image: Plane) -> Plane:
@@ -89,6 +93,15 @@ def without_gaps(image: Plane) -> Plane:
     if not gaps.any() or gaps.all():
         return np.nan_to_num(image)
     return image[tuple(ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True))]
+
+
+def bridged(image: Plane) -> Plane:
+    """The image without its scattered gaps, which would spoil every neighbourhood. Wide gaps remain."""
+    gaps = np.isnan(image)
+    if not gaps.any():
+        return image
+    is_wide = ndimage.maximum_filter(ndimage.minimum_filter(gaps, 5), 5)
+    return np.where(gaps & ~is_wide, _local_mean(image, 0.8), image)
 
 
 def source_window(transform: Transform, window: Window, shape: Shape) -> Window:
@@ -205,12 +218,12 @@ class _Level:
                 break
         return transform
 
-    def prefers(self, richer: Transform, simpler: Transform, least_share: float) -> bool:
+    def prefers(self, richer: Transform, simpler: Transform, least_move: float, least_share: float) -> bool:
         """Whether a map differs from a simpler one, and explains this share of what that leaves."""
         points = self.points * self.factors[:, None]
         move = np.sqrt(np.mean(np.sum((richer.moves(points) - simpler.moves(points)) ** 2, 0)))
         new, old = (1 - max(self.correlation(x), 0) ** 2 for x in (richer, simpler))
-        return move > _LEAST_MOVE and old - new > new * max(SIGNIFICANT / self.independent, least_share)
+        return move > least_move and old - new > new * max(SIGNIFICANT / self.independent, least_share)
 
 
 def _pyramid(fixed: Plane, moving: Plane) -> Iterator[_Level]:
@@ -226,7 +239,7 @@ def _pyramid(fixed: Plane, moving: Plane) -> Iterator[_Level]:
         factors = factors * steps
 
 
-def _registered(fixed: Plane, moving: Plane) -> Registration:
+def _registered(fixed: Plane, moving: Plane, least_move: float) -> Registration:
     chosen = shift = affine = Transform.identity(fixed.ndim)
     if min(fixed.shape[-2:]) < _SHORTEST or np.isfinite(fixed + moving).sum() < _SHORTEST**2:
         return Registration(chosen, True)
@@ -241,7 +254,7 @@ def _registered(fixed: Plane, moving: Plane) -> Registration:
     judge = max(levels, key=lambda level: level.correlation(shift) * math.sqrt(level.independent))
     # A blur that is modelled wrongly can pass for a slight distortion, so that must explain more.
     for candidate, least_share in (shift, 0.0), (affine, 0.1):
-        chosen = candidate if judge.prefers(candidate, chosen, least_share) else chosen
+        chosen = candidate if judge.prefers(candidate, chosen, least_move, least_share) else chosen
     is_same_scene = any(
         level.beyond_chance(chosen) > _BEYOND_CHANCE
         or (level is levels[-1] and level.correlation(chosen) > _ALIKE)
@@ -250,16 +263,18 @@ def _registered(fixed: Plane, moving: Plane) -> Registration:
     return Registration(chosen, is_same_scene)
 
 
-def register(fixed: Plane, moving: Plane) -> Registration:
+def register(fixed: Plane, moving: Plane, binning: int = 1) -> Registration:
     """Find where each pixel of one image lies in another of its shape. Their brightness may differ.
 
     The map is exactly the identity unless the images are measurably misaligned. So it is, too, for images
-    that are too small or too empty to say.
+    that are too small or too empty to say. If their pixels are bins of several, smaller moves count.
     """
-    first, middle = _registered(fixed, moving), (np.array(fixed.shape)[:, None] - 1) / 2
+    fixed, moving, least_move = bridged(fixed), bridged(moving), _LEAST_MOVE / binning
+    first, middle = _registered(fixed, moving, least_move), (np.array(fixed.shape)[:, None] - 1) / 2
     whole = Transform(np.eye(fixed.ndim), np.rint(first.transform.moves(middle)[:, 0]))
     if whole.is_identity or not first.is_same_scene:
         return first
     # Borders and gaps bias the filters, unless they cut the scene at the same places in both images.
-    second = _registered(fixed, resampled(moving, whole, tuple(slice(0, n) for n in fixed.shape), order=0))
+    moved = resampled(moving, whole, tuple(slice(0, n) for n in fixed.shape), order=0)
+    second = _registered(fixed, moved, least_move)
     return first._replace(transform=second.transform._replace(offset=second.transform.offset + whole.offset))

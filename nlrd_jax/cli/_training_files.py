@@ -138,7 +138,7 @@ class Reading(NamedTuple):
 
 def differs_in_kernel(data: Dataset, model: Model, recipe: Header) -> bool:
     """Whether a saved run had another kernel."""
-    return "kernel" in recipe and recipe["kernel"] != of_data(Source(model, data, None))["kernel"]
+    return "kernel" in recipe and recipe["kernel"] != of_data(Source(data, None, model))["kernel"]
 
 
 def held_out_gains(
@@ -146,7 +146,7 @@ def held_out_gains(
 ) -> tuple[list[float], str]:
     """The model's gain over each of the others in decibels, and in words what that was measured on."""
     seed = [recipe["seed"], VALIDATION_STREAM]
-    source = Source(model, data, recipe["crop"] if recipe["hold_out"] else None, hold_out=recipe["hold_out"])
+    source = Source(data, recipe["crop"] if recipe["hold_out"] else None, model, hold_out=recipe["hold_out"])
     draws = list(source.held_out(seed) if source.hold_out else itertools.islice(source.whole(seed), _SCORED))
     count = len({draw.index for draw in draws})
     place = "held-out parts of " if source.hold_out else ""

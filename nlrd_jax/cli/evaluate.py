@@ -102,7 +102,7 @@ def evaluate(
     from nlrd_jax.io.files import image_paths
     from nlrd_jax.io.folder import read_bands
     from nlrd_jax.io.values import noise_in_linear_light
-    from nlrd_jax.learning._links import link_pair
+    from nlrd_jax.learning._pairs import link_pair
     from nlrd_jax.metrics import scores
     from nlrd_jax.model_files import resolve
 

@@ -10,7 +10,9 @@ import numpy as np
 
 from nlrd_jax.degradation import Pair
 from nlrd_jax.errors import DataWarning, FileError
-from nlrd_jax.learning._links import Link, link_pair, link_shots
+from nlrd_jax.learning._links import Link
+from nlrd_jax.learning._neighbours import link_shots
+from nlrd_jax.learning._pairs import link_pair
 from nlrd_jax.learning.shots import Shots
 
 Degrader = Callable[[np.ndarray, np.random.Generator], Pair]

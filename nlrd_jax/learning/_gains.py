@@ -10,7 +10,8 @@ import numpy as np
 from nlrd_jax._apply.selection import groups_for, selected, stand_in, units_for
 from nlrd_jax._numerics.devices import mesh_of
 from nlrd_jax.core.model import Model
-from nlrd_jax.learning._examples import Draw, Source, loss_scale
+from nlrd_jax.learning._draws import Draw
+from nlrd_jax.learning._examples import Source, loss_scale
 from nlrd_jax.learning._losses import noise_of_target
 from nlrd_jax.learning._objective import Objective
 from nlrd_jax.model_files import resolve

@@ -42,3 +42,8 @@ def around(cell: Window, shape: Shape, crop: int) -> Window:
     """The crop that has this cell in its middle."""
     starts = [max(min((x.start + x.stop - crop) // 2, n - crop), 0) for x, n in zip(cell, shape, strict=True)]
     return tuple(slice(start, min(start + crop, n)) for start, n in zip(starts, shape, strict=True))
+
+
+def middle(shape: Shape, side: int) -> Window:
+    """The crop in the middle of an image."""
+    return around(tuple(slice(0, n) for n in shape), shape, side)

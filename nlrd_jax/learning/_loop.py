@@ -160,7 +160,7 @@ class Loop:
             if run.skipped == made:
                 raise DivergenceError(f"no update could be made. {cause}")
             warnings.warn(
-                f"{run.skipped} of {made} updates were skipped. {cause}", StabilityWarning, stacklevel=3
+                f"{run.skipped} of {made} updates were skipped. {cause}", StabilityWarning, stacklevel=4
             )
         if np.isfinite(run.best_loss):
             return run.best

@@ -1,28 +1,46 @@
 """Stein's unbiased estimate of the error (SURE), which needs one observation and white noise."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import fft, ndimage
 
+from nlrd_jax import kernels
 from nlrd_jax._apply.observation import Observation, observe
 from nlrd_jax._apply.selection import PlaneModels, groups_for
 from nlrd_jax._apply.solving import solve_planes
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._estimate.noise.estimator import plane_noise
 from nlrd_jax._estimate.noise.white import noise_of_blocks
+from nlrd_jax._estimate.registration import without_gaps
 from nlrd_jax._numerics import spectral, wiener
-from nlrd_jax._numerics.shapes import AnyArray, Bands, Field, Scalar
+from nlrd_jax._numerics.shapes import AnyArray, Bands, Field, Plane, Psf, Scalar
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.core.model import Model
 from nlrd_jax.physics._blurs import sharpest
 from nlrd_jax.physics._borders import corner, padded
 from nlrd_jax.physics._noise import varies
 
-# The fine part of a `NoiseSpectrum` under which the estimate is too biased to use.
-_CORRELATED = -0.3
+# Noise is correlated if its power falls by this factor across the blur's stopband; or, with no stopband,
+# if the fine part of its estimated `NoiseSpectrum` is under this.
+_FALL, _FINE = 1.5, -0.25
+
+
+def _is_correlated(plane: Plane, kernel: Psf) -> bool:
+    """Where the blur leaves nothing of the scene, the spectrum is that of the noise."""
+    taper = functools.reduce(np.multiply.outer, map(np.hanning, plane.shape))
+    power = np.abs(fft.rfftn(taper * without_gaps(plane - np.nanmean(plane)))) ** 2
+    passed = np.abs(fft.rfftn(kernels.embedded(kernel, plane.shape))) ** 2
+    is_stopped = ndimage.maximum_filter(passed, 3) < 0.01
+    if is_stopped.mean() < 0.1:
+        return plane_noise([plane], kernel)[1].fine < _FINE
+    radii = sum(omega**2 for omega in spectral.frequencies(plane.shape))[is_stopped]  # type: ignore[index]
+    inner, outer = np.array_split(power[is_stopped][np.argsort(radii)], 2)
+    return bool(np.median(inner) > np.median(outer) * _FALL * np.exp(8 / np.sqrt(len(inner))))
 
 
 def white_shares(model: Model, raw: Bands, capture: Capture, is_stated: bool) -> list[np.ndarray]:
@@ -37,10 +55,7 @@ def white_shares(model: Model, raw: Bands, capture: Capture, is_stated: bool) ->
             model, raw[bands], None, own, own.operator.placed(corner(shape, shape), shape)
         ).planes
         values = [np.where(True if x.mask is None else x.mask, x.f, np.nan).astype(float) for x in planes]
-        if (
-            own.operator.is_local
-            and plane_noise(values[:1], sharpest(own.operator.blurs))[1].fine < _CORRELATED
-        ):
+        if own.operator.is_local and _is_correlated(values[0], sharpest(own.operator.blurs)):
             raise ValueError(
                 "its noise is correlated, and SURE needs white noise; learn from two shots of each scene, "
                 "with Shots or --shots, or give clean images"

@@ -22,7 +22,7 @@ from nlrd_jax.errors import DivergenceError
 from nlrd_jax.io._atomic import PathLike
 from nlrd_jax.learning._data import Dataset
 from nlrd_jax.learning._examples import Source
-from nlrd_jax.learning._links import link_pair
+from nlrd_jax.learning._pairs import link_pair
 from nlrd_jax.learning._updates import default_optimizer
 from nlrd_jax.model_files import resolve
 from nlrd_jax.physics._borders import cropped
@@ -75,7 +75,7 @@ def _descend(
     noise = estimate_noise(observed[0]) if pair.noise is None else pair.noise
     pair = Pair(observed[0], pair.clean, link.kernel, noise=noise)
     source = Source(
-        model, Dataset([pair], None, boundary), None, {"find_defects": False, "trust_kernel": True}
+        Dataset([pair], None, boundary), None, model, {"find_defects": False, "trust_kernel": True}
     )
     rng = np.random.default_rng(0)
     (example,) = source.observed(source.drawn(0, link, rng), rng)

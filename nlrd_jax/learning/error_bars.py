@@ -15,8 +15,9 @@ from nlrd_jax._numerics.shapes import Bands
 from nlrd_jax.core.model import Model
 from nlrd_jax.degradation import degrade
 from nlrd_jax.learning._constraints import constrain, unconstrain
-from nlrd_jax.learning._examples import Draw, Example, Source
-from nlrd_jax.learning._holding import around
+from nlrd_jax.learning._draws import Draw
+from nlrd_jax.learning._examples import Example, Source
+from nlrd_jax.learning._holding import middle
 from nlrd_jax.learning._objective import Objective
 
 # The errors come from this many sets of fresh noise, on the middle of up to 4 observations.
@@ -116,7 +117,7 @@ def _middle(draw: Draw) -> Draw:
     shape = draw.sides.shape
     if not draw.sides.operator.is_local or max(shape) <= _SIDE[len(shape)]:
         return draw
-    return draw._replace(window=around(tuple(slice(0, n) for n in shape), shape, _SIDE[len(shape)]))
+    return draw._replace(window=middle(shape, _SIDE[len(shape)]))
 
 
 def _share_used(source: Source, draws: Sequence[Draw]) -> float:

@@ -150,11 +150,10 @@ def fit(
     """
     given, saved = starting_model(model, checkpoint), saved_recipe(checkpoint)
     _check(loss, learning_rate, optimizer, data_range, hold_out, validation)
-    counts = {"updates": updates, "batch_size": batch_size, "crop": crop, "patience": patience}
-    for name, count in (
-        counts | {"validate_every": validate_every, "checkpoint_every": checkpoint_every}
-    ).items():
-        check_count(name, 1 if count is None and name != "updates" else count)
+    counts = {"updates": updates, "validate_every": validate_every, "checkpoint_every": checkpoint_every}
+    optional = {"batch_size": batch_size, "crop": crop, "patience": patience}
+    for name, count in (counts | {name: x for name, x in optional.items() if x is not None}).items():
+        check_count(name, count)
     check_count("seed", seed, 0)
     check_boundary(boundary)
 
@@ -175,7 +174,7 @@ def fit(
 
     full_scale = None if isinstance(data_range, str) else data_range
     description = request.Options(data_range=full_scale, nonnegative=nonnegative, find_defects=find_defects)
-    source = Source(given, dataset, crop, description, hold_out)
+    source = Source(dataset, crop, given, description, hold_out=hold_out)
     if is_guarded and learn is None:
         given = _doing_the_work(given, source, seed)
     start = given.replace(keeps_levels=data_range is None)
@@ -210,7 +209,7 @@ def fit(
     validator = None
     if validation is not None:
         validator = Source(
-            start, as_dataset("validation", validation, degradation, boundary), None, description
+            as_dataset("validation", validation, degradation, boundary), None, start, description
         )
     rate = float(learning_rate or (0.1 if are_few(free) else 0.01 if has_shots else 0.003))
     state = (optimizer or default_optimizer(updates, rate)).init(free)
@@ -233,23 +232,25 @@ def fit(
     loop.train(updates, save, checkpoint_every, callback)
     if is_guarded:
         loop.allow_for_luck(free, is_noisy=has_shots)
-    learned = with_learned(start, loop.chosen())
+    trained = _trained(loop, source, given if steps is None else start, seed)
     record = recipe | {"skipped": run.skipped, "parent": json.loads(start.provenance or "null")}
-    if loop.best_update == 0:
-        warnings.warn(
-            "no update beat the start in validation, so that is returned", DataWarning, stacklevel=2
-        )
-        trained = (given if steps is None else start).replace(provenance=json.dumps(record))
-    else:
-        # A model that was trained on scenes that its start dispatches to another must restore them itself.
-        is_dispatched = can_dispatch(start) and any(specialist(start, x) for x in source.captures(seed))
-        values = {name: np.array(getattr(learned, name)) for name in names}
-        trained = (without_dispatch(start) if is_dispatched else start).replace(
-            provenance=json.dumps(record),
-            **{name: x.item() if x.ndim == 0 else x for name, x in values.items()},
-        )
+    trained = trained.replace(provenance=json.dumps(record))
     errors = parameter_errors(objective, source, trained, names, seed) if error_bars else None
     return FitResult(trained, np.array(run.history), run.validation, run.skipped, errors)
+
+
+def _trained(loop: Loop, source: Source, untrained: Model, seed: int) -> Model:
+    """The model that a finished run gives."""
+    start, free = source.model, loop.chosen()
+    if loop.best_update == 0:
+        message = "no update beat the start in validation, so that is returned"
+        warnings.warn(message, DataWarning, stacklevel=3)
+        return untrained
+    values = {name: np.array(getattr(with_learned(start, free), name)) for name in free}
+    # A model that was trained on scenes that its start dispatches to another must restore them itself.
+    if can_dispatch(start) and any(specialist(start, x) for x in source.captures(seed)):
+        start = without_dispatch(start)
+    return start.replace(**{name: x.item() if x.ndim == 0 else x for name, x in values.items()})
 
 
 def _check(

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import nlrd_jax as nlrd
 from nlrd_jax.cli._shot_files import shots_in
 from tests.learning.test_pairs import SCENE, TRUTH, WINDOW, shot
 from tests.learning.test_shots import SMALL, shots
+from tests.released.record import SAMPLES
 
 
 def write(name, pixels, axes=None):
@@ -120,3 +122,15 @@ def test_validation_has_its_own_observations(run):
     words = "train train/sharp --observed train/soft --validation val/sharp --validation-observed val/soft"
     code, output, _ = run(*words.split(), "-k", "disk:2", "-o", "m.npz", "--updates", 40, "--error-bars")
     assert code == 0 and re.search(r"gain over paper: \+.* validation", output) and output.startswith("lam ")
+
+
+@pytest.mark.slow
+def test_a_run_that_e580387_began_goes_on_without_holding_out(run):
+    clean = nlrd.samples.load("camera")[100:164, 200:264].astype("f4")
+    write("b/a.tif", nlrd.degrade(clean, nlrd.kernels.disk(2), boundary="open"))
+    clean[5, 5] = np.nan
+    write("c/a.tif", clean)
+    shutil.copy(SAMPLES / "checkpoint-e580387-command.npz", "m.checkpoint")
+    words = "train c --observed b -k disk:2 -o m.npz --updates 30 --crop 32 --batch-size 1 --steps 4"
+    code, output, _ = run(*words.split())
+    assert code == 0 and output.startswith("resuming") and "held-out" not in output

@@ -27,7 +27,7 @@ def compiled_programs():
 
     gradient = jax.grad(lambda model, example: _losses.example_loss("mse", PlaneModels(model), example))
     mean = _batches.BatchMean(gradient, mesh_of(jax.devices()))
-    batch = _examples.Source(nlrd.NLRD(), _data.Dataset([np.eye(32)], nlrd.Degradation(KERNEL)), None).batch(
+    batch = _examples.Source(_data.Dataset([np.eye(32)], nlrd.Degradation(KERNEL)), None, nlrd.NLRD()).batch(
         2, [0]
     )
     stacks = [_batches.stacked(items, mean.mesh) for items in (batch, [np.float32(0.5)] * 2)]

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 import nlrd_jax as nlrd
-from nlrd_jax.learning._links import link_pair
+from nlrd_jax.learning._pairs import link_pair
 from nlrd_jax.physics._blurs import stacked
 from tests.learning.test_fit import CLEAN, KERNEL, PAIR
 
@@ -43,9 +43,10 @@ def with_margin(image, value):
         (shot(None, 50), None),
         (shot().clip(0, 170), KERNEL),
         (np.random.default_rng(0).poisson(TRUTH), None),
+        (np.where(np.random.default_rng(0).random(TRUTH.shape) < 0.3, shot(), np.nan), KERNEL),
         (shot()[::2, ::2], nlrd.physics.Downsample(KERNEL, 2)),
     ],
-    ids=["exact", "wide kernel", "no kernel", "noisy", "clipped", "photons", "downsampled"],
+    ids=["exact", "wide kernel", "no kernel", "noisy", "clipped", "photons", "sparse", "downsampled"],
 )
 def test_an_aligned_pair_is_used_as_it_is(observed, kernel):
     _, truth, said = prepared(observed, TRUTH, kernel)
@@ -54,7 +55,27 @@ def test_an_aligned_pair_is_used_as_it_is(observed, kernel):
 
 def test_a_blank_pair_is_valid():
     sky = nlrd.samples.load("camera")[:48, :48]
-    assert not prepared(nlrd.degrade(sky, KERNEL, noise=10), sky)[2]
+    assert not prepared(nlrd.degrade(sky, KERNEL, noise=10), sky)[2] and not prepared(0 * sky, 0 * sky)[2]
+
+
+def test_identical_sides_are_reported():
+    assert "identical" in prepared(shot(), shot())[2]
+
+
+@pytest.mark.parametrize("kernel", [KERNEL, "auto"], ids=["given", "auto"])
+def test_scattered_gaps_do_not_hide_a_shift(kernel, rng):
+    clean = np.where(rng.random(TRUTH.shape) < 0.05, np.nan, np.roll(SCENE, 2, 0)[WINDOW])
+    truth = prepared(shot(), clean, kernel, mask=rng.random(TRUTH.shape) < 0.9)[1]
+    assert np.sqrt(np.nanmean((truth[0] - TRUTH) ** 2)) < 2
+
+
+def test_a_large_pair_is_registered_as_finely(rng):
+    scene = 500 * ndimage.gaussian_filter(rng.normal(size=(1100, 1050)), 2)
+    matrix = np.array([[1, 0.004], [-0.004, 1]])
+    observed = ndimage.affine_transform(scene, matrix, (0.3, 3.4), order=3, mode="mirror")
+    (link,) = link_pair(nlrd.Pair(observed, scene, None), "it", "open")
+    assert_allclose(link.match.transform.matrix, matrix, atol=3e-5)
+    assert_allclose(link.match.transform.offset, (0.3, 3.4), atol=0.03)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from nlrd_jax._apply.selection import PlaneModels
 from nlrd_jax.learning import _losses
 from nlrd_jax.learning._data import Dataset
 from nlrd_jax.learning._examples import Source
-from nlrd_jax.learning._links import link_shots
+from nlrd_jax.learning._neighbours import link_shots
 from training.pictures import tinted
 
 SCENE = nlrd.samples.load("camera")[100:228, 180:308].astype(float)
@@ -55,7 +55,7 @@ def test_the_loss_is_the_error_plus_the_noise_of_a_displaced_target():
     with pytest.warns(nlrd.DataWarning, match=r"shifted by \(\+2.4\d, -1.[23]\d\)"):
         data = Dataset([nlrd.Shots(frames, None, noise=2)])
         link = data.links(0)[0]
-    source, rng = Source(nlrd.NLRD(), data, None, {"find_defects": False}), np.random.default_rng(0)
+    source, rng = Source(data, None, nlrd.NLRD(), {"find_defects": False}), np.random.default_rng(0)
     draw = source.drawn(0, link, rng)._replace(window=np.s_[30:78, 30:78])
     target, shift = link.other_shot(draw.sides, draw.window)
     assert np.array_equal(target[0], frames[1][32:80, 29:77])
@@ -89,7 +89,7 @@ def test_a_long_series_is_sampled_from_end_to_end():
 def test_a_cosmic_ray_is_no_target():
     frames = shots(SMALL, noise=3, count=2)
     frames[1][20, 30] += 500
-    source = Source(nlrd.NLRD(), Dataset([nlrd.Shots(frames)]), None, {"find_defects": False})
+    source = Source(Dataset([nlrd.Shots(frames)]), None, nlrd.NLRD(), {"find_defects": False})
     rng = np.random.default_rng(0)
     (example,) = source.observed(source.drawn(0, source.data.links(0)[0], rng), rng)
     assert np.argwhere(~example.scored[0]).tolist() == [[20, 30]]

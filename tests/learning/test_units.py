@@ -78,7 +78,7 @@ def test_restore_gains_what_train_reports(scene, flags, start, run):
 def test_a_crop_keeps_the_units_of_its_scene():
     sky = np.full((64, 64), 300.0)
     sky[2, 2] = 1e5
-    source = Source(nlrd.NLRD(), Dataset([sky], nlrd.Degradation(KERNEL, noise=20)), 16)
+    source = Source(Dataset([sky], nlrd.Degradation(KERNEL, noise=20)), 16, nlrd.NLRD())
     planes = [example.observation.leading[0] for example in source.batch(5, [0])]
     # Stretched to 0-255 by itself, a crop of blank sky would have a noise level of about 40.
     assert [plane.noise for plane in planes] == pytest.approx([20 * 255 / (1e5 * KERNEL.max())] * 5, rel=0.03)
