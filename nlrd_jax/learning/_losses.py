@@ -21,6 +21,7 @@ from nlrd_jax.physics._borders import cropped, padded
 
 Loss = Callable[[Array, Array], Array]
 NAMES = ("mse", "log-mse", "ssim", "sure")
+NO_TRUTH = "a pair has no clean image; give it one, or train without by Shots or loss='sure'"
 
 
 def _displaced(image: Field, shift: Array) -> Spectrum:
@@ -113,7 +114,7 @@ def example_loss(
     if loss == "sure":
         value = _sure.estimate(models, seen, planes, example.scored, example.white, example.seed)
     elif example.clean is None:
-        raise ValueError("a pair has no clean image; give it one, or train without with loss='sure'")
+        raise ValueError(NO_TRUTH)
     elif anchor is None or example.is_partial is None:
         value = _supervised(loss, example, _compared(example, planes), 0.0)
     else:

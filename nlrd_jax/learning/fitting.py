@@ -15,6 +15,7 @@ from nlrd_jax._apply.selection import can_dispatch, specialist, stand_in, withou
 from nlrd_jax._estimate import request
 from nlrd_jax._numerics.devices import mesh_of
 from nlrd_jax.core.model import Model, check_count
+from nlrd_jax.degradation import Pair
 from nlrd_jax.errors import DataWarning
 from nlrd_jax.io._atomic import PathLike, check_writable
 from nlrd_jax.learning import _fingerprints, _losses
@@ -162,6 +163,8 @@ def fit(
     dataset = as_dataset("data", data, degradation, boundary, ahead)
     first = dataset[index := next(dataset.usable())]
     has_shots, size = isinstance(first, Shots), batch_size or min(len(dataset), _BATCH)
+    if isinstance(first, Pair) and first.clean is None and loss != "sure":
+        raise ValueError(_losses.NO_TRUTH)
     if isinstance(first, Shots):
         usual_crop, usual_size = _FOR_SHOTS[len(dataset.links(index)[0].sides(first).shape)]
         crop, size = crop or usual_crop, batch_size or usual_size

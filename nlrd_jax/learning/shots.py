@@ -28,9 +28,9 @@ class Shots:
 
     Example:
         >>> import nlrd_jax as nlrd
-        >>> clean = nlrd.samples.load("coins")[:48, :48]
+        >>> clean = nlrd.samples.load("camera")[120:168, 220:268]
         >>> frames = [nlrd.degrade(clean, None, noise=20, seed=seed) for seed in (1, 2)]
-        >>> result = nlrd.fit("tv", [nlrd.Shots(frames, None)], steps=5, updates=20)
+        >>> result = nlrd.fit("tv", [nlrd.Shots(frames, None)], steps=5, updates=20, find_defects=False)
         >>> bool(result.validation[20] < result.validation[0])
         True
     """

@@ -38,4 +38,4 @@ def test_those_from_shots_agree_with_refits():
 
 def test_a_network_has_none():
     with pytest.raises(ValueError, match="single numbers"):
-        nlrd.fit("fast", [nlrd.Pair(CLEAN, CLEAN, None)], error_bars=True)
+        nlrd.fit("fast", [nlrd.Pair(CLEAN + 1, CLEAN, None)], error_bars=True)

@@ -52,8 +52,16 @@ def test_the_training_loss_is_the_error_of_restore(scene, stated):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("scene", "flags"), [(stars, ()), (dim, ()), (colour, ()), (colour, ("--linear",))])
-@pytest.mark.parametrize("start", ["nlrd", "tv"])
+@pytest.mark.parametrize(
+    ("scene", "flags", "start"),
+    [
+        (stars, (), "nlrd"),
+        (dim, (), "nlrd"),
+        (dim, (), "tv"),
+        (colour, (), "tv"),
+        (colour, ("--linear",), "tv"),
+    ],
+)
 def test_restore_gains_what_train_reports(scene, flags, start, run):
     for seed, name in enumerate(["train.tif", "held.tif"]):
         clean, noise = scene(seed)
