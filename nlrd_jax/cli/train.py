@@ -22,10 +22,8 @@ def scalar_parameters(model: object, names: Iterable[str]) -> str:
     return "  ".join(f"{name} {value:.4g}" for name, value in values.items() if are_numbers)
 
 
-def _judged(
-    result: "FitResult", init: str, start: "Model", data: "Dataset", is_validation: bool, may_keep_start: bool
-) -> "Model":
-    """Say what was learned and what it gains, and choose the model to save."""
+def _summarise(result: "FitResult", init: str, start: "Model", data: "Dataset", is_validation: bool) -> None:
+    """Say what was learned, and what it gains."""
     from nlrd_jax.cli._training_files import held_out_gains
     from nlrd_jax.model_files import resolve
 
@@ -41,13 +39,9 @@ def _judged(
         terminal.say(
             f"gain over {name}{', the default preset' * (name == 'balanced')}: {gain:+.2f} dB, on {place}"
         )
-    # Validation knows a start with a stopping rule only by a fixed number of its steps.
-    if may_keep_start and result.validation and round(gains[0], 2) < 0:
-        terminal.complain(
-            f"warning: training did not beat {init}, so that is what is saved; --steps keeps the result"
-        )
-        return start
-    return result.model
+    if result.validation and round(gains[0], 2) < 0:
+        # Validation knows a start that has a stopping rule only by a fixed number of its steps.
+        terminal.complain(f"warning: {init} did better there than the new model; give more data or --steps")
 
 
 def train(
@@ -216,9 +210,9 @@ def train(
             error_bars=error_bars,
         )
     write_log(result, table, plot, overwrite=overwrite)
+    save(result.model, output, overwrite=overwrite)
+    checkpoint.unlink()
     if len(result.history) < updates:
         terminal.say(f"stopped after {len(result.history)} updates, since validation had stopped improving")
-    model = _judged(result, init, start, held_out or data, bool(held_out), may_keep_start=steps is None)
-    save(model, output, overwrite=overwrite)
-    checkpoint.unlink()
-    terminal.say(f"wrote {output} ({model.steps} steps), {table} and {plot}")
+    _summarise(result, init, start, held_out or data, bool(held_out))
+    terminal.say(f"wrote {output} ({result.model.steps} steps), {table} and {plot}")

@@ -67,11 +67,9 @@ def test_a_shared_folder_gives_the_same_files_and_names_the_bad_one(command):
         imagecodecs.imwrite(f"in/{number}.png", np.roll(F, number))
     Path("in/5.png").write_text("no picture")
     alone, shared = (command("restore", "in", "-o", n, "--workers", n) for n in "12")
-    assert (
-        alone.returncode == shared.returncode == 1
-        and alone.stderr == shared.stderr
-        and "5.png" in shared.stderr
-    )
+    assert alone.returncode == shared.returncode == 1 and "5.png" in shared.stderr
+    # Processes finish their files in any order, and each gives a warning once.
+    assert set(alone.stderr.splitlines()) == set(shared.stderr.splitlines())
     assert shared.stdout.count("wrote") == 11
     assert all(path.read_bytes() == Path("2", path.name).read_bytes() for path in Path("1").iterdir())
 

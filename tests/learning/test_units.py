@@ -55,7 +55,7 @@ def test_the_training_loss_is_the_error_of_restore(scene, stated):
 @pytest.mark.parametrize(
     ("scene", "flags", "start"),
     [
-        (stars, (), "nlrd"),
+        (stars, (), "tv"),
         (dim, (), "nlrd"),
         (dim, (), "tv"),
         (colour, (), "tv"),
