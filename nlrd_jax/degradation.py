@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import ndimage
 
 from nlrd_jax._capture.record import Capture
+from nlrd_jax._numerics.gaps import without_gaps
 from nlrd_jax.physics._borders import check_boundary
 from nlrd_jax.physics._convolution import Blur, Convolution, as_operator
 from nlrd_jax.physics._noise import Noise, NoiseLike, as_noise, with_noise
@@ -70,12 +70,7 @@ def degrade_bands(
 ) -> np.ndarray:
     """`degrade` for `(bands, *space)` with NaN in its gaps, which stay gaps and darken nothing."""
     gaps = np.isnan(bands)
-    filled = np.nan_to_num(bands)
-    for band, gap in zip(filled, gaps, strict=True):
-        if gap.any() and not gap.all():
-            band[...] = band[
-                tuple(ndimage.distance_transform_edt(gap, return_distances=False, return_indices=True))
-            ]
+    filled = np.nan_to_num([without_gaps(band) for band in bands])
     kept = slice(None, None, as_operator(kernel, 0).scale)
     result = degrade(filled, kernel, noise=noise, seed=rng, boundary=boundary, channel_axis=0)
     return np.where(gaps[:, *[kept] * (bands.ndim - 1)], np.nan, result)

@@ -139,7 +139,8 @@ def _fills(
 
 
 def _matched(observed: Bands, second: Bands, sharp: Bands, is_noisy: bool, binning: int) -> Match:
-    varied = _outside([flat_areas(observed), flat_areas(sharp)], observed.shape[1:])
+    own_flats = flat_areas(observed)
+    varied = _outside([own_flats, flat_areas(sharp)], observed.shape[1:])
     transform, is_same_scene = register(
         np.where(varied, luminance(observed), np.nan), luminance(second), binning
     )
@@ -148,7 +149,7 @@ def _matched(observed: Bands, second: Bands, sharp: Bands, is_noisy: bool, binni
         return found
     if is_same_scene:
         found, second = found._replace(transform=transform), aligned(second, transform)
-        flats = [flat_areas(observed), flat_areas(aligned(sharp, transform, order=0))]
+        flats = [own_flats, flat_areas(aligned(sharp, transform, order=0))]
         if any(flats):
             found = _fills(found, observed, second, flats, is_noisy)
         for areas, values in zip(flats, found.fills, strict=True):

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import fft, ndimage
 
+from nlrd_jax._numerics.gaps import without_gaps
 from nlrd_jax._numerics.shapes import Plane, Shape, Window
 
 Points = Float[np.ndarray, "axes points"]
@@ -85,14 +86,6 @@ def _local_mean(image: Plane, width: float) -> Plane:
 def smoothed(image: Plane, width: float) -> Plane:
     """A Gaussian filter that ignores gaps, which stay gaps."""
     return _local_mean(image, width) + 0 * image
-
-
-def without_gaps(image: Plane) -> Plane:
-    """The image, with the nearest value in each gap."""
-    gaps = np.isnan(image)
-    if not gaps.any() or gaps.all():
-        return np.nan_to_num(image)
-    return image[tuple(ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True))]
 
 
 def bridged(image: Plane) -> Plane:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from nlrd_jax.errors import FileError
-from nlrd_jax.io.files import SUFFIXES, ending, is_zarr, open_images
+from nlrd_jax.io.files import SUFFIXES, ending, is_folder, open_images
 from nlrd_jax.io.image import ReadOptions
 from nlrd_jax.io.values import Slab, slabs
 
@@ -53,14 +53,10 @@ def _place(part: Slab, is_alone: bool) -> Place:
     return tuple(i for axis, i in axes if axis != along)
 
 
-def _is_folder(path: Path) -> bool:
-    return path.is_dir() and not is_zarr(path)
-
-
 def _inside(folder: Path) -> list[Path]:
     paths = (path for path in sorted(folder.iterdir()) if not path.name.startswith("."))
     # Frame 10 follows frame 9.
-    return sorted((x for x in paths if _is_folder(x) or ending(x) in SUFFIXES), key=lambda x: len(x.name))
+    return sorted((x for x in paths if is_folder(x) or ending(x) in SUFFIXES), key=lambda x: len(x.name))
 
 
 def shots_in(
@@ -72,11 +68,9 @@ def shots_in(
     inputs, are one scene together. Each channel and plane of a stack is then a scene of its own.
     """
     scenes: dict[Path, list[list[Slab]]] = collections.defaultdict(list)
-    for path in (inner for given in inputs for inner in (_inside(given) if _is_folder(given) else [given])):
-        if _is_folder(path):
-            scenes[path] += [
-                _parts(x, ndim, channel_axis, linear) for x in _inside(path) if not _is_folder(x)
-            ]
+    for path in (inner for given in inputs for inner in (_inside(given) if is_folder(given) else [given])):
+        if is_folder(path):
+            scenes[path] += [_parts(x, ndim, channel_axis, linear) for x in _inside(path) if not is_folder(x)]
         else:
             parts = _parts(path, ndim, channel_axis, linear)
             has_frames = len({_place(part, True) for part in parts}) < len(parts)

@@ -14,12 +14,12 @@ _NAMED = 10
 
 def _beside(path: Path) -> Path:
     """`photo.restored.jpg` for `photo.jpg`, and `folder.restored` for a folder."""
-    from nlrd_jax.io.files import ending, is_zarr, written_name
+    from nlrd_jax.io.files import ending, is_folder, written_name
 
     path = path if path.name not in ("", "..") else path.resolve()
-    is_folder = path.is_dir() and not is_zarr(path)
-    path = path if is_folder else path.with_name(written_name(path.name))
-    end = 0 if is_folder else len(ending(path))
+    has_files = is_folder(path)
+    path = path if has_files else path.with_name(written_name(path.name))
+    end = 0 if has_files else len(ending(path))
     end += 4 * path.name[: len(path.name) - end].lower().endswith(".ome")
     cut = len(path.name) - end
     return path.with_name(f"{path.name[:cut]}.restored{path.name[cut:]}")

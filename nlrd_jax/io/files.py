@@ -250,11 +250,16 @@ def passed_over(folder: Path) -> list[Path]:
     return [path for path in sorted(folder.iterdir()) if path not in taken and not path.name.startswith(".")]
 
 
+def is_folder(path: Path) -> bool:
+    """Whether it is a folder of files, and not a Zarr store."""
+    return path.is_dir() and not is_zarr(path)
+
+
 def image_paths(paths: Iterable[PathLike]) -> list[Path]:
     """The files given, with each folder replaced by the images directly in it."""
     found = []
     for path in map(Path, paths):
-        if not path.is_dir() or is_zarr(path):
+        if not is_folder(path):
             found.append(path)
             continue
         inside = [p for p in sorted(path.iterdir()) if ending(p) in SUFFIXES and not p.name.startswith(".")]

@@ -20,7 +20,7 @@ from nlrd_jax.model_files import resolve
 _RESOLVED = 0.01
 
 
-def _log_errors(model: Model, source: Source, draws: Sequence[Draw], is_held_out: bool) -> list[float]:
+def _log_errors(model: Model, source: Source, draws: Sequence[Draw]) -> list[float]:
     """The logarithm of each item's squared error, in its own units."""
     totals: dict[int, np.ndarray] = collections.defaultdict(lambda: np.zeros(2))
     units: dict[int, float] = {}
@@ -34,7 +34,7 @@ def _log_errors(model: Model, source: Source, draws: Sequence[Draw], is_held_out
             else resolve(stand_in(used, ndim, capture.characters[0].sparse) or used)
         )
         objective = Objective(used, "sure" if draw.sides.target is None else "mse", mesh)
-        examples = dataclasses.replace(source, model=used).observed(draw, rng, is_held_out)
+        examples = dataclasses.replace(source, model=used).observed(draw, rng, source.hold_out > 0)
         for example, (_, own) in zip(examples, groups_for(used, capture), strict=True):
             # Relative to the item's first crop, so that no square overflows.
             scale = loss_scale(units_for(used, own), example.shift is not None)
@@ -52,5 +52,5 @@ def gains(model: Model, others: Sequence[Model], source: Source, draws: Sequence
 
     For shots, the noise of the target is taken out of the errors first.
     """
-    own, *rest = (_log_errors(x, source, draws, source.hold_out > 0) for x in (model, *others))
+    own, *rest = (_log_errors(x, source, draws) for x in (model, *others))
     return [float(10 / np.log(10) * np.mean(np.subtract(errors, own))) for errors in rest]

@@ -12,7 +12,7 @@ from nlrd_jax._apply.api import channel_axis_of
 from nlrd_jax._apply.fills import without_fills
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._estimate.matching import Match
-from nlrd_jax._estimate.registration import resampled, source_window
+from nlrd_jax._estimate.registration import Transform, resampled, source_window
 from nlrd_jax._estimate.statistics import with_gaps
 from nlrd_jax._numerics.arrays import bands_first
 from nlrd_jax._numerics.shapes import Bands, Shape, Window
@@ -117,7 +117,7 @@ class Link(NamedTuple):
         points = np.indices(stops - starts).reshape(len(starts), -1) + starts[:, None]
         moves = self.match.transform.moves(points)
         shift = moves.mean(1)
-        whole = self.match.transform.identity(len(starts))._replace(offset=np.rint(shift))
+        whole = Transform(np.eye(len(starts)), np.rint(shift))
         source = source_window(whole, window, sides.shape)
         values = np.stack([resampled(x, whole, window, source, order=0) for x in self._read(sides, source)])
         is_near = (np.abs(moves - shift[:, None]).max(0) < 0.5).reshape(values.shape[1:])

@@ -10,7 +10,8 @@ from nlrd_jax._capture.record import Capture
 from nlrd_jax._estimate.kernel_error import is_irregular
 from nlrd_jax._estimate.matching import Match, aligned, contrast_ratios, luminance, match
 from nlrd_jax._estimate.pair_kernel import centroid, measure_kernel
-from nlrd_jax._estimate.registration import bridged, register, without_gaps
+from nlrd_jax._estimate.registration import bridged, register
+from nlrd_jax._numerics.gaps import without_gaps
 from nlrd_jax._numerics.shapes import Bands, Plane, Psf, Shape
 from nlrd_jax.degradation import Pair
 from nlrd_jax.errors import DataWarning

@@ -16,8 +16,8 @@ from nlrd_jax._apply.solving import solve_planes
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._estimate.noise.estimator import plane_noise
 from nlrd_jax._estimate.noise.white import noise_of_blocks
-from nlrd_jax._estimate.registration import without_gaps
 from nlrd_jax._numerics import spectral, wiener
+from nlrd_jax._numerics.gaps import without_gaps
 from nlrd_jax._numerics.shapes import AnyArray, Bands, Field, Plane, Psf, Scalar
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.core.model import Model

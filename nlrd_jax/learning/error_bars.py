@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from nlrd_jax._apply.api import apply
-from nlrd_jax._estimate.registration import smoothed, without_gaps
+from nlrd_jax._estimate.registration import smoothed
+from nlrd_jax._numerics.gaps import without_gaps
 from nlrd_jax._numerics.shapes import Bands
 from nlrd_jax.core.model import Model
 from nlrd_jax.degradation import degrade
