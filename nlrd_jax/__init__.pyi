@@ -43,6 +43,7 @@ from .restoration.kernel_finding import estimate_kernel as estimate_kernel
 from .restoration.kernel_finding import kernel_from_points as kernel_from_points
 from .restoration.kernel_finding import measure_psf as measure_psf
 from .restoration.noise import estimate_noise as estimate_noise
+from .restoration.noise import measure_noise as measure_noise
 from .sharding import solve_batch as solve_batch
 
 __version__: str

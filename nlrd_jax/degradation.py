@@ -62,7 +62,10 @@ def degrade(
         if not all(np.isfinite(blur).all() for blur in operator.blurs):
             raise ValueError("the kernel is not finite; fill in those values before blurring")
         result = _imaged(result, operator, boundary, channel_axis)
-    return with_noise(result, noise, np.random.default_rng(seed))
+    if noise.spectrum is None or channel_axis is None:
+        return with_noise(result, noise, np.random.default_rng(seed))
+    noisy = with_noise(np.moveaxis(result, channel_axis, 0), noise, np.random.default_rng(seed))
+    return np.moveaxis(noisy, 0, channel_axis)
 
 
 def degrade_bands(

@@ -11,7 +11,7 @@ import pytest
 import nlrd_jax as nlrd
 from nlrd_jax._networks.weights import load
 from nlrd_jax._numerics.arrays import cast
-from nlrd_jax.core._running import bare
+from nlrd_jax.core._running import bare, run
 from nlrd_jax.io import _archive
 from nlrd_jax.models import SteeredLight
 from training import (
@@ -26,7 +26,7 @@ from training import (
     tone_classifier,
 )
 from training import focus as focus_recipe
-from training.found import FoundShake
+from training.examples import Scenes
 from training.pictures import colour_training_set
 
 pytestmark = pytest.mark.slow
@@ -101,23 +101,22 @@ def test_a_short_run_teaches_the_focus(script, tmp_path, pictures, rng):
     script("training.focus", "--share", 3e-3, "--output", tmp_path)
     made = _archive.read(tmp_path / "focus.npz", "network", 1)[1]
     start, short, shipped = typical_loss(
-        lambda parameters, x: focus_recipe.loss(parameters, x, False),
+        lambda parameters, x: focus_recipe.loss(parameters, x),
         [focus_recipe.untrained(np.random.default_rng(0)), made, load("focus")],
         [depths.scene(pictures, rng) for _ in range(30)],
     )
     assert shipped < short < 0.98 * start
-    assert not np.array_equal(nlrd.load(tmp_path / "defocus.npz").read, nlrd.load("balanced").read)
 
 
-def test_shake_beats_balanced_on_held_out_pictures_whose_kernels_are_rough(rng):
+def test_a_preset_gains_by_knowing_that_a_kernel_is_rough(rng):
     pictures = [np.dstack([nlrd.samples.load(name)[100:212, 150:262]] * 3) for name in nlrd.samples.HELD_OUT]
-    pairs = [FoundShake(0)(picture, rng) for picture in pictures * 6]
+    scenes, solved = Scenes(pictures, 96, 0, found=1.0), jax.jit(lambda x: run(nlrd.load("balanced"), x).u)
 
-    def score(name, pair):
-        kernel = nlrd.kernels.embedded(pair.kernel, pair.clean.shape)
-        return nlrd.psnr(nlrd.solve(nlrd.load(name), pair.observed, kernel, noise=pair.noise).u, pair.clean)
+    def gain(given, clean, *_):
+        as_noise = given._replace(noise_power=np.ones_like(given.noise_power), kernel_error=0 * given.noise)
+        return nlrd.psnr(solved(given), clean) - nlrd.psnr(solved(as_noise), clean)
 
-    assert np.mean([score("shake", pair) - score("balanced", pair) for pair in pairs]) > 0.3
+    assert np.mean([gain(*scenes.example(rng)[0]) for _ in range(18)]) > 0.3
 
 
 def test_a_short_run_teaches_the_sky(script, tmp_path, rng):
@@ -137,7 +136,7 @@ def test_a_short_run_teaches_the_sky(script, tmp_path, rng):
 
 def test_a_short_run_teaches_a_steered_model(pictures, photo):
     start, kernel = presets.pruned(presets.START), nlrd.kernels.disk(3)
-    made = presets.train(start, presets.TRUNK._replace(updates=60), pictures).model
+    made = presets.train(start, presets.TRUNK._replace(updates=60), pictures, 0)
     f = nlrd.degrade(photo, kernel)
     before, after = (
         nlrd.psnr(nlrd.solve(cast(bare(x), np.float32), f, kernel).u, photo) for x in (start, made)

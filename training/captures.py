@@ -9,14 +9,21 @@ from scipy import fft, ndimage
 
 import nlrd_jax as nlrd
 from nlrd_jax import kernels
-from nlrd_jax.physics._noise import CorrelatedNoise, NoiseSpectrum
-from training.degradations import log_uniform, mismeasured, open_mask, random_kernel, with_stars
+from nlrd_jax.physics import _spectra
+from training.correlation import (
+    correlated,
+    filtered,
+    gaussian_response,
+    processing,
+    resampling,
+    with_other_sources,
+)
+from training.degradations import log_uniform, mismeasured, random_kernel, with_stars
 
-KINDS = {"white": 0.46, "photons": 0.16, "resampled": 0.15, "mosaic": 0.06, "jpeg": 0.08, "camera": 0.09}
+KINDS = {"white": 0.45, "photons": 0.12, "resampled": 0.07, "correlated": 0.13}
+KINDS |= {"mosaic": 0.04, "jpeg": 0.06, "camera": 0.13}
 IN_COLOUR = ("mosaic", "jpeg", "camera")
 OPPONENTS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
-# The gradient, in gray levels a pixel, of the smooth areas where noise shows most.
-QUIET_GRADIENT = 9.0
 
 
 class Capture(NamedTuple):
@@ -39,32 +46,8 @@ class Capture(NamedTuple):
     exact: bool
 
 
-def frequencies(shape):
-    return fft.fftfreq(shape[-2])[:, None], fft.rfftfreq(shape[-1])
-
-
 def transfer(kernel, shape):
     return fft.rfft2(fft.ifftshift(kernels.embedded(kernel, shape[-2:])))
-
-
-def filtered(x, response):
-    return fft.irfft2(fft.rfft2(x) * response, x.shape[-2:])
-
-
-def gaussian_response(sigma, shape):
-    return np.exp(-2 * (np.pi * sigma) ** 2 * sum(nu**2 for nu in frequencies(shape)))
-
-
-def resampling(shape, rng):
-    """The response of a smoothing, of a shift by linear interpolation, or of an enlargement."""
-    kind, (down, across) = rng.uniform(), frequencies(shape)
-    if kind < 0.3:
-        return gaussian_response(rng.uniform(0.3, 1.2), shape)
-    if kind < 0.6:
-        a, b = rng.uniform(0.1, 0.5, 2) if rng.uniform() < 0.7 else (0.5, 0.5)
-        return np.abs((1 - a + a * np.exp(2j * np.pi * down)) * (1 - b + b * np.exp(2j * np.pi * across)))
-    factor, order = log_uniform(rng, 1.2, 3.2), rng.choice([3, 5, 8])
-    return 1 / ((1 + np.abs(2 * factor * down) ** order) * (1 + np.abs(2 * factor * across) ** order))
 
 
 def demosaiced(x, rng):
@@ -93,9 +76,11 @@ def compressed(x, quality, rng):
 def camera_grain(signal, sigma, rng):
     """Noise after a camera's processing: smoothed, coarse in colour, and uneven in brightness."""
     grain = np.einsum("pb,b...->p...", OPPONENTS, demosaiced(rng.standard_normal(signal.shape), rng))
-    fine = rng.uniform(0, 1.1)
-    grain[0] = filtered(grain[0], gaussian_response(fine, signal.shape))
-    grain[1:] = filtered(grain[1:], gaussian_response(fine + log_uniform(rng, 0.2, 2.5), signal.shape))
+    fine = gaussian_response(rng.uniform(0, 1.1), signal.shape)
+    grain[0] = filtered(
+        grain[0], fine if rng.uniform() < 0.5 else with_other_sources(fine, signal.shape, rng)
+    )
+    grain[1:] = filtered(grain[1:], fine * gaussian_response(log_uniform(rng, 0.3, 3), signal.shape))
     grain[0] /= grain[0].std() / 1.4
     grain[1:] *= log_uniform(rng, 0.3, 1.5) / grain[1:].std()
     level = signal.mean(0).clip(0) + 30
@@ -151,13 +136,14 @@ def capture(picture, rng, *, colour=False, kind=None, blurs=None):
     if not colour and kind not in IN_COLOUR:
         clean = np.tensordot(rng.dirichlet(np.ones(3)), clean, 1)[None]
     if blurs is None:
-        kernel = None if kind == "camera" and rng.uniform() < 0.6 else random_kernel(rng)
+        is_sharp = rng.uniform() < {"camera": 0.7, "correlated": 0.35}.get(kind, 0)
+        kernel = None if is_sharp else random_kernel(rng)
         kernel = np.ones((1, 1)) if kernel is None else kernel
         blurs = stated_wrongly(kernel, rng) if kernel.size > 1 and rng.uniform() < 0.18 else (kernel, kernel)
     kernel, actual = blurs
 
     # Most blurred photographs have little noise, and most that need only denoising have much.
-    usual = (1, 7) if kernel.size > 1 else (2, 15) if kind in IN_COLOUR else (4, 40)
+    usual = (1, 7) if kernel.size > 1 else (2, 20) if kind in IN_COLOUR else (4, 40)
     sigma = log_uniform(rng, *(usual if rng.uniform() < 0.75 else (0.25, 50 if kind == "white" else 15)))
     if kind == "white" and not colour and rng.uniform() < 0.05:
         starry, sigma = with_stars(clean[0], sigma, rng)
@@ -169,6 +155,11 @@ def capture(picture, rng, *, colour=False, kind=None, blurs=None):
     elif kind == "resampled":
         response = resampling(clean.shape, rng)
         clean = filtered(clean, response) if rng.uniform() < 0.75 else clean
+    elif kind == "correlated":
+        response = processing(clean.shape, rng)
+        clean = filtered(clean, response) if rng.uniform() < 0.5 else clean
+        response = with_other_sources(response, clean.shape, rng)
+        sigma *= np.sqrt(np.mean(response**2)) ** rng.uniform()
     elif kind == "camera":
         clean = filtered(clean, gaussian_response(rng.uniform(0.3, 1.0), clean.shape))
 
@@ -177,6 +168,8 @@ def capture(picture, rng, *, colour=False, kind=None, blurs=None):
         observed = blurred + camera_grain(blurred, sigma, rng)
     elif kind == "resampled":
         observed = blurred + filtered(1.4 * sigma * rng.standard_normal(clean.shape), response)
+    elif kind == "correlated":
+        observed = blurred + correlated(sigma * rng.standard_normal(clean.shape), response)
     else:
         observed = nlrd.degrade(blurred, None, noise=curve, seed=rng)
     if kind == "mosaic":
@@ -193,57 +186,35 @@ def capture(picture, rng, *, colour=False, kind=None, blurs=None):
     return Capture(*images[:2], kernel, *images[2:], curve, exact)
 
 
-def equivalent_noise(shot, mixture=(1.0,)):
-    """The white noise that would harm a Wiener filter as much, in one mixture of the bands."""
+def _power(x):
+    return _spectra.resampled(np.abs(fft.fft2(x)) ** 2 / x.size, (_spectra.SIDE,) * 2)
+
+
+def described(shot, mixture=(1.0,)):
+    """The true noise in one mixture of the bands, and the white noise that the kernel's error is worth."""
     size = float(np.linalg.norm(mixture))
     if shot.exact:
-        return CorrelatedNoise(shot.curve.read * size, shot.curve.gain * size**2)
+        return dataclasses.replace(
+            shot.curve, read=shot.curve.read * size, gain=shot.curve.gain * size**2
+        ), 0.0
     noise, misfit = (np.tensordot(mixture, x, 1) for x in (shot.noise, shot.misfit))
-    variance = float(np.mean(shot.curve.variance(shot.clean)))
-    of_noise, of_misfit = (np.abs(fft.rfft2(x)) ** 2 / x.size for x in (noise, misfit))
-    spectrum, power = of_noise + of_misfit + 1e-6, np.abs(transfer(shot.kernel, noise.shape)) ** 2
-    radius = np.hypot(*frequencies(noise.shape))
-    prior = QUIET_GRADIENT**2 / (sum(4 * np.sin(np.pi * nu) ** 2 for nu in frequencies(noise.shape)) + 1e-9)
-    level = spectrum.mean()
-    for _ in range(4):
-        # The filter's error is least where this weighted mean of the spectrum equals the assumed level.
-        weights = power * prior**2 / (power * prior + level) ** 3
-        level = np.average(spectrum, weights=weights)
-    coarse, fine = spectrum[(radius > 0.03) & (radius < 0.13)].mean(), spectrum[radius > 0.33].mean()
-    share = np.average(of_misfit, weights=weights) / level
-    shape = np.clip([np.log(coarse / level) / 2, np.log(fine / level + 0.01) / 4, share], -1.5, 1.5)
-    factor = level / variance
-    return CorrelatedNoise(
-        shot.curve.read * factor**0.5, shot.curve.gain * factor, 0, NoiseSpectrum(*map(float, shape))
-    )
+    variance = shot.curve.variance((shot.observed - shot.noise).mean(0))
+    spectrum = _power(noise / np.sqrt(variance)) + 1e-6 / variance.mean()
+    factor, error = spectrum.mean(), 0.0
+    if np.abs(misfit).max() > 1e-6:
+        # The error is a blurred picture, whose spectrum has the kernel's own fine structure.
+        power = np.abs(fft.fft2(kernels.embedded(shot.kernel, misfit.shape))) ** 2
+        of_misfit = np.abs(fft.fft2(misfit)) ** 2 / misfit.size
+        total = of_misfit + _spectra.resampled(spectrum * variance.mean(), misfit.shape)
+        weights = _spectra.wiener_weights(power, _spectra.equivalent_variance(total, power))
+        error = float(np.sqrt(np.sum(weights * of_misfit)))
+    return nlrd.Noise(shot.curve.read * factor**0.5, shot.curve.gain * factor, 0, spectrum / factor), error
 
 
-def as_estimated(noise, exact, rng):
-    """A noise's description, as wrong as an estimate or a user's statement may be."""
-    spectrum, factor = np.array(noise.spectrum), rng.lognormal(0, 0.03 if exact else 0.12)
-    if not exact:
-        spectrum += rng.normal(0, 0.1, 3)
-    if rng.uniform() < (0.08 if exact else 0.4 * (noise.spectrum.misfit > 0.02)):
-        # Users state a level alone, and round it up.
-        spectrum, factor = 0 * spectrum, factor * log_uniform(rng, 1, 2.2)
-    gain, read = noise.gain * factor**2, noise.read * factor
-    if gain:
-        gain, read = gain * rng.lognormal(0, 0.1), read * rng.lognormal(0.1, 0.2)
-    return CorrelatedNoise(read, gain, noise.offset, NoiseSpectrum(*spectrum))
-
-
-@dataclasses.dataclass(frozen=True)
-class RandomCapture:
-    """The `degradation` of the presets. In colour the noise is left to be estimated, plane by plane."""
-
-    colour: bool = False
-    open_share: float = 0.35
-    channel_axis: int = -1
-
-    def __call__(self, picture, rng):
-        shot = capture(picture, rng, colour=self.colour)
-        mask = open_mask(shot.clean.shape[1:], shot.kernel, rng) if rng.uniform() < self.open_share else None
-        if self.colour:
-            return nlrd.Pair(shot.observed, shot.clean, shot.kernel, mask=mask, channel_axis=0)
-        noise = as_estimated(equivalent_noise(shot), shot.exact, rng)
-        return nlrd.Pair(shot.observed[0], shot.clean[0], shot.kernel, noise=noise, mask=mask)
+def as_white(shot):
+    """The white noise that would harm deblurring as much as the capture's noise and its kernel's error."""
+    (noise, error), power = described(shot), _spectra.kernel_power(shot.kernel)
+    variance = noise.variance(shot.clean.mean())
+    spectrum = variance * _spectra.normalised(noise.spectrum, (_spectra.SIDE,) * 2) + error**2
+    ratio = _spectra.equivalent_variance(spectrum, power) / variance
+    return nlrd.Noise(noise.read * ratio**0.5, noise.gain * ratio)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from nlrd_jax import kernels
-from training.captures import compressed, filtered, gaussian_response, resampling, transfer
+from training.captures import compressed, transfer
+from training.correlation import filtered, gaussian_response, resampling
 from training.degradations import log_uniform
 
 SIDE = 128
@@ -145,3 +146,22 @@ def scene(pictures, rng, moving=0.25):
     )
     observed, noise = developed(gray.clip(0, 255), rng)
     return Scene(*(np.asarray(x, np.float32) for x in (observed, clean.clip(0, 255), radii, moves, noise)))
+
+
+def translucent(pictures, rng):
+    """Rounded bodies, as in a radiograph or in mist. Only a faint texture shows that they are in focus."""
+    thickness = np.zeros(SHAPE)
+    for _ in range(rng.integers(1, 4)):
+        inside = np.maximum(outline(rng), 0) / log_uniform(rng, 4, 40)
+        thickness += log_uniform(rng, 0.1, 1.2) * np.tanh(inside) ** rng.uniform(0.5, 1.5)
+    detail = surface(pictures, rng) if rng.uniform() < 0.5 else field(rng.uniform(0.6, 2), rng)
+    detail = detail - filtered(detail, gaussian_response(log_uniform(rng, 1.5, 8), SHAPE))
+    where = np.tanh(3 * thickness) * np.exp(0.6 * field(20, rng))
+    light = np.exp(-thickness - log_uniform(rng, 0.008, 0.06) * where * detail / (detail.std() + 1e-6))
+    light = 1.05 - light if rng.uniform() < 0.35 else light
+    clean = filtered(rng.uniform(130, 245) * light, gaussian_response(rng.uniform(0, 0.7), SHAPE)).clip(
+        0, 255
+    )
+    noise = log_uniform(rng, 0.2, 2.5)
+    observed, nothing = rng.normal(clean, noise), np.zeros(SHAPE)
+    return Scene(*(np.asarray(x, np.float32) for x in (observed, clean, nothing, nothing, noise)))

@@ -14,7 +14,8 @@ from scipy import ndimage
 import nlrd_jax as nlrd
 from nlrd_jax import kernels
 from training import captures, detectors
-from training.captures import filtered, gaussian_response, transfer
+from training.captures import transfer
+from training.correlation import correlated, filtered, gaussian_response, processing, with_other_sources
 from training.degradations import log_uniform, mismeasured, open_mask, some_blur
 
 FACES = ("DejaVuSans", "DejaVuSerif", "DejaVuSansMono", "DejaVuSans-Bold", "STIXGeneral", "cmss10", "cmtt10")
@@ -60,7 +61,7 @@ def photograph(picture, rng):
     blurs = captures.stated_wrongly(kernel, rng) if rng.uniform() < 0.15 else (kernel, kernel)
     shot = captures.capture(picture, rng, blurs=blurs)
     observed, clean = shot.observed[0], shot.clean[0]
-    noise = np.sqrt(captures.equivalent_noise(shot).variance(clean.mean() + clean.std()))
+    noise = np.sqrt(captures.as_white(shot).variance(clean.mean() + clean.std()))
     return sound(observed, clean, kernel, noise, solvable=clean.max() < 270)
 
 
@@ -96,10 +97,30 @@ def uneven_focus(picture, rng):
     return sound(np.round(rng.normal(blurred, noise)), clean, family(size), noise, labelled=False)
 
 
+def grainy(picture, rng):
+    """Correlated noise, which may rise with the light, on a scene that may have little detail."""
+    clean, kernel = np.rot90(picture @ rng.dirichlet(np.ones(3)), rng.integers(4)), some_blur(rng)
+    clean = filtered(clean, gaussian_response(rng.choice([0, rng.uniform(0, 6)]), clean.shape)).clip(0)
+    kernel = kernels.gaussian(rng.uniform(1, 3)) if rng.uniform() < 0.4 else kernel
+    blurred = filtered(clean, transfer(kernel, clean.shape))
+    response = with_other_sources(processing(clean.shape, rng), clean.shape, rng)
+    level = log_uniform(rng, 1, 10) * ((blurred.clip(0) + 20) / 120) ** rng.uniform(0, 1)
+    noise = (level * correlated(rng.standard_normal(clean.shape), response))[None]
+    shot = captures.Capture(blurred + noise, clean[None], kernel, noise, 0 * noise, nlrd.Noise(1), False)
+    return sound(shot.observed[0], clean, kernel, captures.as_white(shot).read)
+
+
+def compressed(picture, rng):
+    """A JPEG, whose smooth areas have lost all their noise while its edges ring."""
+    flat = smooth_field(picture.shape[:2], 20, rng)[..., None] > rng.uniform(-0.7, 2)
+    shot = detectors.compressed_shake(np.where(flat, rng.uniform(0, 255), picture), rng)
+    return sound(shot.observed[0], shot.clean[0], shot.kernel, captures.as_white(shot).read)
+
+
 def counted(picture, rng):
     """A scientific detector's frame, whose sparse photons are not impulses."""
     shot = detectors.instrument(picture, rng, some_blur(rng))
-    noise = np.sqrt(captures.equivalent_noise(shot).variance(shot.clean.mean() + shot.clean.std()))
+    noise = np.sqrt(captures.as_white(shot).variance(shot.clean.mean() + shot.clean.std()))
     return sound(shot.observed[0], shot.clean[0], shot.kernel, noise)
 
 
@@ -361,8 +382,8 @@ FEW_FAULTS = Mixture(
 
 
 HARD_CASES = Mixture(
-    {photograph: 0.19, misdescribed: 0.17, lights: 0.1, exacting: 0.14, counted: 0.04, uneven_focus: 0.1}
-    | {star_field: 0.21, overexposed: 0.05},
+    {photograph: 0.17, misdescribed: 0.13, lights: 0.08, exacting: 0.12, counted: 0.04, uneven_focus: 0.08}
+    | {star_field: 0.17, overexposed: 0.04, grainy: 0.09, compressed: 0.08},
     0.6,
     FAULTS | {in_focus: 0.35, cosmic_rays: 0.25, symbols: 0.2},
     gaps=0.3,

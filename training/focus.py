@@ -1,11 +1,10 @@
-"""Remake the network that maps the focus, and the model that undoes its maps: `python -m training.focus`.
+"""Remake the network that maps the focus: `python -m training.focus`.
 
-The network learns the true radii, and then which radius the frozen `fast` preset should undo. Last, it is
-trained together with a copy of `balanced`. After an interruption, it resumes to the same result.
+It learns the true radii, and then which radius the frozen `fast` preset should undo. After an interruption,
+it resumes to the same result.
 """
 
 import argparse
-import json
 import math
 from pathlib import Path
 
@@ -17,19 +16,18 @@ import optax
 import nlrd_jax as nlrd
 from nlrd_jax._estimate.blind import focus_network
 from nlrd_jax._estimate.blind.focus_network import CELL, CLASSES
-from nlrd_jax.core._problems import Measurement
+from nlrd_jax._networks.weights import load
 from nlrd_jax.core._running import run
 from nlrd_jax.io import _archive
-from nlrd_jax.learning._constraints import constrain, unconstrain
 from nlrd_jax.physics._defocus import blend_of, kept_share
 from training import depths, networks
-from training.degradations import log_uniform
+from training.examples import under_map
 from training.pictures import colour_training_set, with_repeats
-from training.presets import MATRICES
 
-ON_RADII, THROUGH_SOLVER, TOGETHER, BATCH = 8000, 3500, 4000, 4
-# A squared error, in gray levels, that nobody sees.
-UNSEEN = 4.0
+ON_RADII, THROUGH_SOLVER, FINE_TUNING, BATCH = 8000, 6000, 2000, 4
+# A squared error, in gray levels, that nobody sees; and how much more a block's loss counts than its gain.
+UNSEEN, HARM = 1.5, 1.2
+TRANSLUCENT = 0.12
 
 
 def by_cell(x, side=CELL):
@@ -44,21 +42,18 @@ def class_loss(reading, x):
     return optax.softmax_cross_entropy(reading.classes, labels).mean()
 
 
-def result_loss(model, reading, x, harm):
+def result_loss(reading, x, measurement):
     """The logarithm of the result's squared error, and how much worse than the input its blocks are."""
     radii, kept = (jax.image.resize(y, x.observed.shape, "linear") for y in (reading.radii, reading.kept))
-    measurement = Measurement(x.observed, blend_of(radii), noise=jnp.hypot(x.noise, 2))
-    u = run(model, measurement, checkpoint=True).u
+    u = run(nlrd.load("fast"), measurement._replace(operator=blend_of(radii)), checkpoint=True).u
     result = (u + kept_share(radii, kept) * (x.observed - u)).clip(0, 255)
-    after, before = (by_cell((y - x.clean) ** 2, 16) + UNSEEN for y in (result, x.observed))
-    return jnp.log(after.mean()) + harm * jnp.mean(jax.nn.relu(jnp.log(after / before)))
+    after, before = (by_cell((y - x.clean) ** 2, 8) + UNSEEN for y in (result, x.observed))
+    return jnp.log(after.mean()) + HARM * jnp.mean(jax.nn.relu(jnp.log(after / before)))
 
 
-def loss(parameters, x, through_solver):
+def loss(parameters, x, measurement=None):
     reading = focus_network.read(parameters, x.observed)
-    return class_loss(reading, x) + (
-        4 * result_loss(nlrd.load("fast"), reading, x, 0.7) if through_solver else 0
-    )
+    return class_loss(reading, x) + (0 if measurement is None else 4 * result_loss(reading, x, measurement))
 
 
 def untrained(rng):
@@ -71,52 +66,20 @@ def untrained(rng):
     return parameters
 
 
-def train(pictures, recipe, checkpoint):
-    parameters = untrained(np.random.default_rng(recipe["seed"]))
-    gradient, updates = networks.clipped_gradient(loss, (2,)), sum(recipe["updates"])
+def train(parameters, pictures, recipe, checkpoint, rate=1.0):
+    gradient, updates = networks.clipped_gradient(loss), sum(recipe["updates"])
+
+    def one(parameters, is_solved, rng):
+        is_translucent = rng.uniform() < TRANSLUCENT
+        moving = 0.05 if is_solved else 0.27
+        x = depths.translucent(pictures, rng) if is_translucent else depths.scene(pictures, rng, moving)
+        return gradient(parameters, x, under_map(x, rng) if is_solved else None)
 
     def gradients(parameters, made, rng):
-        solved = BATCH // 2 * (made > recipe["updates"][0])
-        return [
-            gradient(parameters, depths.scene(pictures, rng, 0 if index < solved else 0.27), index < solved)
-            for index in range(BATCH)
-        ]
+        return [one(parameters, index > 0 and made > recipe["updates"][0], rng) for index in range(BATCH)]
 
-    method = networks.optimizer(parameters, updates, set(parameters) - {"out", "biases"})
+    method = networks.optimizer(parameters, updates, set(parameters) - {"out", "biases"}, rate)
     return networks.train(parameters, gradients, method, updates, recipe, checkpoint)
-
-
-def train_together(network, pictures, recipe, checkpoint):
-    """The network, and a solver that has learned where its maps err."""
-    model = nlrd.load("balanced").replace(hands_on_stars=False)
-    # The solver's numbers are scaled for smaller steps than the network's.
-    parameters = {name: 2 * x for name, x in unconstrain(model, list(model.ranges)).items()}
-    parameters |= {"map " + name: x for name, x in network.items()}
-
-    def solver(parameters):
-        return constrain(model, {name: parameters[name] / 2 for name in model.ranges})
-
-    def joint_loss(parameters, x, is_solved):
-        reading = focus_network.read({name: parameters["map " + name] for name in network}, x.observed)
-        return class_loss(reading, x) / 2 + (
-            4 * result_loss(solver(parameters), reading, x, 0.5) if is_solved else 0
-        )
-
-    def example(rng, moving):
-        x = depths.scene(pictures, rng, moving)
-        # With no one kernel to go by, the estimate of the noise takes in some texture.
-        return x._replace(noise=np.float32(x.noise * log_uniform(rng, 0.7, rng.choice([1.5, 4]))))
-
-    def gradients(parameters, made, rng):
-        return [gradient(parameters, example(rng, 0 if index else 0.3), index > 0) for index in range(BATCH)]
-
-    gradient, updates = networks.clipped_gradient(joint_loss, (2,)), recipe["together"]
-    wide = {"map " + name for name in network.keys() - {"out", "biases"}} | set(MATRICES)
-    method = networks.optimizer(parameters, updates, wide, rate=0.6)
-    parameters = networks.train(
-        parameters, gradients, method, updates, recipe | {"seed": recipe["seed"] + 1}, checkpoint
-    )
-    return {name: parameters["map " + name] for name in network}, jax.tree.map(np.asarray, solver(parameters))
 
 
 def main() -> None:
@@ -124,19 +87,17 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("runs"))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--share", type=float, default=1.0, help="take this share of the updates, as a trial")
+    parser.add_argument("--fine-tune", action="store_true", help="start from the shipped network")
     args = parser.parse_args()
     pictures = colour_training_set(args.seed, generated=70 if args.share >= 0.01 else 1)
     pictures = with_repeats(pictures, np.random.default_rng(args.seed))
-    updates = [math.ceil(args.share * n) for n in (ON_RADII, THROUGH_SOLVER)]
-    recipe = {"recipe": "training.focus", "seed": args.seed, "updates": updates}
-    parameters = train(pictures, recipe, args.output / "focus.checkpoint")
-    recipe |= {"together": math.ceil(args.share * TOGETHER)}
-    parameters, model = train_together(parameters, pictures, recipe, args.output / "defocus.checkpoint")
-    _archive.write(args.output / "focus.npz", "network", 1, {"provenance": recipe}, parameters, True)
-    nlrd.save(
-        model.replace(provenance=json.dumps(recipe | {"from": "balanced"})), args.output / "defocus.npz"
-    )
-    print(f"Wrote focus.npz and defocus.npz in {args.output}, for nlrd_jax/_networks and nlrd_jax/presets.")
+    stages = (0, FINE_TUNING) if args.fine_tune else (ON_RADII, THROUGH_SOLVER)
+    recipe = {"recipe": "training.focus" + " --fine-tune" * args.fine_tune, "seed": args.seed}
+    recipe["updates"] = [math.ceil(args.share * n) for n in stages]
+    start = dict(load("focus")) if args.fine_tune else untrained(np.random.default_rng(args.seed))
+    made = train(start, pictures, recipe, args.output / "focus.checkpoint", 0.25 if args.fine_tune else 1)
+    _archive.write(args.output / "focus.npz", "network", 1, {"provenance": recipe}, made, True)
+    print(f"Wrote {args.output / 'focus.npz'}; copy it into nlrd_jax/_networks/ to ship it.")
 
 
 if __name__ == "__main__":

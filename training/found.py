@@ -1,7 +1,5 @@
 """Shaken photographs, each with a kernel that is as wrong as one found from the picture."""
 
-import dataclasses
-
 import numpy as np
 from scipy import ndimage
 
@@ -10,8 +8,9 @@ from nlrd_jax import kernels
 from nlrd_jax._estimate.blind import scales
 from nlrd_jax._estimate.kernel_error import FOUND
 from training import shakes
-from training.captures import filtered, gaussian_response
-from training.degradations import log_uniform, open_mask
+from training.captures import Capture
+from training.correlation import filtered, gaussian_response
+from training.degradations import log_uniform
 
 
 def warped(kernel, change):
@@ -34,37 +33,37 @@ def as_found(kernel, rng):
     return kernels.trimmed(kernels.normalised(kernel))
 
 
-@dataclasses.dataclass(frozen=True)
-class FoundShake:
-    """The `degradation` of `shake`. Lamps are rare, since `restore` takes the brightest out."""
+def found_shake(picture, rng):
+    """A capture, and the error that a search would state for its kernel. Highlights are rare."""
+    gray = np.rot90(picture, rng.integers(4))[:: rng.choice([-1, 1])] @ rng.dirichlet(np.ones(3))
+    gray = (gray.mean() + log_uniform(rng, 0.7, 1.5) * (gray - gray.mean())).clip(0, 255) / 255
+    how = shakes.style(rng)
+    how = how._replace(lamps=how.lamps / 8, glow=min(how.glow, 12), has_signs=False, turning=0)
+    # The tone curve is often undone first.
+    how = how._replace(power=1.0) if rng.uniform() < 0.4 else how
+    kernel = scales.centred(
+        shakes.uneven_shake(rng)(2)
+        if rng.uniform() < 0.7
+        else kernels.motion(rng.uniform(8, 50), rng.uniform(0, 180))
+    )
+    kernel = scales.centred(kernels.narrowed(kernel, log_uniform(rng, 0.33, 1)).clip(0))
+    turning = rng.choice([0, 0.08, 0.2]) * rng.uniform()
+    acting = warped(kernel, turning * (rng.normal(size=(2, 2)) / 2 + rng.normal() * np.eye(2)))
+    noise = log_uniform(rng, 0.5, 5)
+    observed, clean = shakes.photograph(gray, acting, how._replace(turning=turning), noise, rng)
+    softness = gaussian_response(rng.choice([0, rng.uniform(0, 0.6)]), gray.shape)
+    observed, clean, stated = (
+        filtered(observed, softness),
+        filtered(clean, softness),
+        as_found(kernel, rng),
+    )
+    curve, nothing = nlrd.Noise(noise * rng.lognormal(-0.1, 0.25)), np.zeros((1, *gray.shape))
+    return Capture(observed[None], clean[None], stated, nothing, nothing, curve, True), stated_error(
+        observed, rng
+    )
 
-    open_share: float
-    channel_axis: int = -1
 
-    def __call__(self, picture, rng):
-        gray = np.rot90(picture, rng.integers(4))[:: rng.choice([-1, 1])] @ rng.dirichlet(np.ones(3))
-        gray = (gray.mean() + log_uniform(rng, 0.7, 1.5) * (gray - gray.mean())).clip(0, 255) / 255
-        how = shakes.style(rng)
-        how = how._replace(lamps=how.lamps / 8, glow=min(how.glow, 12), has_signs=False, turning=0)
-        # The tone curve is often undone first.
-        how = how._replace(power=1.0) if rng.uniform() < 0.4 else how
-        kernel = scales.centred(
-            shakes.uneven_shake(rng)(2)
-            if rng.uniform() < 0.7
-            else kernels.motion(rng.uniform(8, 50), rng.uniform(0, 180))
-        )
-        kernel = scales.centred(kernels.narrowed(kernel, log_uniform(rng, 0.33, 1)).clip(0))
-        turning = rng.choice([0, 0.08, 0.2]) * rng.uniform()
-        acting = warped(kernel, turning * (rng.normal(size=(2, 2)) / 2 + rng.normal() * np.eye(2)))
-        noise = log_uniform(rng, 0.5, 5)
-        observed, clean = shakes.photograph(gray, acting, how._replace(turning=turning), noise, rng)
-        softness = gaussian_response(rng.choice([0, rng.uniform(0, 0.6)]), gray.shape)
-        observed, clean, stated = (
-            filtered(observed, softness),
-            filtered(clean, softness),
-            as_found(kernel, rng),
-        )
-        contrast = np.ptp(np.quantile(observed, [0.1, 0.9])) + 60 * rng.uniform()
-        level = np.hypot(noise * rng.lognormal(0, 0.25), FOUND * log_uniform(rng, 1, 1.5) * contrast)
-        mask = open_mask(gray.shape, stated, rng) if rng.uniform() < self.open_share else None
-        return nlrd.Pair(observed, clean, stated, noise=float(level), mask=mask)
+def stated_error(observed, rng):
+    """The error of a blur that was found, in gray levels. The whole picture has more contrast than a crop."""
+    contrast = np.ptp(np.quantile(observed, [0.1, 0.9])) + 60 * rng.uniform()
+    return FOUND * log_uniform(rng, 1, rng.choice([1.2, 2.2])) * contrast

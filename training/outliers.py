@@ -19,10 +19,13 @@ import optax
 import nlrd_jax as nlrd
 from nlrd_jax import kernels
 from nlrd_jax._apply.outliers import network, residuals
+from nlrd_jax._estimate.noise.estimator import noise_spectrum
+from nlrd_jax._networks.weights import load
 from nlrd_jax._numerics import spectral
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.core._running import run
 from nlrd_jax.io import _archive
+from nlrd_jax.physics._borders import padded
 from nlrd_jax.physics._convolution import Convolution
 from training import networks
 from training.faults import FEW_FAULTS, HARD_CASES, MANY_FAULTS, random_scene
@@ -36,6 +39,8 @@ SPENT = 18_500 / 22_000
 MASK_WEIGHT = 2.0
 # A squared error, in gray levels, that nobody sees.
 UNSEEN = 3.0
+FINE_TUNING = 3_500
+WIDE = set(network.SHAPES) - {"conditions", "pixel_in", "pixel_out"}
 
 
 class Example(NamedTuple):
@@ -51,6 +56,7 @@ class Example(NamedTuple):
     labelled: np.ndarray
     solvable: np.ndarray
     misjudged: np.ndarray
+    spectrum: np.ndarray
 
 
 def example(pictures, mixture, rng):
@@ -61,6 +67,7 @@ def example(pictures, mixture, rng):
         "kernel": kernels.embedded(scene.kernel, observed.shape),
         "noise": scene.noise * rng.lognormal(0, 0.1),
         "misjudged": rng.lognormal(0, 0.25),
+        "spectrum": noise_spectrum([np.where(observed, scene.observed, np.nan)], scene.kernel),
     }
     return Example(**{name: np.asarray(x, np.float32) for name, x in fields.items()})
 
@@ -114,7 +121,10 @@ def loss(parameters, x, through_solver, is_last):
     otf = spectral.transfer_function(x.kernel, x.f.shape)
     f, power = x.observed * (x.f - jnp.median(x.f)), spectral.abs2(otf)
     guess = residuals.inpainted(f, x.observed, power, iterations=4)
-    sizes = jnp.abs(residuals.residual(spectral.fft(guess), power, residuals.WIENER_WEIGHTS[1], guess))
+    whitening = residuals.whitening(x.spectrum, guess)
+    sizes = jnp.abs(
+        residuals.residual(whitening * spectral.fft(guess), power, residuals.WIENER_WEIGHTS[1], guess)
+    )
     usual = x.misjudged * (
         residuals.usual_size(
             sizes[::2, ::2].ravel(), ((x.observed > 0) & residuals.varies(guess))[::2, ::2].ravel()
@@ -122,7 +132,7 @@ def loss(parameters, x, through_solver, is_last):
         + 1e-3
     )
     f = network.clipped(f, x.observed, usual) if is_last else f
-    first, second = network.both_looks(parameters, f, x.observed, otf, usual)
+    first, second = network.both_looks(parameters, f, x.observed, otf, whitening, usual)
     value = MASK_WEIGHT * (mask_loss(first, x) / 2 + mask_loss(second, x))
     if through_solver:
         return value + result_loss(second, x, power, usual) + (noise_loss(second, x, usual) if is_last else 0)
@@ -142,10 +152,7 @@ def train(pictures, recipe, folder):
     """The last stage starts a new optimiser, and the output for the noise afresh."""
     *stages, last = np.cumsum(recipe["updates"]).tolist()
     parameters = untrained(np.random.default_rng(recipe["seed"]))
-    gradient, wide = (
-        networks.clipped_gradient(loss, (2, 3)),
-        set(parameters) - {"conditions", "pixel_in", "pixel_out"},
-    )
+    gradient = networks.clipped_gradient(loss, (2, 3))
 
     def gradients(parameters, made, rng, is_last=False):
         mixture = HARD_CASES if is_last else MANY_FAULTS if made <= stages[1] else FEW_FAULTS
@@ -155,7 +162,7 @@ def train(pictures, recipe, folder):
             for x in batch
         ]
 
-    method = networks.optimizer(parameters, round(stages[-1] / SPENT), wide)
+    method = networks.optimizer(parameters, round(stages[-1] / SPENT), WIDE)
     parameters = networks.train(
         parameters, gradients, method, stages[-1], recipe, folder / "outliers.checkpoint"
     )
@@ -164,10 +171,26 @@ def train(pictures, recipe, folder):
     return networks.train(
         parameters,
         functools.partial(gradients, is_last=True),
-        networks.optimizer(parameters, last - stages[-1], wide, rate=0.4),
+        networks.optimizer(parameters, last - stages[-1], WIDE, rate=0.4),
         last - stages[-1],
         recipe | {"seed": recipe["seed"] + 1},
         folder / "outliers-last.checkpoint",
+    )
+
+
+def fine_tune(pictures, recipe, folder):
+    """The shipped network, on scenes with correlated noise and strong compression too."""
+    parameters = dict(load("outliers"))
+    parameters["conditions"] = padded(parameters["conditions"], network.SHAPES["conditions"])
+    gradient, (updates,) = networks.clipped_gradient(loss, (2, 3)), recipe["updates"]
+
+    def gradients(parameters, _, rng):
+        batch = (example(pictures, HARD_CASES, rng) for _ in range(BATCH))
+        return [gradient(parameters, x, bool(x.solvable), True) for x in batch]
+
+    method = networks.optimizer(parameters, updates, WIDE, rate=0.3)
+    return networks.train(
+        parameters, gradients, method, updates, recipe, folder / "outliers-tuned.checkpoint"
     )
 
 
@@ -176,16 +199,16 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("runs"))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--share", type=float, default=1.0, help="take this share of the updates, as a trial")
+    parser.add_argument("--fine-tune", action="store_true", help="start from the shipped network")
     args = parser.parse_args()
     pictures = colour_training_set(args.seed, generated=70 if args.share >= 0.01 else 1)
     pictures = with_repeats(pictures, np.random.default_rng(args.seed))
-    updates = [
-        math.ceil(args.share * n) for n in (ON_MASKS, THROUGH_SOLVER, ON_SOUND_PICTURES, ON_HARD_CASES)
-    ]
-    recipe = {"recipe": "training.outliers", "seed": args.seed, "updates": updates}
-    parameters = train(pictures, recipe, args.output)
+    stages = [FINE_TUNING] if args.fine_tune else [ON_MASKS, THROUGH_SOLVER, ON_SOUND_PICTURES, ON_HARD_CASES]
+    recipe = {"recipe": "training.outliers" + " --fine-tune" * args.fine_tune, "seed": args.seed}
+    recipe["updates"] = [math.ceil(args.share * n) for n in stages]
+    parameters = (fine_tune if args.fine_tune else train)(pictures, recipe, args.output)
     _archive.write(args.output / "outliers.npz", "network", 1, {"provenance": recipe}, parameters, True)
-    print(f"Wrote {args.output / 'outliers.npz'}; copy it into nlrd_jax/_outliers/ to ship it.")
+    print(f"Wrote {args.output / 'outliers.npz'}; copy it into nlrd_jax/_networks/ to ship it.")
 
 
 if __name__ == "__main__":

@@ -8,11 +8,11 @@ from nlrd_jax.io import _archive
 from training import networks
 
 
-def untrained(sizes, rng):
+def untrained(sizes, rng, first=0):
     """The last layer starts small, so that the first predictions are neutral."""
     gains = [1] * (len(sizes) - 2) + [0.1]
     layers = {}
-    for i, (a, b, gain) in enumerate(zip(sizes[:-1], sizes[1:], gains, strict=True)):
+    for i, (a, b, gain) in enumerate(zip(sizes[:-1], sizes[1:], gains, strict=True), first):
         layers[f"weights{i}"] = rng.normal(0, gain / a**0.5, (a, b)).astype("f4")
         layers[f"bias{i}"] = np.zeros(b, "f4")
     return layers

@@ -2,35 +2,40 @@
 
 Run it again after an interruption, and it resumes to the same result. All three presets share their
 first stage, and `colour` is guided by the shipped `fast`. `validator` is `fast` half made.
+With `--start`, only the last stage is run, on that model.
 """
 
 import argparse
+import json
 import math
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
 import nlrd_jax as nlrd
-from nlrd_jax.learning._logs import write_log
-from nlrd_jax.learning.fitting import FitResult
+from nlrd_jax._apply.selection import PlaneModels
+from nlrd_jax.core._running import bare, run
+from nlrd_jax.learning._constraints import constrain, unconstrain
 from nlrd_jax.models.steered import Steered, SteeredColour
-from training import waves
-from training.captures import RandomCapture
-from training.found import FoundShake
+from nlrd_jax.physics._borders import padded
+from training import networks, waves
+from training.examples import Scenes
 from training.pictures import colour_training_set, with_repeats
 
+BATCH = 4
 MATRICES = ("write", "local", "down", "mixing", "up", "prior_in", "prior_mid")
 
 
 class Stage(NamedTuple):
     """The learning rate falls in a line, between two shares of its peak. `change` alters the model first.
 
-    `repeats` adds pictures of patterns, and `found` gives the scenes of `training.found`.
+    `repeats` adds pictures of patterns, and `found` and `focus` are the shares of scenes whose kernel, or
+    whose focus map, is as wrong as one from a blind search.
     """
 
     name: str
@@ -40,7 +45,8 @@ class Stage(NamedTuple):
     open_share: float = 0.2
     change: Callable[[Steered], Steered] = lambda model: model
     repeats: bool = False
-    found: bool = False
+    found: float = 0.0
+    focus: float = 0.0
 
 
 def of_steps(model: Steered, rows: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -83,6 +89,21 @@ def pruned(model: Steered, rows: tuple[int, ...] = (0, 1, 3), filters: int = 24)
     return model.replace(steps=len(rows), refills=1, fills=5, **values)
 
 
+def widened(model: Steered) -> Steered:
+    """A model with all the conditions and responses, if it is an older one. The new ones start at 0."""
+    (layers, _, channels), (width, _) = model.mixing.shape, model.read.shape
+    new = Steered.untrained(
+        steps=model.steps, filters=model.gain.shape[1], width=width, channels=channels, layers=layers
+    )
+    shapes = {name: getattr(new, name).shape for name in ("response", "bias", "wiener_response")}
+    return model.replace(**{name: padded(getattr(model, name), shape) for name, shape in shapes.items()})
+
+
+def last(name: str, updates: int, rate: float) -> Stage:
+    """The stage that ends each preset, on every kind of scene."""
+    return Stage(f"{name}-all", updates, 64, (rate, 0), 0.3, widened, name == "best", 0.08, 0.02)
+
+
 # Small crops teach most for their cost. Large ones, at the end, leave wide kernels an interior.
 START = Steered.untrained(steps=4, fine_layers=1).replace(refills=2)
 FOLLOWER = SteeredColour.untrained(steps=1, filters=8, channels=16, layers=1).replace(refills=1, fills=2)
@@ -98,6 +119,7 @@ RECIPES = {
         *VALIDATOR,
         Stage("fast-slim", 14000, 64, (0.6, 0.08), 0.25, lambda model: pruned(model, (0, 1, 2), 16)),
         Stage("fast-slim-end", 1500, 96, (0.08, 0), 0.5),
+        last("fast", 9000, 0.2),
     ],
     "balanced": [
         TRUNK,
@@ -105,10 +127,8 @@ RECIPES = {
         Stage("balanced-end", 1500, 96, (0.28, 0), 0.4),
         Stage("balanced-longer", 14000, 64, (0.45, 0.08), 0.25, lengthened),
         Stage("balanced-longer-end", 1200, 96, (0.08, 0), 0.4),
-        # `restore` refills once for a narrow blur and twice for a wide one, so the model must know both.
-        Stage("balanced-narrow", 7000, 64, (0.25, 0.08), 0.45, lambda model: model.replace(refills=1)),
-        Stage("balanced-narrow-end", 2000, 96, (0.08, 0), 0.5),
-        Stage("balanced-wide", 2500, 96, (0.06, 0), 0.5, lambda model: model.replace(refills=2)),
+        Stage("balanced-open", 9000, 64, (0.25, 0.05), 0.45),
+        last("balanced", 16000, 0.2),
     ],
     "best": [
         TRUNK,
@@ -116,9 +136,13 @@ RECIPES = {
         Stage("best-end", 900, 80, (0.25, 0), 0.4),
         Stage("best-again", 4500, 64, (0.3, 0), 0.3),
         Stage("best-repeats", 4000, 80, (0.25, 0), 0.4, repeats=True),
+        last("best", 6000, 0.12),
     ],
-    "colour": [Stage("colour", 6000, 80, (1, 0), 0.3, lambda _: FOLLOWER)],
-    "shake": [Stage("shake", 6000, 112, (0.2, 0), 0.25, lambda _: nlrd.load("balanced"), True, True)],
+    "colour": [
+        Stage("colour", 6000, 80, (1, 0), 0.3, lambda _: FOLLOWER),
+        Stage("colour-all", 5000, 80, (0.4, 0), 0.2, widened),
+    ],
+    "shake": [Stage("shake", 6000, 112, (0.2, 0), 0.25, lambda _: nlrd.load("balanced"), True, 1.0)],
 }
 
 
@@ -157,51 +181,53 @@ def optimizer(stage: Stage) -> optax.GradientTransformation:
     )
 
 
-def train(model: Steered, stage: Stage, pictures: list, **options) -> FitResult:
+def train(model: Steered, stage: Stage, pictures: list, seed: int, checkpoint: Path | None = None) -> Steered:
     """The captures have no defects, and their bright points are left to the model."""
     model = stage.change(model)
-    captures = RandomCapture(isinstance(model, SteeredColour), stage.open_share)
-    return nlrd.fit(
-        model.replace(separates_lights=False),
-        with_repeats(pictures, np.random.default_rng(0)) if stage.repeats else pictures,
-        degradation=FoundShake(stage.open_share) if stage.found else captures,
-        updates=stage.updates,
-        optimizer=optimizer(stage),
-        loss=log_error,
-        crop=stage.crop,
-        data_range=255,
-        find_defects=False,
-        **{"batch_size": 4, "learn": [name for name in model.ranges if jnp.size(getattr(model, name))]}
-        | options,
-    )
+    pictures = with_repeats(pictures, np.random.default_rng(0)) if stage.repeats else pictures
+    is_colour = isinstance(model, SteeredColour)
+    scenes = Scenes(pictures, stage.crop, stage.open_share, stage.found, stage.focus, is_colour)
+    # The later parts of `best` are added afterwards.
+    local = {name: getattr(model, name) for name in (*Steered.ranges, *Steered.settings)}
+    local |= {"both_ways": False, "fills": min(model.fills, 8), "refills": min(model.refills, 2)}
+    start = bare((SteeredColour if is_colour else Steered)(**local))
+
+    def loss(free, example, is_narrow):
+        models = PlaneModels(constrain(start, free))
+        own = (models.for_narrow_blur() if is_narrow else models).luminance
+        u = run(own, example.measurement, checkpoint=not example.measurement.operator.is_convolution).u
+        return log_error(example.weights * jnp.maximum(u, example.floor), example.weights * example.clean)
+
+    def gradients(free, _, rng):
+        return [gradient(free, *scenes.example(rng)) for _ in range(BATCH)]
+
+    gradient = networks.clipped_gradient(loss, (2,))
+    free = unconstrain(start, [name for name in start.ranges if jnp.size(getattr(start, name))])
+    recipe = {"recipe": f"training.presets {stage.name}", "seed": seed, "updates": stage.updates}
+    free = networks.train(free, gradients, optimizer(stage), stage.updates, recipe, checkpoint)
+    learned = jax.tree.map(np.asarray, constrain(start, free))
+    provenance = json.dumps(recipe | {"from": json.loads(model.provenance or "null")})
+    return model.replace(provenance=provenance, **{name: getattr(learned, name) for name in free})
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("preset", choices=RECIPES)
-    parser.add_argument("--output", type=Path, default=Path("runs"), help="for the model, checkpoint and log")
+    parser.add_argument("--output", type=Path, default=Path("runs"), help="for the model and checkpoints")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--share", type=float, default=1.0, help="take this share of the updates, as a trial")
+    parser.add_argument("--start", type=nlrd.load, help="a model on which to run the last stage alone")
     args = parser.parse_args()
-    model, plan, began = START, RECIPES[args.preset], time.monotonic()
+    model, plan = args.start or START, RECIPES[args.preset]
     pictures = colour_training_set(args.seed, generated=70 if args.share >= 0.01 else 1)
-
-    def report(made: int, loss: float, model: nlrd.Model) -> None:
-        if made % 250 == 0:
-            print(f"{made} updates, {time.monotonic() - began:.0f} seconds", flush=True)
-
-    for number, stage in enumerate(plan):
-        stage, stem = stage._replace(updates=math.ceil(args.share * stage.updates)), args.output / stage.name
-        options = {"checkpoint": f"{stem}.checkpoint", "checkpoint_every": 250}
+    for number, stage in list(enumerate(plan))[-1 if args.start else 0 :]:
+        stage = stage._replace(updates=math.ceil(args.share * stage.updates))
         if args.share < 0.01:
             # A trial that is too short to learn compiles few programs.
-            stage = stage._replace(crop=stage.crop if stage.found else TRUNK.crop)
-            options["batch_size"] = 1
+            stage = stage._replace(crop=TRUNK.crop, open_share=0, focus=0)
         print(f"Stage {number + 1} of {len(plan)}: {stage.updates} updates", flush=True)
-        result = train(model, stage, pictures, seed=args.seed + number, callback=report, **options)
-        write_log(result, Path(f"{stem}.loss.csv"), Path(f"{stem}.loss.png"), overwrite=True)
-        model = result.model
-    model = model.replace(separates_lights=True, **BORDERS.get(args.preset, {}))
+        model = train(model, stage, pictures, args.seed + number, args.output / f"{stage.name}.checkpoint")
+    model = model.replace(hands_on_stars=False, **BORDERS.get(args.preset, {}))
     if args.preset == "best":
         model = waves.added_to(model, pictures, args.seed, args.share)
     nlrd.save(model, args.output / f"{args.preset}.npz")

@@ -9,7 +9,8 @@ from skimage import transform
 
 from nlrd_jax import kernels
 from nlrd_jax._estimate.blind import scales
-from training.captures import compressed, filtered, gaussian_response, transfer
+from training.captures import compressed, transfer
+from training.correlation import filtered, gaussian_response
 from training.degradations import log_uniform
 from training.faults import lettering
 

@@ -4,7 +4,16 @@ import numpy as np
 from scipy import fft
 
 from nlrd_jax import Noise, kernels
-from training.captures import filtered, frequencies, gaussian_response, transfer
+from training.captures import transfer
+from training.correlation import (
+    as_spectrum,
+    correlated,
+    filtered,
+    frequencies,
+    gaussian_response,
+    processing,
+    with_other_sources,
+)
 from training.degradations import log_uniform, some_blur
 from training.faults import smooth_field
 
@@ -83,9 +92,12 @@ def sky(shape, finest, rng):
         Noise(1, log_uniform(rng, 0.005, 0.7) * (rng.uniform() < 0.9)),
     )
     grain = rng.standard_normal(shape)
-    if rng.uniform() < 0.3:
-        # Stacking or reprojecting makes neighbours alike. The level is then that which detail meets.
-        grain = filtered(grain, gaussian_response(rng.uniform(0.3, 0.9), shape)) * rng.uniform(1, 1.5)
+    if rng.uniform() < 0.5:
+        response = with_other_sources(processing(shape, rng), shape, rng)
+        # Stars are drawn relative to the noise at low frequencies, since that is what hides them.
+        level = np.sqrt(np.mean(response**2)) / response[0, 0] * rng.uniform(1, 1.5)
+        grain = correlated(grain, response)
+        noise = Noise(level, noise.gain * level**2, 0, as_spectrum(response, shape))
     grain += rng.choice([0, 0, 0, 0.2]) * rng.standard_normal(shape[1])
     observed = blurred + grain * np.sqrt(noise.variance(blurred))
     return observed, fft.irfft2(scene * aim, shape), filtered(smooth, aim), stated, noise

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from nlrd_jax import Noise, kernels
+from training.correlation import as_spectrum, correlated, processing, with_other_sources
 from training.degradations import log_uniform
 
 # Numerical apertures, and the refractive indices that go with them.
@@ -108,6 +109,16 @@ def alone(light, rng):
     return piece if piece.any() else light
 
 
+def section(rng, side=160):
+    """A thin slice of a specimen, as `(side, side, 3)` from 0 to 255."""
+    shape, aspect = (8, side, side), np.array([0.4, 1, 1])
+    light = sum(log_uniform(rng, 0.1, 1) * structure(shape, aspect, rng) for _ in range(rng.integers(1, 4)))
+    light = light[: rng.integers(2, 9)].mean(0)
+    light = light + rng.uniform(0, 1) * ndimage.gaussian_filter(light, rng.uniform(3, 12), mode="wrap")
+    light = 255 * np.sqrt(light.clip(0) / (np.quantile(light, 0.998) + 1e-3)).clip(0, 1.2)
+    return np.dstack([light] * 3).astype(np.float32)
+
+
 def stack(shape, rng):
     """The stack, the specimen, the PSF as it is stated, and the noise."""
     number = int(rng.integers(200))
@@ -129,4 +140,9 @@ def stack(shape, rng):
     photons *= log_uniform(rng, 1, 25) if is_alone and photons * blurred.max() < 1e4 else 1
     stray, read = rng.choice([0, 0, log_uniform(rng, 0.1, 50)]), log_uniform(rng, 0.4, 5)
     observed = rng.normal(rng.poisson(photons * blurred.clip(0) + stray), read)
-    return observed, photons * light + stray, kernel, Noise(read, 1)
+    spectrum = None
+    if rng.uniform() < 0.35:
+        response = with_other_sources(processing(shape, rng), shape, rng)
+        signal = photons * blurred.clip(0) + stray
+        observed, spectrum = signal + correlated(observed - signal, response), as_spectrum(response, shape)
+    return observed, photons * light + stray, kernel, Noise(read, 1, 0, spectrum)

@@ -11,7 +11,8 @@ from nlrd_jax import Noise, degrade, kernels
 from nlrd_jax._estimate.star_classifier import evidence
 from nlrd_jax._networks.layers import perceptron
 from training import captures, faults, perceptrons, skies
-from training.captures import filtered, transfer
+from training.captures import transfer
+from training.correlation import filtered
 from training.degradations import log_uniform, some_blur
 from training.pictures import colour_training_set, with_repeats
 

@@ -22,8 +22,10 @@ from nlrd_jax._numerics.pytrees import unchecked_copy
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.core._running import run
 from nlrd_jax.models.steered_light import FWHM, SteeredLight
+from nlrd_jax.physics import _spectra
 from nlrd_jax.physics._convolution import Convolution
 from training import networks, skies, specimens
+from training.correlation import misjudged
 from training.degradations import log_uniform
 
 
@@ -52,6 +54,7 @@ class Example(NamedTuple):
     clipped: np.ndarray
     kernel: np.ndarray
     local_noise: np.ndarray
+    noise_power: np.ndarray
     clean: np.ndarray
     smooth: np.ndarray
 
@@ -65,11 +68,14 @@ def field_of_view(shape, rng):
     return observed & (rng.uniform(size=shape[-2:]) > rng.choice([0, 0, 0, 0.003, 0.03]))
 
 
-def as_estimated(noise, background, rng):
-    """A noise's level, and its rise with the light, are each somewhat wrong."""
-    level = math.sqrt(noise.variance(background)) * rng.lognormal(0.03, rng.choice([0.05, 0.2]))
-    gain = noise.gain * rng.lognormal(0, rng.choice([0.07, 0.4])) * (rng.uniform() < 0.88)
-    return nlrd.Noise(level, gain, background)
+def as_estimated(noise, background, kernel, rng):
+    """The level under the PSF, its rise with the light, and the relative spectrum: each somewhat wrong."""
+    spectrum = misjudged(noise.spectrum, rng.choice([0, 0.08]) if noise.spectrum is None else 0.15, rng)
+    spectrum = _spectra.resampled(spectrum, (_spectra.SIDE,) * kernel.ndim)
+    ratio = _spectra.matched_variance(spectrum, _spectra.kernel_power(kernel))
+    level = math.sqrt(ratio * noise.variance(background)) * rng.lognormal(0.03, rng.choice([0.05, 0.2]))
+    gain = ratio * noise.gain * rng.lognormal(0, rng.choice([0.07, 0.4])) * (rng.uniform() < 0.88)
+    return nlrd.Noise(level, gain, background), spectrum / ratio
 
 
 def example(design, rng):
@@ -82,13 +88,13 @@ def example(design, rng):
     limit = f.max() * rng.uniform(0.1, 0.9) if rng.uniform() < 0.1 and f.max() > 300 else np.inf
     f = np.minimum(f, limit)
     (background,), (bright,) = background_levels(block_means(np.where(observed, f, np.nan)[None]))
-    noise = as_estimated(noise, background, rng)
+    noise, power = as_estimated(noise, background, kernel, rng)
     dark = dark_level(background, bright, noise, -log_uniform(rng, 0.1, 300), f.ndim)
     unit = math.sqrt(noise.variance(background))
     # The darkest part of the scene may lie outside this piece of it.
     dark += unit * (rng.normal(0, 0.25) - (rng.uniform() < 0.2) * log_uniform(rng, 0.5, 40))
     f, local = np.where(observed, f, background), np.sqrt(noise.variance(np.where(observed, f, background)))
-    arrays = [(f - dark) / unit, observed, f >= limit, kernels.embedded(kernel, f.shape), local / unit]
+    arrays = [(f - dark) / unit, observed, f >= limit, kernels.embedded(kernel, f.shape), local / unit, power]
     return Example(
         *(np.asarray(x, np.float32) for x in (*arrays, (clean - dark) / unit, (smooth - dark) / unit))
     )
@@ -97,7 +103,7 @@ def example(design, rng):
 def loss(model, x):
     """In a frame, errors count against the light that is there; so do each source's flux, and dark rings."""
     blur, one = Convolution(x.kernel), jnp.ones(())
-    u = run(model, Measurement(x.f, blur, x.observed, x.clipped, one, None, x.local_noise)).u
+    u = run(model, Measurement(x.f, blur, x.observed, x.clipped, one, None, x.local_noise, x.noise_power)).u
     laplacian, light = spectral.laplacian(u), jnp.maximum(x.clean, 0)
     # Nothing tells how bright a clipped star is, or one that lies mostly out of view.
     lost = spectral.filtered(jnp.maximum(x.clipped, (1 - x.observed) * (x.clean > 30)), jnp.exp(-laplacian))
@@ -117,9 +123,14 @@ def loss(model, x):
     return sum(weight * logarithm(values, floor, lost < 0.01) for weight, values, floor in terms)
 
 
-def train(name, seed, share, checkpoint):
-    design = DESIGNS[name]
-    start = SteeredLight.untrained(len(design.shape), design.steps, design.width, design.finest, seed)
+def train(name, seed, share, checkpoint, start=None):
+    """Train from nothing, or fine-tune `start` at a lower rate."""
+    design, lineage = DESIGNS[name], {"from": json.loads(start.provenance or "null")} if start else {}
+    fresh = SteeredLight.untrained(len(design.shape), design.steps, design.width, design.finest, seed)
+    start = start or fresh
+    # An older model has fewer conditions.
+    missing = [(0, new - old) for new, old in zip(fresh.biases.shape, start.biases.shape, strict=True)]
+    start = start.replace(biases=np.pad(start.biases, missing), restores_flux=False)
     free = {key: np.asarray(getattr(start, key), np.float32) for key in start.learned}
     free["weight_of_prior"] = np.log(free["weight_of_prior"])
 
@@ -131,12 +142,12 @@ def train(name, seed, share, checkpoint):
         "recipe": f"training.steered_light {name}",
         "seed": seed,
         "updates": math.ceil(share * design.updates),
-    }
+    } | lineage
 
     free = networks.train(
         free,
         lambda free, _, rng: [gradient(free, example(design, rng)) for _ in range(design.batch)],
-        networks.optimizer(free, recipe["updates"], wide=("read", "mix")),
+        networks.optimizer(free, recipe["updates"], wide=("read", "mix"), rate=0.35 if lineage else 1),
         recipe["updates"],
         recipe,
         checkpoint,
@@ -152,8 +163,9 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("runs"))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--share", type=float, default=1.0, help="take this share of the updates, as a trial")
+    parser.add_argument("--start", type=nlrd.load, help="a model to fine-tune")
     args = parser.parse_args()
-    model = train(args.name, args.seed, args.share, args.output / f"{args.name}.checkpoint")
+    model = train(args.name, args.seed, args.share, args.output / f"{args.name}.checkpoint", args.start)
     nlrd.save(model, args.output / f"{args.name}.npz", overwrite=True)
     print(f"Wrote {args.output / args.name}.npz; copy it into nlrd_jax/presets/ to ship it.")
 

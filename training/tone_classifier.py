@@ -13,7 +13,8 @@ from nlrd_jax import kernels
 from nlrd_jax._capture.tone_curves import ToneCurve
 from nlrd_jax._estimate.tone_classifier import SIDE, evidence, predict
 from training import captures, faults, perceptrons
-from training.captures import filtered, gaussian_response, transfer
+from training.captures import transfer
+from training.correlation import filtered, gaussian_response
 from training.degradations import log_uniform, some_blur
 from training.pictures import colour_training_set, with_repeats
 

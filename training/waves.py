@@ -11,12 +11,10 @@ import numpy as np
 import optax
 
 from nlrd_jax.core._loop import Progress, scan_steps
-from nlrd_jax.core._problems import checked, prepare
-from nlrd_jax.kernels import embedded
+from nlrd_jax.core._problems import prepare
 from nlrd_jax.models.resonant import Resonant
 from nlrd_jax.models.steered import Steered
-from nlrd_jax.physics._noise import spectrum_of
-from training.captures import RandomCapture
+from training.examples import Scenes
 from training.pictures import with_repeats
 
 FRAMES = (64, 32, 32, 16)
@@ -35,15 +33,10 @@ def examples(local, pictures, count, crop, rng):
             v=None, anchor=None, memory=state.memory._replace(z=None, maps=None, turned=None)
         )
 
-    large, groups = [x for x in pictures if min(x.shape[:2]) >= crop], {}
+    scenes, groups = Scenes([x for x in pictures if min(x.shape[:2]) >= crop], crop, 0.15), {}
     for _ in range(count):
-        picture = large[rng.integers(len(large))]
-        top, left = (rng.integers(n - crop + 1) for n in picture.shape[:2])
-        pair = RandomCapture(open_share=0.15)(picture[top : top + crop, left : left + crop], rng)
-        f, kernel = pair.observed.astype(np.float32), embedded(pair.kernel, (crop, crop))
-        given = checked(local, f, kernel, mask=pair.mask, noise=pair.noise)
-        problem, state = solved(given._replace(noise_spectrum=np.float32(spectrum_of(pair.noise))))
-        lesson = problem, state, pair.clean.astype(np.float32)
+        example, _ = scenes.example(rng)
+        lesson = *solved(example.measurement), example.clean
         groups.setdefault(jax.tree.structure(lesson), []).append(lesson)
     return list(groups.values())
 

@@ -113,7 +113,7 @@ def _restored(
     grid = _borders.standard_grid(shape, operator.extent) if is_padded else shape
     bands, places, defects = _borders.padded(bands, grid, np.nan), _borders.corner(shape, grid), Defects()
     if capture.find_defects:
-        bands, defects = find_defects(bands, capture.operator, capture.tone_curve, shape)
+        bands, defects = find_defects(bands, capture, shape)
     capture = for_frame(capture, bands, defects, shape)
     solved = solve_tile(model, bands, defects, capture, places, shape, dtype=dtype)
     image = composed(solved, bands, defects, capture, places, shape)

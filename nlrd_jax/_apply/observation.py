@@ -130,9 +130,9 @@ def observe(
         dtype: The solver's precision.
     """
     units, count = units_for(model, capture), len(bands)
-    levels, spectra, guidance, noises, noise, peak = cast_lazily(
+    (levels, spectra, errors), guidance, noises, noise, peak = cast_lazily(
         (
-            *(plane_noise(capture, units), capture.planes.spectrum, capture.planes.guidance),
+            *(plane_noise(capture, units, models_point_sources(model)), capture.planes.guidance),
             *(gray_noise(capture, units), units.noise, units.peak),
         ),
         dtype,
@@ -170,7 +170,8 @@ def observe(
     leading, steered = [], []
     for index, plane in enumerate(units.to_planes(gray)):
         local = None if is_even else levels[index] * variance[index] ** 0.5
-        own = shared._replace(f=plane, noise=levels[index], local_noise=local, noise_spectrum=spectra[index])
+        own = shared._replace(f=plane, noise=levels[index], local_noise=local, kernel_error=errors[index])
+        own = own if spectra is None else own._replace(noise_power=spectra[index])
         if capture.characters[index].steered:
             steered.append(own._replace(guide=guidance[index]))
         else:

@@ -31,7 +31,7 @@ from nlrd_jax._numerics.grids import Regridding
 from nlrd_jax._numerics.shapes import AnyArray, AnyBandFlags, AnyBands, AnyData, AnyPerBand, Shape
 from nlrd_jax.core.model import Model
 from nlrd_jax.core.solution import Solution
-from nlrd_jax.physics._operator import Operator, regridding
+from nlrd_jax.physics._operator import regridding
 
 # Compression and resampling leave clipped pixels down to this share of their limit.
 _WHITE = 0.97
@@ -62,14 +62,16 @@ class Solved(NamedTuple):
 
 
 def find_defects(
-    bands: AnyBands, operator: Operator, curve: ToneCurve, shape: Shape, known: Defects | None = None
+    bands: AnyBands, capture: Capture, shape: Shape, known: Defects | None = None
 ) -> tuple[AnyBands, Defects]:
     """The bands without fill values, and their defects unless those are `known`. `shape` is the scene's."""
-    if not operator.is_local:
+    if not capture.operator.is_local:
         return bands, Defects()
     bands, fills = without_fills(bands)
-    return bands, known or Defects(
-        fills, find_outliers(bands, operator, curve) if can_detect(operator, shape) else None
+    if known or not can_detect(capture.operator, shape):
+        return bands, known or Defects(fills)
+    return bands, Defects(
+        fills, find_outliers(bands, capture.operator, capture.tone_curve, capture.residual_spectrum)
     )
 
 

@@ -21,8 +21,6 @@ from nlrd_jax.physics._noise import Noise
 _PURPOSES = {
     "sky": "a field of stars or beads",
     "stack": "a fluorescence stack",
-    "shake": "an uncertain kernel",
-    "defocus": "an estimated focus map",
     "light": "a sparse signal or volume",
     "tuned": "a signal or a volume",
     "fast": "luminance",
@@ -102,13 +100,9 @@ def specialist(model: Model, capture: Capture) -> str | None:
     if not (can_dispatch(model) or (isinstance(model, Steered) and ndim == 3)):
         return None
     is_blurred = operator.is_local and operator.scale == 1 and math.prod(operator.extent) > 1
-    if is_blurred and all(x.sparse for x in capture.characters):
-        return for_point_sources(model, ndim)
-    if ndim != 2 or not all(x.uncertain for x in capture.characters):
-        return None
-    name = "defocus" if operator.has_focus else "shake"
-    # A model that was chosen for its speed keeps the work.
-    return name if model.steps >= resolve(name).steps else None
+    return (
+        for_point_sources(model, ndim) if is_blurred and all(x.sparse for x in capture.characters) else None
+    )
 
 
 def selected(model: Model, capture: Capture) -> Model:
@@ -168,14 +162,17 @@ def units_for(model: Model, capture: Capture) -> Units:
     if models_point_sources(model):
         units, levels = units_of(capture), capture.levels
         return units._replace(offset=levels.dark, peak=((levels.high - levels.dark) * units.scale).max())
-    return units_of(capture, keeps_levels=model.keeps_levels, is_robust=separates_points(model, capture))
+    is_plane = capture.operator.is_local and len(capture.operator.extent) == 2
+    is_robust = is_plane and isinstance(model, Steered) and model.separates_lights
+    return units_of(capture, keeps_levels=model.keeps_levels, is_robust=is_robust)
 
 
 def _at_background(capture: Capture) -> Capture:
     """One band's capture, with the noise of its background as the typical one."""
     (noise,), background = capture.noise, capture.levels.background
-    noise = Noise(noise.variance(background[0]) ** 0.5, noise.gain, background[0])  # type: ignore[arg-type]
-    levels, planes = capture.levels._replace(typical=background), capture.planes._replace(noise=np.ones(1))
+    noise = Noise(noise.variance(background[0]) ** 0.5, noise.gain, background[0], noise.spectrum)  # type: ignore[arg-type]
+    levels = capture.levels._replace(typical=background)
+    planes = capture.planes._replace(noise=np.ones(1), spectrum=np.ones((1, 1)))
     return dataclasses.replace(capture, noise=(noise,), kernel_error=0.0, levels=levels, planes=planes)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from nlrd_jax._numerics.shapes import AnyArray
 from nlrd_jax.physics._noise import Noise
 from nlrd_jax.physics._operator import Operator
+from nlrd_jax.physics._spectra import is_white
 
 
 def listed(values: Iterable[float], digits: int = 3) -> str:
@@ -58,9 +59,10 @@ def blur(operator: Operator, contradicted: Operator | None) -> str:
     return text
 
 
-def noise(noises: tuple[Noise, ...], typical: AnyArray, fine: float) -> str:
+def noise(noises: tuple[Noise, ...], typical: AnyArray, factor: AnyArray) -> str:
     text = listed(np.sqrt(noise.variance(level)) for noise, level in zip(noises, typical, strict=True))
     if any(noise.gain for noise in noises):
         parts = (f"{name} {listed(getattr(x, name) for x in noises)}" for name in ("read", "gain", "offset"))
         text += f" at a typical intensity, and rising with the signal ({'; '.join(parts)})"
-    return f"a standard deviation of {text}" + "; spatially correlated" * (fine < -0.15)
+    is_correlated = not all(map(is_white, [factor, *(noise.spectrum for noise in noises)]))
+    return f"a standard deviation of {text}" + "; spatially correlated" * is_correlated

@@ -6,18 +6,19 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from nlrd_jax._capture.record import Capture, Character, Levels, Planes
+from nlrd_jax._capture.record import Capture, Character, Levels, Planes, groups
 from nlrd_jax._capture.tone_curves import ToneCurve
+from nlrd_jax._capture.units import plane_noise, units_of
 from nlrd_jax.errors import FileError
 from nlrd_jax.io import _archive
 from nlrd_jax.io._atomic import PathLike
-from nlrd_jax.physics import Defocus, Downsample, Operator, PerChannel, Varying
+from nlrd_jax.physics import Defocus, Downsample, Operator, PerChannel, Varying, _spectra
 from nlrd_jax.physics._blurs import checked_kernel
 from nlrd_jax.physics._convolution import Convolution
 from nlrd_jax.physics._noise import Noise
 
-# Format 1 has no thumbnail, and has other flags for each band.
-KIND, VERSION = "capture", 2
+# Format 1 has no thumbnail, and has other flags for each band. Formats 1 and 2 only summarise the spectrum.
+KIND, VERSION = "capture", 3
 
 _OPERATORS: dict[str, Callable[..., Operator]] = {
     cls.__name__: cls for cls in (Convolution, Defocus, Downsample, PerChannel, Varying)
@@ -36,7 +37,11 @@ def write(capture: Capture, path: PathLike, overwrite: bool) -> None:
         "floor": capture.floor,
         "proven_floor": capture.proven_floor,
         "saturation": capture.saturation,
+        "residual_spectrum": capture.residual_spectrum,
         "noise": np.array([(x.read, x.gain, x.offset) for x in capture.noise]),
+    }
+    arrays |= {
+        f"spectrum.{band}": x.spectrum for band, x in enumerate(capture.noise) if x.spectrum is not None
     }
     if capture.thumbnail is not None:
         arrays["thumbnail"] = capture.thumbnail
@@ -63,13 +68,17 @@ def _built(header: _archive.Header, arrays: dict[str, np.ndarray]) -> Capture:
     capture = Capture(
         operator=operator("operator"),
         contradicted=operator("contradicted") if "contradicted" in header else None,
-        noise=tuple(Noise(*row) for row in arrays["noise"]),
+        noise=tuple(
+            Noise(read, gain, offset, arrays.get(f"spectrum.{band}"))
+            for band, (read, gain, offset) in enumerate(arrays["noise"])
+        ),
         floor=arrays["floor"],
         proven_floor=arrays["proven_floor"],
         saturation=arrays["saturation"],
         tone_curve=ToneCurve(**header["tone_curve"]),
         levels=Levels(**dict.fromkeys(("background", "dark"), arrays["levels.low"]) | part("levels")),
         planes=Planes(**part("planes")),
+        residual_spectrum=arrays["residual_spectrum"],
         thumbnail=arrays.get("thumbnail"),
         characters=tuple(Character(**fields) for fields in header["characters"]),
         **{name: header[name] for name in (*_SETTINGS, "kernel_error", "data_range")},
@@ -79,6 +88,9 @@ def _built(header: _archive.Header, arrays: dict[str, np.ndarray]) -> Capture:
         raise ValueError("its parts disagree on the number of channels")
     if not (all(np.isfinite(x).all() for x in measures) and np.all(capture.levels.unit > 0)):
         raise ValueError("its levels are not finite and positive")
+    spectra = capture.planes.spectrum, capture.residual_spectrum
+    if capture.residual_spectrum.ndim != 2 or not all(np.all((x > 0) & (x < np.inf)) for x in spectra):
+        raise ValueError("its spectra are not finite and positive")
     if not np.all(np.array(floors) < np.inf):
         raise ValueError("its floor is not a number")
     return capture.replace(saturation=capture.saturation)
@@ -89,12 +101,36 @@ def _migrated(glare: bool = False, rough: bool = False, **others: bool) -> dict[
     return others | {"uncertain": rough or glare}
 
 
+def _migrated_spectra(header: _archive.Header, arrays: dict[str, np.ndarray]) -> Capture:
+    """A capture of format 1 or 2, whose levels are those of the white noise that harms as much.
+
+    For each plane it holds half the logarithm of the relative power at low frequencies, and a quarter of
+    that at high ones. A Gaussian through those two becomes the spectrum, and the level is kept.
+    """
+    summaries = arrays["planes.spectrum"]
+    flat = {"planes.spectrum": np.ones((len(summaries), 1)), "residual_spectrum": _spectra.WHITE}
+    white = _built(header, arrays | flat)
+    if len(white.operator.extent) != 2 or not white.operator.is_local:
+        return white
+
+    def levels(planes: Planes) -> np.ndarray:
+        capture = dataclasses.replace(white, planes=planes, kernel_error=0.0)
+        return np.concatenate([plane_noise(own, units_of(own)).level for _, own in groups(capture)])
+
+    fall = np.interp(_spectra.radii(_spectra.WHITE.shape) ** 2, [0.1**2, 0.42**2], [0, 1])
+    spectra = np.exp([2 * coarse * (1 - fall) + 4 * fine * fall for coarse, fine, _ in summaries])
+    planes = white.planes._replace(spectrum=spectra)
+    for _ in range(3):
+        planes = planes._replace(noise=planes.noise * levels(white.planes) / levels(planes))
+    return dataclasses.replace(white, planes=planes)
+
+
 def read(path: PathLike) -> Capture:
     header, arrays = _archive.read(path, KIND, VERSION)
     try:
         if header["version"] == 1:
             header["characters"] = [_migrated(**fields) for fields in header["characters"]]
-        return _built(header, arrays)
+        return _migrated_spectra(header, arrays) if header["version"] < 3 else _built(header, arrays)
     except (KeyError, TypeError, ValueError) as error:
         raise FileError(f"{path}: is not a whole nlrd capture file ({error}); make it again") from error
 

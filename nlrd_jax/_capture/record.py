@@ -21,6 +21,7 @@ from nlrd_jax.physics._convolution import Blur, Convolution, as_operator
 from nlrd_jax.physics._noise import Noise, for_each_band
 from nlrd_jax.physics._operator import Operator
 from nlrd_jax.physics._per_channel import PerChannel
+from nlrd_jax.physics._spectra import WHITE
 
 # A blur is narrow if most of its light lies within this many pixels a side.
 _NARROW = 7
@@ -39,7 +40,8 @@ class Levels(NamedTuple):
         typical: The value whose noise stands for the band's.
         ordinary: The greatest value that is no point source.
         high: The greatest value.
-        unit: The typical noise when the scene was measured. Bands are weighed to make it alike.
+        unit: The typical noise when the scene was measured, as white noise that would harm as much. Bands
+            are weighed to make it alike.
         background: The value of the quiet parts: the sky, or a stack's haze.
         dark: The value from which the models for point sources count intensity.
     """
@@ -59,14 +61,14 @@ class Planes(NamedTuple):
     Attributes:
         rotation: The orthogonal matrix from bands to planes.
         noise: Each plane's noise, as a multiple of what it would be if the bands' noise were independent.
-        spectrum: Each plane's `NoiseSpectrum`.
+        spectrum: Likewise, the factor on each plane's spectrum, on a small grid.
         contrast: How far a plane's ordinary values spread, in the `unit` of the levels.
         guidance: How far the restored luminance may steer a plane, from 0 to 1.
     """
 
     rotation: Float[AnyArray, "bands bands"]
     noise: AnyPerBand
-    spectrum: Float[AnyArray, "bands 3"]
+    spectrum: Float[AnyArray, "bands ..."]
     contrast: AnyPerBand
     guidance: AnyPerBand
 
@@ -153,6 +155,8 @@ class Capture:
     tone_curve: ToneCurve
     levels: Levels
     planes: Planes
+    # The noise's spectrum before any outlier was left out. The search for them whitens by this one.
+    residual_spectrum: AnyArray = dataclasses.field(default_factory=WHITE.copy)
     # The blur as it was given, if the scene contradicted it. Grids and tiles are laid out for that one.
     contradicted: Operator | None = None
     # A few pixels of the frame that a focus map was estimated from, by which another view is recognised.
@@ -179,9 +183,7 @@ class Capture:
             )
         count = len(self.noise)
         if "noise" in changes:
-            changes["noise"] = tuple(
-                Noise(x.read, x.gain, x.offset) for x in for_each_band(changes["noise"], count)
-            )
+            changes["noise"] = for_each_band(changes["noise"], count, len(self.operator.extent))
         for name in {"floor", "saturation"} & set(changes):
             changes[name] = _per_band(name, changes[name], count)
         if {"kernel", "noise"} & set(changes):
@@ -219,8 +221,8 @@ def _in_words(capture: Capture) -> str:
     mixing = f"mixed, and luminance steers {steered} chroma planes" if steered else "mixed into planes"
     lines = {
         "Blur": description.blur(capture.operator, capture.contradicted),
-        "Kernel's error": f"{capture.kernel_error:.1%} of the contrast" if capture.kernel_error else "none",
-        "Noise": description.noise(capture.noise, levels.typical, float(capture.planes.spectrum[0, 1])),
+        "Kernel's error": f"{capture.kernel_error:.2%} of the contrast" if capture.kernel_error else "none",
+        "Noise": description.noise(capture.noise, levels.typical, capture.planes.spectrum[0]),
         "Values": span
         + ("" if capture.data_range is None else f", of a full scale of {capture.data_range:g}"),
         "Floor": f"no result is under {description.listed(capture.floor)}"

@@ -12,7 +12,9 @@ from jaxtyping import Float
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._numerics.arrays import Values, along_bands, namespace
 from nlrd_jax._numerics.shapes import AnyArray, AnyBands, AnyPerBand, Number
+from nlrd_jax.physics import _spectra
 from nlrd_jax.physics._noise import Noise, rescaled
+from nlrd_jax.physics._operator import on_data_grid
 
 FULL_SCALE = 255.0
 # The least noise that deblurring assumes, in gray levels, so that it stays well posed.
@@ -108,12 +110,12 @@ def units_of(capture: Capture, *, keeps_levels: bool = False, is_robust: bool = 
 
 
 def gray_noise(capture: Capture, units: Units) -> list[Noise]:
-    """Each band's noise in gray levels. Half a photon keeps the weight of the darkest pixels finite."""
+    """The noise of each band's pixels in gray levels. Half a photon keeps the darkest ones' weight finite."""
     xp, noises = namespace(capture.noise, units), []
     for noise, offset, scale in zip(capture.noise, units.offset, units.scale, strict=True):
         noise = rescaled(noise, offset, scale)
         read = xp.maximum(xp.maximum(noise.read, noise.gain / 2), _LEAST_NOISE)
-        noises.append(dataclasses.replace(noise, read=read))
+        noises.append(dataclasses.replace(noise, read=read, spectrum=None))
     return noises
 
 
@@ -128,9 +130,39 @@ def plane_variance(units: Units, variance: AnyBands) -> AnyBands:
     return mixed(units.rotation**2 / len(variance), variance)
 
 
-def plane_noise(capture: Capture, units: Units) -> AnyPerBand:
-    """Each plane's typical noise, with the kernel's error: `√(σ² + (error · contrast)²)`."""
-    planes = capture.planes
+def plane_spectra(capture: Capture, units: Units) -> AnyArray:
+    """Each plane's spectrum, with a mean of 1, if the bands' noise were independent."""
+    spectra = [noise.spectrum for noise in capture.noise]
+    shape = _spectra.common_shape(spectra, len(capture.operator.extent))
+    each = namespace(spectra).stack([_spectra.normalised(x, shape) for x in spectra])
+    return mixed(units.rotation**2, each)
+
+
+class PlaneNoise(NamedTuple):
+    """The fields of a `Measurement` that describe the typical noise, for each plane."""
+
+    level: AnyPerBand
+    power: AnyArray | None
+    kernel_error: AnyPerBand
+
+
+def plane_noise(capture: Capture, units: Units, under_psf: bool = False) -> PlaneNoise:
+    """The white noise that harms as much as the noise and the kernel's error, `error · contrast`, together.
+
+    With `under_psf`, it is instead the white noise that hides a point source as well.
+    """
+    planes, operator = capture.planes, capture.operator
     variance = planes.noise**2 * plane_variance(units, typical_variance(capture, units))
-    variance = variance.clip(_LEAST_IF_ENLARGED**2) if capture.operator.scale > 1 else variance
-    return (variance + (capture.kernel_error * planes.contrast * units.noise) ** 2) ** 0.5
+    variance = variance.clip(_LEAST_IF_ENLARGED**2) if operator.scale > 1 else variance
+    error = capture.kernel_error * planes.contrast * units.noise
+    if not operator.is_local:
+        return PlaneNoise((variance + error**2) ** 0.5, None, error)
+    power, levels, spectra = _spectra.kernel_power(on_data_grid(operator)), [], []
+    weighed = _spectra.matched_variance if under_psf else _spectra.equivalent_variance
+    for index, shared in enumerate(plane_spectra(capture, units)):
+        own = shared * _spectra.resampled(planes.spectrum[index], shared.shape)
+        own = variance[index] * own / own.mean()
+        levels.append(weighed(own + error[index] ** 2, power))
+        spectra.append(own / levels[-1])
+    xp = namespace(levels)
+    return PlaneNoise(xp.stack(levels) ** 0.5, xp.stack(spectra), error)

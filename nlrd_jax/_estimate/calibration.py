@@ -1,27 +1,30 @@
 """From the statistics of a scene to its capture, so that its tiles and its training crops agree."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from nlrd_jax._apply.outliers.detection import can_detect
 from nlrd_jax._capture.levels import adapted
 from nlrd_jax._capture.record import Capture, Character, Levels, is_narrow, joined
 from nlrd_jax._capture.tone_curves import ToneCurve
 from nlrd_jax._capture.units import REACH, units_of
 from nlrd_jax._estimate.colour import separate_planes, with_planes
 from nlrd_jax._estimate.indirect import calibrate_indirectly
-from nlrd_jax._estimate.kernel_error import is_irregular, kernel_error
-from nlrd_jax._estimate.noise import estimator as noise_estimator
+from nlrd_jax._estimate.kernel_error import is_irregular, unseen_error
+from nlrd_jax._estimate.noise import estimator
 from nlrd_jax._estimate.noise.white import least_noise, sorted_values
 from nlrd_jax._estimate.positivity import possible_part
 from nlrd_jax._estimate.request import Request
 from nlrd_jax._estimate.star_classifier import holds_stars
-from nlrd_jax._estimate.statistics import Statistics
+from nlrd_jax._estimate.statistics import Statistics, residual_spectrum
 from nlrd_jax._numerics.shapes import Bands, PerBand, Plane, Psf
-from nlrd_jax.physics._blurs import is_undersampled, sharpest
+from nlrd_jax.physics._blurs import is_undersampled
 from nlrd_jax.physics._convolution import Convolution
-from nlrd_jax.physics._noise import Noise, rescaled, spectrum_of
+from nlrd_jax.physics._noise import Noise, as_white, rescaled
+from nlrd_jax.physics._operator import on_data_grid
 
 # A scene is sparse if half of it lies within this share of its span, or within the noise, of its darkest.
 _SPARSE = 0.12
@@ -107,20 +110,15 @@ def _is_trusted(request: Request) -> bool:
 
 def _examined(
     request: Request, by_band: list[list[Plane]], stated: Sequence[Noise] | None, has_highlights: bool
-) -> tuple[Psf, list[Noise]]:
-    """The kernel, narrowed if the samples contradict it, and each band's noise."""
-    given = sharpest(request.operator.blurs)
-    kernel, noises = noise_estimator.examine(
-        by_band,
-        given,
-        stated,
-        trust_kernel=_is_trusted(request),
-        has_highlights=has_highlights,
-        is_blind=request.is_blind,
-    )
-    if request.operator.scale > 1 and stated is None:
-        noises = list(map(noise_estimator.without_aliasing, noises, by_band))
-    return kernel, [_with_floor(x, least_noise(blocks)) for x, blocks in zip(noises, by_band, strict=True)]
+) -> tuple[Psf, list[Noise], float | None]:
+    """The kernel, narrowed if the samples contradict it; each band's noise; and the first one's misfit."""
+    kernel, is_trusted = np.asarray(on_data_grid(request.operator)), _is_trusted(request)
+    if stated is None or not (is_trusted or kernel.ndim != 2 or kernel.size == 1):
+        kernel, found = estimator.examine(
+            by_band, kernel, trust_kernel=is_trusted, has_highlights=has_highlights, is_blind=request.is_blind
+        )
+    noises, misfit = (stated, None) if stated else ([x.noise for x in found], found[0].misfit)
+    return kernel, [_with_floor(x, least_noise(own)) for x, own in zip(noises, by_band, strict=True)], misfit
 
 
 def _calibrate_together(request: Request, found: Statistics, scene: Statistics) -> Capture:
@@ -133,30 +131,29 @@ def _calibrate_together(request: Request, found: Statistics, scene: Statistics) 
         return capture
 
     raw, saturation = [sample.values for sample in found.samples], np.asarray(capture.saturation)
-    by_band, given = _by_band(raw, low, span), sharpest(request.operator.blurs)
+    by_band, given = _by_band(raw, low, span), np.asarray(on_data_grid(request.operator))
     stated = request.noise and [
         rescaled(n, a, 1 / b) for n, a, b in zip(request.noise, low, span, strict=True)
     ]
     middle, ordinary = np.array([np.quantile(np.append(sorted_values(b), 0), [0.5, 0.9]) for b in by_band]).T
     has_highlights = bool(np.any(np.isfinite(saturation) & (middle < 0.45)))
-    kernel, noises = _examined(request, by_band, stated, has_highlights)
+    kernel, noises, misfit = _examined(request, by_band, stated, has_highlights)
+    whites = [as_white(noise, kernel, level, 1) for noise, level in zip(noises, middle, strict=True)]
 
     floors = (np.asarray(capture.floor) - low) / span
     frame = found.levels
     background = np.nan_to_num((frame.background - low) / span)
-    is_sky = given.ndim == 2 and _is_sky(kernel, by_band, noises, background, middle[varied], has_highlights)
-    if is_sky and stated is None:
-        noises = list(map(noise_estimator.of_quiet_pixels, noises, by_band, background))
+    is_sky = given.ndim == 2 and _is_sky(kernel, by_band, whites, background, middle[varied], has_highlights)
     # Undoing a coarse PSF takes the sky beside any star under zero, so stars prove nothing.
     if given.ndim == 2 and is_undersampled(kernel) and not (_is_trusted(request) or is_sky):
         kernel = possible_part(kernel, by_band, noises, floors)
 
-    reads = np.array([noise.read for noise in noises])
+    reads = np.array([noise.read for noise in whites])
     ordinary = np.maximum(ordinary, 6 * reads)
-    # The point sources of a blurred plane do not decide its typical noise.
-    reach = np.minimum(REACH * ordinary, 1) if given.ndim == 2 and given.size > 1 else np.ones(len(low))
-    typical = np.array(list(map(noise_estimator.typical_intensity, noises, by_band, reach)))
-    unit = span * np.sqrt([noise.variance(level) for noise, level in zip(noises, typical, strict=True)])
+    # The brightest parts of a plane do not decide its typical noise.
+    reach = np.minimum(REACH * ordinary, 1) if given.ndim == 2 else np.ones(len(low))
+    typical = np.array(list(map(estimator.typical_intensity, noises, by_band, reach)))
+    unit = span * np.sqrt([noise.variance(level) for noise, level in zip(whites, typical, strict=True)])
     if stated is None and np.max(unit[varied]) < _ALIKE * np.min(unit[varied]):
         unit[varied] = np.median(unit[varied])
 
@@ -167,7 +164,7 @@ def _calibrate_together(request: Request, found: Statistics, scene: Statistics) 
         capture,
         operator=operator,
         contradicted=request.operator if is_narrowed else None,
-        noise=tuple(Noise(x.read, x.gain, x.offset if x.gain else 0) for x in in_own_units),
+        noise=tuple(x if x.gain else dataclasses.replace(x, offset=0) for x in in_own_units),
         levels=Levels(
             low,
             low + span * typical,
@@ -190,23 +187,26 @@ def _calibrate_together(request: Request, found: Statistics, scene: Statistics) 
     )
     character = Character(is_narrow(operator), is_sparse, is_uncertain, request.is_sharp)
     capture = dataclasses.replace(capture, characters=(character,) * len(low))
-    capture = with_planes(
-        capture,
-        raw,
-        list(map(spectrum_of, noises)),
-        estimate=stated is None,
-        is_photograph=len(low) == 3,
+    capture = with_planes(capture, raw, misfit, is_photograph=len(low) == 3)
+    return dataclasses.replace(
+        capture, kernel_error=math.hypot(capture.kernel_error, unseen_error(request, capture))
     )
-    return dataclasses.replace(capture, kernel_error=kernel_error(request, capture))
 
 
 def calibrate(request: Request, found: Statistics, scene: Statistics | None = None) -> Capture:
     """Measure the noise, the levels and the planes. If `found` is a crop, `scene` gives the range."""
     scene, count = scene or found, len(found.low)
     if request.operator.mixes_channels:
-        return _calibrate_together(request, found, scene)
-    each = [
-        _calibrate_together(request.of_band(band, count), found.of_band(band), scene.of_band(band))
-        for band in range(count)
-    ]
-    return joined(each, request.operator)
+        capture = _calibrate_together(request, found, scene)
+    else:
+        each = [
+            _calibrate_together(request.of_band(band, count), found.of_band(band), scene.of_band(band))
+            for band in range(count)
+        ]
+        capture = joined(each, request.operator)
+    if found.detection:
+        return dataclasses.replace(capture, residual_spectrum=found.detection.spectrum)
+    samples = [sample.values for sample in found.samples]
+    if not (samples and can_detect(request.operator, samples[0].shape[1:])):
+        return capture
+    return dataclasses.replace(capture, residual_spectrum=residual_spectrum(samples, request))

@@ -1,33 +1,34 @@
 """Choosing the mixtures of a scene's bands, and measuring the noise and the contrast of each."""
 
 import dataclasses
-import math
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from nlrd_jax._capture.record import Capture, Planes
-from nlrd_jax._capture.units import plane_variance, typical_variance, units_of
-from nlrd_jax._estimate.noise import estimator as noise_estimator
+from nlrd_jax._capture.units import (
+    Units,
+    plane_noise,
+    plane_spectra,
+    plane_variance,
+    typical_variance,
+    units_of,
+)
+from nlrd_jax._estimate.noise import estimator
 from nlrd_jax._estimate.noise.white import sorted_values
 from nlrd_jax._numerics.shapes import Bands, PerBand
-from nlrd_jax.physics._blurs import sharpest
-from nlrd_jax.physics._noise import NoiseSpectrum
+from nlrd_jax.physics import _spectra
+from nlrd_jax.physics._operator import on_data_grid
 
 # A plane with under this share of the first one's detail is colour, which the first can steer.
 _STEERED, _BLANK = 0.15, 3e-4
-
-
-class _PlaneNoise(NamedTuple):
-    level: float
-    spectrum: NoiseSpectrum
+# No plane has less than this share of the noise that independent bands would leave in it.
+_LEAST_SHARE = 0.1
 
 
 def separate_planes(count: int) -> Planes:
     """Each band as it is, with white noise."""
-    return Planes(np.eye(count), np.ones(count), np.zeros((count, 3)), np.zeros(count), np.ones(count))
+    return Planes(np.eye(count), np.ones(count), np.ones((count, 1)), np.zeros(count), np.ones(count))
 
 
 def principal_axes(samples: list[Bands]) -> tuple[Float[np.ndarray, "bands bands"], PerBand]:
@@ -45,25 +46,34 @@ def principal_axes(samples: list[Bands]) -> tuple[Float[np.ndarray, "bands bands
     return axes * np.sign(np.take_along_axis(axes, np.abs(axes).argmax(1)[:, None], 1)), variances[::-1]
 
 
-def _measured(capture: Capture, mixed: list[Bands], expected: list[_PlaneNoise]) -> list[_PlaneNoise]:
-    """Noise that the bands share, as in a demosaiced or JPEG photograph, is unequal among the planes."""
-    kernel, least = sharpest(capture.operator.blurs), expected[0].level / 10
-    found = [noise_estimator.plane_noise(samples, kernel) for samples in zip(*mixed, strict=True)]
-    planes = [_PlaneNoise(max(level, least), spectrum) for level, spectrum in found]
-    if capture.contradicted is not None and kernel.size == 1:
-        planes = [min(pair, key=lambda x: x.level) for pair in zip(planes, expected, strict=True)]
-    first, *others = planes
-    if all(x.spectrum.fine > noise_estimator.WHITE and x.level > least for x in others):
+def _with_measured_noise(capture: Capture, units: Units, mixed: list[Bands]) -> tuple[Planes, float]:
+    """The planes, and the misfit of luminance. A camera's processing shares noise among the bands."""
+    kernel, by_plane = np.asarray(on_data_grid(capture.operator)), list(zip(*mixed, strict=True))
+    found = [estimator.estimate(samples, kernel) for samples in by_plane]
+    levels = np.sqrt(
+        [
+            x.noise.variance(estimator.typical_intensity(x.noise, own))
+            for x, own in zip(found, by_plane, strict=True)
+        ]
+    )
+    expected = np.sqrt(plane_variance(units, typical_variance(capture, units)))
+    ratios = np.maximum(levels / expected, _LEAST_SHARE)
+    if all(_spectra.is_white(x.noise.spectrum) for x in found[1:]) and ratios[1:].min() > _LEAST_SHARE:
         # White noise in chroma is the same in luminance, where texture would inflate its estimate.
-        first = first._replace(level=min(first.level, float(np.mean([x.level for x in others]))))
-    return [first, *others]
+        ratios[0] = min(ratios[0], ratios[1:].mean())
+    shared = np.asarray(plane_spectra(capture, units))
+    spectra = np.array([_spectra.normalised(x.noise.spectrum, shared.shape[1:]) for x in found])
+    return capture.planes._replace(noise=ratios, spectrum=spectra / shared), found[0].misfit
 
 
-def with_planes(
-    capture: Capture, raw: list[Bands], spectra: Sequence[NoiseSpectrum], estimate: bool, is_photograph: bool
-) -> Capture:
-    """The capture with its planes, from samples of the scene and each band's spectrum of noise."""
-    units, count, characters = units_of(capture), len(spectra), capture.characters
+def with_planes(capture: Capture, raw: list[Bands], misfit: float | None, is_photograph: bool) -> Capture:
+    """The capture with its planes, and with the kernel's error that they show.
+
+    Args:
+        raw: Samples of the scene.
+        misfit: That of the first band's `Estimate`, or None if the noise was stated.
+    """
+    units, count, characters = units_of(capture), len(capture.noise), capture.characters
     gray, guidance = [units.to_gray(sample) for sample in raw], np.ones(count)
     is_empty = ~np.any([np.isfinite(sample).reshape(count, -1).any(1) for sample in gray], 0)
     for sample in gray:
@@ -80,17 +90,15 @@ def with_planes(
             else max(int(np.count_nonzero(detail - units.noise**2 > _STEERED * detail[0])), 1)
         )
         characters = tuple(x._replace(steered=index >= leading) for index, x in enumerate(characters))
-    mixed = [np.asarray(units.to_planes(sample)) for sample in gray]
-    noises = [_PlaneNoise(float(units.noise) / math.sqrt(count), spectrum) for spectrum in spectra]
-    noises = _measured(capture, mixed, noises) if estimate and count > 1 else noises
+    mixed, planes = [np.asarray(units.to_planes(sample)) for sample in gray], capture.planes
+    if misfit is not None and count > 1:
+        planes, misfit = _with_measured_noise(capture, units, mixed)
     values = [sorted_values(samples) for samples in zip(*mixed, strict=True)]
-    planes = Planes(
-        rotation=units.rotation,
-        noise=np.array([x.level for x in noises])
-        / np.sqrt(plane_variance(units, typical_variance(capture, units))),
-        spectrum=np.array([x.spectrum for x in noises], float),
-        contrast=np.array([np.ptp(np.quantile(x, [0.1, 0.9])) if x.size else 0 for x in values])
-        / units.noise,
-        guidance=guidance,
+    contrast = np.array([np.ptp(np.quantile(x, [0.1, 0.9])) if x.size else 0 for x in values])
+    planes = planes._replace(rotation=units.rotation, contrast=contrast / units.noise, guidance=guidance)
+    capture = dataclasses.replace(capture, planes=planes, characters=characters)
+    if not (misfit and contrast[0]):
+        return capture
+    return dataclasses.replace(
+        capture, kernel_error=float(misfit * plane_noise(capture, units).level[0] / contrast[0])
     )
-    return dataclasses.replace(capture, planes=planes, characters=characters)

@@ -7,7 +7,7 @@ import numpy as np
 
 from nlrd_jax._capture.record import Capture, Levels
 from nlrd_jax._capture.units import FULL_SCALE
-from nlrd_jax._estimate.noise.white import noise_of_blocks
+from nlrd_jax._estimate.noise.estimator import noise_level
 from nlrd_jax._estimate.request import Request
 from nlrd_jax._numerics.arrays import cast
 from nlrd_jax._numerics.shapes import Bands, Scalar
@@ -26,7 +26,9 @@ def calibrate_indirectly(request: Request, outline: Capture, data: Bands) -> Cap
     (band,), seen = data, np.isfinite(data[0])
     size = float(np.abs(band[seen]).max()) or 1.0
     rows = band if band.ndim <= 2 else band.reshape(-1, band.shape[-1])
-    (noise,) = request.noise or [Noise(noise_of_blocks([rows / size]) * size)]
+    (noise,) = request.noise or [Noise(noise_level([rows / size]) * size)]
+    if noise.spectrum is not None:
+        raise ValueError("the noise has a spectrum, but this operator's data is no picture; leave it out")
     noise = Noise(max(noise.read, 1e-4 * size), noise.gain, noise.offset)
     typical = float(typical_level(band[seen] / size)) * size
     unit, peak = size * np.sqrt(rescaled(noise, 0, 1 / size).variance(typical / size)), FULL_SCALE * size

@@ -21,8 +21,8 @@ def is_irregular(kernel: Psf) -> bool:
     return bool(fft.irfftn(fft.rfftn(kernel, twice) ** 2, twice).max() < 0.85 * np.sum(kernel**2))
 
 
-def kernel_error(request: Request, capture: Capture) -> float:
-    """A share of the contrast. A stated noise is taken to allow for the error already."""
+def unseen_error(request: Request, capture: Capture) -> float:
+    """A share of the contrast, beyond what the noise's estimate shows. A stated noise allows for it."""
     if request.noise is not None:
         return 0.0
     if request.is_blind or capture.characters[0].uncertain:

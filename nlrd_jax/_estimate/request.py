@@ -4,6 +4,8 @@ import dataclasses
 import math
 from typing import TypedDict
 
+import numpy as np
+
 from nlrd_jax._capture.record import Capture, check_data_range, checked_operator
 from nlrd_jax._numerics.shapes import Shape
 from nlrd_jax.physics._borders import check_boundary
@@ -38,6 +40,7 @@ class Request:
         is_blind: Whether the kernel was found from the picture, and so is surely somewhat wrong.
         unfitted: The share of the picture that such a kernel does not fit.
         is_sharp: Whether a search found no blur, so that the pixels are to be left as they are.
+        residual_spectrum: That of a given capture.
     """
 
     operator: Operator
@@ -51,11 +54,12 @@ class Request:
     is_blind: bool = False
     unfitted: float = 0.0
     is_sharp: bool = False
+    residual_spectrum: np.ndarray | None = dataclasses.field(default=None, compare=False)
 
     @classmethod
     def of(cls, capture: Capture, trust_kernel: bool = False) -> "Request":
         """What led to this capture, as far as the statistics and the tiles depend on it."""
-        known = {name: getattr(capture, name) for name in ("boundary", "find_defects")}
+        known = {name: getattr(capture, name) for name in ("boundary", "find_defects", "residual_spectrum")}
         return cls(capture.operator, trust_kernel=trust_kernel, **known)
 
     def of_band(self, band: int, count: int) -> "Request":
@@ -76,5 +80,5 @@ def make_request(shape: Shape, bands: int, kernel: Blur, options: Options) -> Re
         raise ValueError(
             f"nonnegative is {request.nonnegative!r}; give True, False, or None to decide from the data"
         )
-    noise = None if request.noise is None else for_each_band(request.noise, bands)
+    noise = None if request.noise is None else for_each_band(request.noise, bands, len(shape))
     return dataclasses.replace(request, noise=noise, find_defects=bool(request.find_defects))

@@ -13,16 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from nlrd_jax._apply.fills import without_fills
-from nlrd_jax._apply.outliers.detection import Outliers, can_detect
-from nlrd_jax._apply.pipeline import Defects, find_defects
+from nlrd_jax._apply.outliers.detection import Outliers, can_detect, find_outliers
+from nlrd_jax._apply.pipeline import Defects
 from nlrd_jax._capture.levels import FrameLevels, background_levels, block_means, thumbnail_places
 from nlrd_jax._capture.tone_curves import LINEAR, ToneCurve
+from nlrd_jax._estimate.noise.estimator import noise_spectrum
 from nlrd_jax._estimate.request import Request
 from nlrd_jax._numerics.arrays import windows
 from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
 from nlrd_jax._numerics.threads import in_order
 from nlrd_jax.physics._borders import cropped, padded, standard_grid
-from nlrd_jax.physics._operator import Operator
+from nlrd_jax.physics._operator import on_data_grid
+from nlrd_jax.physics._spectra import WHITE
 
 BLOCK_SIDE = {1: 2**16, 2: 256, 3: 64}
 _SAMPLES = 16
@@ -60,11 +62,12 @@ class Sample(NamedTuple):
 
 
 class Detection(NamedTuple):
-    """The defects of a whole scene, on this grid and under this tone curve."""
+    """The defects of a whole scene, on this grid and under this tone curve and spectrum of noise."""
 
     grid: Shape
     curve: ToneCurve
     defects: Defects
+    spectrum: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -162,17 +165,25 @@ def _mended(part: Bands, outliers: Outliers) -> Bands:
     return mended
 
 
-def without_defects(
-    part: Bands, operator: Operator, boundary: str = "open", curve: ToneCurve = LINEAR
-) -> tuple[Bands, Detection]:
+def residual_spectrum(samples: Sequence[Bands], request: Request, curve: ToneCurve = LINEAR) -> np.ndarray:
+    """The spectrum of the noise in the mean of the bands, by which the search for outliers whitens."""
+    if request.residual_spectrum is not None:
+        return request.residual_spectrum
+    kernel = np.asarray(on_data_grid(request.operator))
+    return noise_spectrum([curve.decode(x).mean(0) for x in samples], kernel)
+
+
+def without_defects(part: Bands, request: Request, curve: ToneCurve = LINEAR) -> tuple[Bands, Detection]:
     """The part as the blur would have left it, and what was found in it."""
-    shape = part.shape[1:]
-    grid = standard_grid(shape, operator.extent) if boundary == "open" else shape
-    bands, defects = find_defects(padded(part, grid, np.nan), operator, curve, shape)
-    part = part if defects.fills is None else np.array(cropped(bands, shape))
-    return part if defects.outliers is None else _mended(part, defects.outliers), Detection(
-        grid, curve, defects
-    )
+    shape, operator, outliers, spectrum = part.shape[1:], request.operator, None, WHITE
+    grid = standard_grid(shape, operator.extent) if request.boundary == "open" else shape
+    bands, fills = without_fills(padded(part, grid, np.nan))
+    part = part if fills is None else np.array(cropped(bands, shape))
+    if can_detect(operator, shape):
+        spectrum = residual_spectrum([part], request, curve)
+        outliers = find_outliers(bands, operator, curve, spectrum)
+    part = part if outliers is None else _mended(part, outliers)
+    return part, Detection(grid, curve, Defects(fills, outliers), spectrum)
 
 
 def _is_tame(part: Bands, data_range: float | None) -> bool:
@@ -218,9 +229,8 @@ def gather(
             part = np.asarray(without_fills(part)[0])
             is_put_off = _is_tame(part, request.data_range)
         if not is_put_off:
-            part, detection = without_defects(
-                part, request.operator, request.boundary if is_whole else "open", curve
-            )
+            own = request if is_whole else dataclasses.replace(request, boundary="open")
+            part, detection = without_defects(part, own, curve)
     return Statistics(
         low=np.array([np.fmin.reduce(band, None, initial=np.inf) for band in part]),
         top=[_top_levels(band) for band in part],
@@ -237,7 +247,9 @@ def with_clean_samples(request: Request, found: Statistics) -> Statistics:
     def cleaned(sample: Sample) -> Sample:
         if not can_detect(request.operator, sample.values.shape[1:]):
             return sample
-        return sample._replace(values=without_defects(sample.values, request.operator)[0])
+        return sample._replace(
+            values=without_defects(sample.values, dataclasses.replace(request, boundary="open"))[0]
+        )
 
     if not found.may_hold_outliers:
         return found

@@ -27,7 +27,9 @@ def curve_odds(choice: str) -> float:
 
 def linear_noise(noise: Noise, white: float) -> Noise:
     """What a constant noise level becomes when sRGB is undone. One with a gain is linear already."""
-    return noise if noise.gain else Noise(noise.read / 6, 4.4 * noise.read**2 / white, 0.016 * white)
+    if noise.gain:
+        return noise
+    return Noise(noise.read / 6, 4.4 * noise.read**2 / white, 0.016 * white, noise.spectrum)
 
 
 def _may_be_photograph(request: Request, found: Statistics, operator: Operator) -> bool:

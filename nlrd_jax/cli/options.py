@@ -87,7 +87,7 @@ def parse_noise(text: str | None) -> "float | Noise | None":
         pairs = [part.split("=") for part in text.lower().split(",")]
         fields = {name.strip(): float(value) for name, value in pairs}
         if len(fields) == len(pairs):
-            return Noise(**fields)
+            return Noise(**fields, spectrum=None)
     except (TypeError, ValueError):
         pass
     raise BadParameter(

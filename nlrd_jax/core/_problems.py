@@ -14,17 +14,22 @@ from nlrd_jax._numerics.compiling import is_concrete
 from nlrd_jax._numerics.shapes import AnyArray, AnyData, AnyFlags, Data, Number, Shape
 from nlrd_jax.core.model import Model, Traits
 from nlrd_jax.core.state import Channels, Problem, State
-from nlrd_jax.physics import _borders
+from nlrd_jax.physics import _borders, _spectra
 from nlrd_jax.physics._convolution import Blur, as_operator
 from nlrd_jax.physics._noise import Noise, typical_level, varies
-from nlrd_jax.physics._operator import Operator
+from nlrd_jax.physics._operator import Operator, on_data_grid
 
-# No pixel counts for more than this many typical ones, since a step slows as the weights spread.
+# No pixel or frequency counts for more than this many typical ones, since a step slows as the weights spread.
 _HEAVIEST = 4.0
 
 
 class Measurement(NamedTuple):
-    """What a `Problem` is made from. The fields are the arguments of `init`, or those of `Problem`."""
+    """What a `Problem` is made from. The fields are the arguments of `init`, or those of `Problem`.
+
+    Attributes:
+        noise_power: The noise's spectrum on a small grid, over `noise²`.
+        kernel_error: The part of `noise` that stands for the kernel's error, which `noise_power` leaves out.
+    """
 
     f: AnyData
     operator: Operator
@@ -33,7 +38,8 @@ class Measurement(NamedTuple):
     noise: Number = 3.0
     peak: Number | None = None
     local_noise: AnyData | None = None
-    noise_spectrum: AnyArray | None = None
+    noise_power: AnyArray | None = None
+    kernel_error: Number | None = None
     guide: AnyArray | Number | None = None
 
     @property
@@ -83,7 +89,7 @@ def checked(
     )
     measurement = Measurement(f, operator, seen, saturated, peak=peak)  # type: ignore[arg-type]
     if isinstance(noise, Noise):
-        return cast(_with_camera(measurement, noise), f.dtype)
+        return cast(_with_spectrum(_with_camera(measurement, noise), noise.spectrum), f.dtype)
     if is_concrete(noise) and not (np.ndim(noise) == 0 and 0 < np.asarray(noise) < np.inf):
         raise ValueError(f"noise is {noise}; give one positive standard deviation, or a Noise")
     return cast(measurement._replace(noise=noise), f.dtype)  # type: ignore[arg-type]
@@ -102,15 +108,32 @@ def _with_camera(measurement: Measurement, noise: Noise) -> Measurement:
     return measurement._replace(noise=typical, local_noise=local)
 
 
+def _with_spectrum(measurement: Measurement, spectrum: AnyArray | None) -> Measurement:
+    """The measurement, with the level of the white noise that would harm the result as much."""
+    if spectrum is None:
+        return measurement
+    if not measurement.operator.is_local:
+        raise ValueError("the noise has a spectrum, but this operator's data is no picture; leave it out")
+    kernel, level = cast((on_data_grid(measurement.operator), measurement.noise), measurement.f.dtype)
+    spectrum = _spectra.normalised(
+        cast(spectrum, kernel.dtype), _spectra.common_shape([spectrum], kernel.ndim)
+    )
+    ratio = _spectra.equivalent_variance(level**2 * spectrum, _spectra.kernel_power(kernel)) / level**2
+    levels = jax.tree.map(lambda x: x * ratio**0.5, {"noise": level, "local_noise": measurement.local_noise})
+    return measurement._replace(noise_power=spectrum / ratio, **levels)
+
+
 def by_channel(measurement: Measurement) -> tuple[Sequence[Measurement], int | None]:
     """A measurement for each channel that the operator tells apart, and the axis along which they lay."""
     axis = measurement.operator.channel_axis(measurement.f.shape)
     if axis is None:
         return [measurement], None
     operators = measurement.operator.channels(measurement.f.shape[axis])
-    arrays = measurement._replace(operator=None)  # type: ignore[arg-type]
+    arrays = measurement._replace(operator=None, noise_power=None)  # type: ignore[arg-type]
     return [
-        jax.tree.map(lambda x, i=index: x.take(i, axis) if x.ndim else x, arrays)._replace(operator=operator)
+        jax.tree.map(lambda x, i=index: x.take(i, axis) if x.ndim else x, arrays)._replace(
+            operator=operator, noise_power=measurement.noise_power
+        )
         for index, operator in enumerate(operators)
     ], axis
 
@@ -166,6 +189,19 @@ def _weights(problem: Problem, local_noise: Data) -> Data:
     return 1 / jnp.maximum(variance, 1 / _HEAVIEST)
 
 
+def _with_noise_power(problem: Problem, measurement: Measurement) -> Problem:
+    power, error, zero = measurement.noise_power, measurement.kernel_error, jnp.zeros((), problem.f.dtype)
+    share = zero if error is None else (error / measurement.noise) ** 2
+    if power is None:
+        return problem if error is None else problem._replace(noise_colour=jnp.stack([zero, zero, share]))
+    radii = _spectra.radii(power.shape)
+    coarse, fine = (jnp.mean(power, where=band) for band in ((radii > 0.03) & (radii < 0.13), radii > 0.33))
+    # A kernel's error is a blurred image, and so has little power at high frequencies.
+    summary = jnp.stack([jnp.log(coarse + share + 1e-3) / 2, jnp.log(0.99 * fine + 0.01) / 4, share])
+    symbol = _spectra.symbol(power + share, problem.f.shape, problem.operator.scale)
+    return problem._replace(noise_colour=summary.clip(-1.5, 1.5), noise_power=jnp.asarray(symbol))
+
+
 def pose(measurement: Measurement, traits: Traits) -> Problem:
     """The problem, with a first guess in its unobserved pixels. Arrays must share one dtype."""
     measurement = jax.tree.map(jnp.asarray, measurement)
@@ -176,7 +212,7 @@ def pose(measurement: Measurement, traits: Traits) -> Problem:
         mask = jnp.ones_like(f) if mask is None else mask
         floor, mask = jnp.where(measurement.clipped * mask > 0, f, -jnp.inf), mask * (1 - measurement.clipped)
     known = {"noise": measurement.noise, "local_noise": measurement.local_noise, "guide": measurement.guide}
-    known |= {"noise_colour": measurement.noise_spectrum, "mask": mask, "floor": floor}
+    known |= {"mask": mask, "floor": floor}
     problem = Problem(f=f, f_hat=f, otf=None, peak=f, **known)  # type: ignore[arg-type]
     operator = measurement.operator.on_grid(problem.f)
     if operator.is_convolution:
@@ -184,6 +220,9 @@ def pose(measurement: Measurement, traits: Traits) -> Problem:
         problem = problem._replace(f=_filled(problem, traits.fill_iterations))
     else:
         problem = _with_general(problem, operator, traits)
+    problem = _with_noise_power(problem, measurement)
+    if problem.noise_power is not None and not traits.follows_noise:
+        problem = problem._replace(whitening=1 / jnp.maximum(problem.noise_power, 1 / _HEAVIEST))
     if problem.local_noise is not None and not traits.follows_noise:
         problem = problem._replace(weights=_weights(problem, problem.local_noise))
     peak = measurement.peak

@@ -25,9 +25,19 @@ class Move(NamedTuple):
     u: Field | None = None
 
 
+def _whitening(terms: Diffusion, problem: Problem) -> Symbol | float:
+    symbol = problem.whitening if terms.whitening is None else terms.whitening
+    return 1.0 if symbol is None else symbol
+
+
+def weight(terms: Diffusion, problem: Problem) -> Symbol | float:
+    """λ at each frequency."""
+    return terms.lam * _whitening(terms, problem)
+
+
 def _force(terms: Diffusion, problem: Problem, u: Field, u_hat: Spectrum) -> Spectrum:
     """The spectrum of `u_t`."""
-    return spectral.fft(terms.apply(u)) + spectral.times(terms.lam, problem.reaction(u_hat))
+    return spectral.fft(terms.apply(u)) + spectral.times(weight(terms, problem), problem.reaction(u_hat))
 
 
 def _explicit(terms: Diffusion, problem: Problem, state: State) -> Move:
@@ -36,20 +46,22 @@ def _explicit(terms: Diffusion, problem: Problem, state: State) -> Move:
 
 def _resolved(terms: Diffusion, problem: Problem, state: State, diagonal: Symbol) -> Move:
     """A step with the reaction and `diagonal` implicit, for an operator that has no symbol."""
-    operator = problem.operator
-    weight = problem.data.stiffness(operator.forward(state.u_hat))
-    return Move(operator.resolve(_force(terms, problem, state.u, state.u_hat), terms.lam, diagonal, weight))
+    operator, power = problem.operator, 1 / _whitening(terms, problem)
+    stiffness = problem.data.stiffness(operator.forward(state.u_hat))
+    # Dividing the equation by the whitening keeps its matrix symmetric.
+    force = spectral.times(power, _force(terms, problem, state.u, state.u_hat))
+    return Move(operator.resolve(force, terms.lam, power * diagonal, stiffness))
 
 
 def _semi_implicit(terms: Diffusion, problem: Problem, state: State) -> Move:
     if problem.general is not None:
         return _resolved(terms, problem, state, jnp.asarray(1 / terms.tau))
-    inertia = 1 / terms.tau + terms.lam * problem.data.bound * problem.operator.power
+    inertia = 1 / terms.tau + weight(terms, problem) * problem.data.bound * problem.operator.power
     return Move(spectral.times(1 / inertia, _force(terms, problem, state.u, state.u_hat)))
 
 
 def _stabilised_inverse(terms: Diffusion, problem: Problem) -> Symbol:
-    reaction = terms.lam * problem.data.bound * problem.operator.typical
+    reaction = weight(terms, problem) * problem.data.bound * problem.operator.typical
     return 1 / (1 / terms.tau + reaction + terms.damping * terms.stiffness)
 
 
@@ -62,7 +74,7 @@ def _stabilised(terms: Diffusion, problem: Problem, state: State) -> Move:
 
     # The other schemes hold unobserved pixels at the old `K u`. Here they move towards the new one, in
     # which the change is affine.
-    lam = terms.lam * problem.data.bound
+    lam = weight(terms, problem) * problem.data.bound
     base = spectral.times(
         inverse, spectral.fft(terms.apply(state.u)) - spectral.times(lam * operator.power, state.u_hat)
     )
@@ -79,16 +91,18 @@ def _stabilised(terms: Diffusion, problem: Problem, state: State) -> Move:
 def _implicit(terms: Diffusion, problem: Problem, state: State) -> Move:
     """Backward Euler by conjugate gradients. JAX differentiates the solution, not the iterations."""
     shape, operator = state.u.shape, problem.operator
-    weight = problem.data.stiffness(operator.forward(state.u_hat))
+    stiffness = problem.data.stiffness(operator.forward(state.u_hat))
     preconditioner = _stabilised_inverse(terms, problem)
+    # Half of the whitening on each side keeps the matrix symmetric. It is exact where `K'K` has a symbol.
+    root = _whitening(terms, problem) ** 0.5
 
     def system(x: Field) -> Field:
-        x_hat = spectral.fft(x)
+        x_hat = spectral.times(root, spectral.fft(x))
         if problem.data.is_uniform and problem.general is None:
             normal = -operator.pull(jnp.zeros_like(x), jnp.zeros_like(x_hat), x_hat)
         else:
-            normal = operator.adjoint(weight * operator.forward(x_hat))
-        return x / terms.tau - terms.apply(x) + terms.lam * spectral.ifft(normal, shape)
+            normal = operator.adjoint(stiffness * operator.forward(x_hat))
+        return x / terms.tau - terms.apply(x) + terms.lam * spectral.ifft(spectral.times(root, normal), shape)
 
     change, _ = cg(
         system,
@@ -142,12 +156,12 @@ def _fed(cycle: int, terms: Diffusion, problem: Problem, state: State) -> Move:
     """
     base_step = terms.tau / _fed_gain(cycle)
 
-    def inner(carry: tuple[Spectrum, Spectrum], weight: Array) -> tuple[tuple[Spectrum, Spectrum], None]:
+    def inner(carry: tuple[Spectrum, Spectrum], factor: Array) -> tuple[tuple[Spectrum, Spectrum], None]:
         change, previous = carry
         u_hat = state.u_hat + change
         force = _force(terms, problem, spectral.ifft(u_hat, state.u.shape), u_hat)
         return (
-            spectral.times(weight, change + spectral.times(base_step, force) - previous) + previous,
+            spectral.times(factor, change + spectral.times(base_step, force) - previous) + previous,
             change,
         ), None
 

@@ -34,8 +34,8 @@ class Traits(NamedTuple):
         fill_iterations: How many iterations the first guess at unobserved pixels takes.
         expects_unit_gain: Whether it was trained on blurs alone, so that any other operator is first scaled
             to their norm.
-        follows_noise: Whether its diffusion allows for the noise at each pixel, so that the data term must
-            not do so again.
+        follows_noise: Whether its diffusion allows for the noise at each pixel and frequency, so that the
+            data term must not do so again.
         cell: The least shift of a plane that its result follows.
         reach: How many pixels away it still feels a border of a plane, if that is known.
         bulk: Its memory, as a multiple of the usual.
@@ -217,6 +217,5 @@ class Model(_Declared):
     def time_step_limit(self, problem: Problem, state: State) -> Array:
         """The `tau` beyond which `solve` reports the run as unstable."""
         terms = self.diffusion(problem, state)
-        return _schemes.stability_limit(
-            self.scheme, terms.stiffness, _schemes.limiting_power(self.scheme, problem), terms.lam, self.cycle
-        )
+        power, lam = _schemes.limiting_power(self.scheme, problem), _schemes.weight(terms, problem)
+        return _schemes.stability_limit(self.scheme, terms.stiffness, power, lam, self.cycle)

@@ -47,7 +47,7 @@ class Problem(NamedTuple):
         f_hat: Its spectrum.
         otf: The kernel's spectrum, or None if the operator is no convolution.
         peak: The paper's `M`, the largest magnitude in `f`.
-        noise: The standard deviation of the noise.
+        noise: The standard deviation of the noise, or of white noise that would harm the result as much.
         mask: 1 where observed and 0 elsewhere, or None if every pixel is observed.
         floor: The least that `K u` can be: a clipped pixel's value, and minus infinity elsewhere.
         local_noise: The standard deviation at each pixel, if it varies. `noise` is then a typical one.
@@ -57,6 +57,8 @@ class Problem(NamedTuple):
         measured: Its data. `mask`, `floor`, `local_noise` and `weights` then have this shape.
         weights: How much each pixel counts in the data term, if that varies.
         channels: Their place in `u`, if the operator acts on each in its own way.
+        noise_power: The noise's power at each frequency of `u`, over `noise²`, or None if it is white.
+        whitening: How much each frequency counts in the data term, if that varies.
     """
 
     f: Array
@@ -73,10 +75,16 @@ class Problem(NamedTuple):
     measured: Array | None = None
     weights: Array | None = None
     channels: Channels = Channels()
+    noise_power: Array | None = None
+    whitening: Array | None = None
 
     @property
     def noise_spectrum(self) -> Array | None:
-        """Three numbers that describe noise that is not white."""
+        """A summary of `noise_power`, all 0 for white noise and an exact kernel.
+
+        They are half the logarithm of the power at low frequencies, a quarter of that at high ones, and the
+        share of the noise that is really the kernel's error.
+        """
         return self.noise_colour
 
     @property
@@ -154,6 +162,7 @@ class Diffusion(NamedTuple):
         growth: The logarithm of what the reaction multiplies the light by, if the model works that out. The
             multiplicative scheme applies it, and then takes `cycle` explicit steps of the diffusion.
         darkest: The level from which that light is counted.
+        whitening: A symbol that multiplies the reaction, in place of the problem's.
     """
 
     apply: Callable[[Array], Array]
@@ -168,3 +177,4 @@ class Diffusion(NamedTuple):
     refills: int = 0
     growth: Array | None = None
     darkest: Array | float = 0.0
+    whitening: Array | None = None

@@ -221,7 +221,7 @@ class Source(Sampler):
         places = [a + x for a, x in zip(starts, corner(shape, grid), strict=True)]
         bands, defects = padded(raw, grid, np.nan), Defects()
         if has_defects:
-            bands, defects = find_defects(bands, operator, capture.tone_curve, shape)  # type: ignore[assignment]
+            bands, defects = find_defects(bands, dataclasses.replace(capture, operator=operator), shape)  # type: ignore[assignment]
         observation = observe(
             self.model, bands, defects.outliers, capture, operator.placed(places, draw.sides.shape)
         )

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._estimate.matching import Match, aligned, match
-from nlrd_jax._estimate.noise.white import noise_of_blocks
+from nlrd_jax._estimate.noise.estimator import noise_level
 from nlrd_jax._numerics.shapes import Bands
 from nlrd_jax.errors import DataWarning
 from nlrd_jax.learning._links import Link, frame_of, is_auto, report, without_sentinels
@@ -36,7 +36,7 @@ def _is_copy(first: Bands, second: Bands, found: Match) -> bool:
     """Whether two frames differ by much less than their noise, or else only by rounding."""
     difference = first - found.levelled(aligned(second, found.transform))
     return all(
-        not np.isfinite(own).any() or np.nanstd(own) <= 0.4 * noise_of_blocks([band])
+        not np.isfinite(own).any() or np.nanstd(own) <= 0.4 * noise_level([band])
         for band, own in zip(first, difference, strict=True)
     )
 

@@ -1,46 +1,25 @@
 """Stein's unbiased estimate of the error (SURE), which needs one observation and white noise."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import fft, ndimage
 
-from nlrd_jax import kernels
 from nlrd_jax._apply.observation import Observation, observe
 from nlrd_jax._apply.selection import PlaneModels, groups_for
 from nlrd_jax._apply.solving import solve_planes
 from nlrd_jax._capture.record import Capture
-from nlrd_jax._estimate.noise.estimator import plane_noise
-from nlrd_jax._estimate.noise.white import noise_of_blocks
+from nlrd_jax._estimate.noise import estimator
 from nlrd_jax._numerics import spectral, wiener
-from nlrd_jax._numerics.gaps import without_gaps
-from nlrd_jax._numerics.shapes import AnyArray, Bands, Field, Plane, Psf, Scalar
+from nlrd_jax._numerics.shapes import AnyArray, Bands, Field, Scalar
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.core.model import Model
-from nlrd_jax.physics._blurs import sharpest
 from nlrd_jax.physics._borders import corner, padded
 from nlrd_jax.physics._noise import varies
-
-# Noise is correlated if its power falls by this factor across the blur's stopband; or, with no stopband,
-# if the fine part of its estimated `NoiseSpectrum` is under this.
-_FALL, _FINE = 1.5, -0.25
-
-
-def _is_correlated(plane: Plane, kernel: Psf) -> bool:
-    """Where the blur leaves nothing of the scene, the spectrum is that of the noise."""
-    taper = functools.reduce(np.multiply.outer, map(np.hanning, plane.shape))
-    power = np.abs(fft.rfftn(taper * without_gaps(plane - np.nanmean(plane)))) ** 2
-    passed = np.abs(fft.rfftn(kernels.embedded(kernel, plane.shape))) ** 2
-    is_stopped = ndimage.maximum_filter(passed, 3) < 0.01
-    if is_stopped.mean() < 0.1:
-        return plane_noise([plane], kernel)[1].fine < _FINE
-    radii = sum(omega**2 for omega in spectral.frequencies(plane.shape))[is_stopped]  # type: ignore[index]
-    inner, outer = np.array_split(power[is_stopped][np.argsort(radii)], 2)
-    return bool(np.median(inner) > np.median(outer) * _FALL * np.exp(8 / np.sqrt(len(inner))))
+from nlrd_jax.physics._operator import on_data_grid
+from nlrd_jax.physics._spectra import is_white
 
 
 def white_shares(model: Model, raw: Bands, capture: Capture, is_stated: bool) -> list[np.ndarray]:
@@ -54,15 +33,18 @@ def white_shares(model: Model, raw: Bands, capture: Capture, is_stated: bool) ->
         planes = observe(
             model, raw[bands], None, own, own.operator.placed(corner(shape, shape), shape)
         ).planes
+        kernel = np.asarray(on_data_grid(own.operator)) if own.operator.is_local else None
         values = [np.where(True if x.mask is None else x.mask, x.f, np.nan).astype(float) for x in planes]
-        if own.operator.is_local and _is_correlated(values[0], sharpest(own.operator.blurs)):
+        noises = [estimator.estimate([f], kernel).noise for f in values]
+        if own.operator.is_local and not is_white(noises[0].spectrum):
             raise ValueError(
                 "its noise is correlated, and SURE needs white noise; learn from two shots of each scene, "
                 "with Shots or --shots, or give clean images"
             )
         is_known = is_stated or any(map(varies, own.noise))
         found = [
-            1 if is_known else noise_of_blocks([f]) / x.noise for f, x in zip(values, planes, strict=True)
+            1 if is_known else np.sqrt(noise.variance(np.nanmean(f))) / x.noise
+            for noise, f, x in zip(noises, values, planes, strict=True)
         ]
         shares.append(np.array(found, np.float32))
     return shares

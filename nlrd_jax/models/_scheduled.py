@@ -46,9 +46,9 @@ class Scheduled(Model):
         """A Wiener estimate, with the `conditions` as its memory."""
         return self._wiener_start(problem, conditions(problem))
 
-    def _wiener_start(self, problem: Problem, known: Array) -> State:
+    def _wiener_start(self, problem: Problem, known: Array, power: Array | float = 1.0) -> State:
         weight = self.wiener * jnp.exp(self.wiener_response @ known) * (problem.noise / 4) ** 2
-        u_hat = problem.wiener(weight)
+        u_hat = problem.wiener(weight * power)
         u = spectral.ifft(u_hat, problem.f.shape)
         filled = None if problem.data.is_uniform or problem.general is not None else problem.f
         return State(u, problem.f, u_hat, jnp.zeros((), jnp.int32), known, anchor=u_hat, filled=filled)

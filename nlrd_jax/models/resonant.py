@@ -139,7 +139,7 @@ class Resonant(Steered):
         power = jnp.maximum(frame.symbol(problem.operator.power, shape), 0) + 1e-4
         radius = np.hypot(*spectral.frequencies((frame.side,) * 2)).astype(dtype)
         of_frequency = jnp.stack([jnp.log(power) / 3 + 1, np.log(radius + 0.05), radius / 2 - 1])
-        of_place = [3 * (1 - seen), jnp.log(level), *state.memory.conditions]
+        of_place = [3 * (1 - seen), jnp.log(level), *state.memory.conditions[: _OF_WINDOW - 5]]
         of_place = [jnp.broadcast_to(x, waves.shape[:2]) for x in of_place]
 
         def moved(row: _Windows) -> Array:

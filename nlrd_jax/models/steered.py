@@ -14,13 +14,14 @@ from scipy.fft import dct
 
 from nlrd_jax._numerics import banks, blocks, spectral, stencils, wiener
 from nlrd_jax._numerics.compiling import SMALL_CONVOLUTIONS
-from nlrd_jax._numerics.shapes import Field
+from nlrd_jax._numerics.shapes import Field, Symbol
 from nlrd_jax.core.model import Parameter, Traits, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
 from nlrd_jax.models._scheduled import Scheduled, conditions
 
-_CONDITIONS = 15
-_MAPS = 2
+_CONDITIONS, _MAPS, _SCALARS = 18, 2, 7
+# No frequency counts as having much less than this share of the noise's power.
+_LEAST_POWER = 0.12
 
 Responses = Float[Array, "corners n"]
 
@@ -28,10 +29,12 @@ Responses = Float[Array, "corners n"]
 class Memory(NamedTuple):
     """What the model carries from step to step."""
 
-    conditions: Float[Array, " 15"]
+    conditions: Float[Array, " conditions"]
     maps: Float[Array, "corners 2"] | None  # the logarithm of the relative noise, and the share unobserved
     z: Float[Array, "rows columns channels"]
     turned: "Memory | None" = None  # the same, for the picture upside down
+    log_power: Symbol | None = None  # of the noise, if the model whitens it
+    covariance: Float[Array, "36 36"] | None = None  # of the noise under a filter
 
 
 def _turned(x: Field) -> Field:
@@ -39,8 +42,12 @@ def _turned(x: Field) -> Field:
     return jnp.roll(x[::-1, ::-1], [(1 - n) % blocks.CELL for n in x.shape], (0, 1))
 
 
-def _conditions(problem: Problem) -> Float[Array, " 15"]:
-    """1, the noise, the kernel's power, what survives of nine bands of detail, and the noise's spectrum."""
+def _conditions(problem: Problem) -> Float[Array, " 18"]:
+    """1, the noise, the kernel's power, what survives of nine bands of detail, and the noise's spectrum.
+
+    The last three are the noise's power in the middle band, the size of the kernel's error, and that again
+    if the blur is no convolution, as for a focus map.
+    """
     f, power = problem.f, problem.operator.typical
     kept = power / wiener.normal(power, wiener.usual_weight(problem.noise), f)
     sparse = tuple(slice(None, None, n // 128 + 1) for n in f.shape)
@@ -54,7 +61,12 @@ def _conditions(problem: Problem) -> Float[Array, " 15"]:
     weights = np.array([band.ravel() / (band.sum() + 1e-30) for band in bands], f.dtype)
     spectrum = jnp.zeros(3, f.dtype) if problem.noise_spectrum is None else problem.noise_spectrum
     survivors = banks.mix(jnp.asarray(weights), kept[sparse].ravel()) - 0.4
-    return jnp.concatenate([jnp.ones(1, f.dtype), conditions(problem), survivors, spectrum])
+    middle = jnp.zeros((), f.dtype)
+    if problem.noise_power is not None:
+        middle = jnp.log(banks.mix(weights[:8].mean(0), problem.noise_power[sparse].ravel()) + 1e-3) / 2
+    error = jnp.log(1 + spectrum[2] * problem.noise**2 / 2).clip(max=4) / 2
+    others = jnp.stack([middle, error, error * (problem.general is not None)])
+    return jnp.concatenate([jnp.ones(1, f.dtype), conditions(problem), survivors, spectrum, others])
 
 
 def _maps(problem: Problem, view: Callable[[Field], Field] = lambda x: x) -> Float[Array, "corners 2"] | None:
@@ -82,7 +94,7 @@ def _compressed(x: Responses) -> tuple[Responses, Responses]:
 class Steered(Scheduled):
     """An extension of the paper's equation: learned filters `W_i`, and a field `z` for its `v`. Planes only.
 
-        u_t = -Σ g_i W_i'(c_i W_i u) - λ K'(K u - f)
+        u_t = -Σ g_i W_i'(c_i W_i u) - λ S⁻ᵖ K'(K u - f)   S is the noise's spectrum
         E_i = log(1 + (k_i W_i u / σ)²)                    σ is the noise at that place
         h   = relu(write · [E, signed E])
         z   ← z / 2 + mixing(z + down · h)
@@ -96,24 +108,26 @@ class Steered(Scheduled):
         gain: `(steps, n)`, the `g_i`.
         k: `(steps, n)`.
         beta: `(steps, n)`.
-        response: `(steps, 15, 3 n + m + 3)`. How the logarithms of `gain` and `k`, the biases of `c` and `h`,
-            the damping, the time step and the momentum move with the noise and the kernel.
-        bias: `(steps, layers + 1, 15, channels)`, the same for `z`.
+        response: `(steps, 18, 3 n + m + 7)`. How the logarithms of `gain` and `k`, the biases of `c` and `h`,
+            the time step, the damping and the momentum move with the noise and the kernel. The last four
+            columns give the exponent of the whitening, and how each filter follows the noise that it passes.
+            A model with 15 rows and none of those four sees only a summary of the noise's spectrum.
+        bias: `(steps, layers + 1, 18, channels)`, the same for `z`.
         write: `(2 n + 2, m)`. Its last rows read the local noise and the gaps.
         local: `(fine layers, 9 m, m)`, 3 × 3 convolutions of `h`.
         down: `(4 m, channels)`.
         mixing: `(layers, 9 channels, channels)`, 3 × 3 convolutions of `z`.
         up: `(channels, 4 m)`.
         read: `(m, n)`.
-        wiener_response: `(15,)`.
+        wiener_response: `(18,)`.
         fills: Iterations of the first guess at unobserved pixels. For a blur within 7 × 7 pixels, `restore`
             halves these and `refills`.
         both_ways: Whether to take the mean of the diffusion and that of the picture upside down, whose
             errors differ. That takes twice the time, and no training.
         separates_lights: Whether it was trained on scenes without very bright points, which `apply` then
             restores apart.
-        hands_on_stars: Whether `restore` dispatches a field of stars to `sky`, and an uncertain blur to
-            `shake` or `defocus`. `fit` turns that off if it trains on such scenes.
+        hands_on_stars: Whether `restore` dispatches a field of stars to `sky`. `fit` turns that off if it
+            trains on such scenes.
     """
 
     filters: Parameter = parameter(low=-jnp.inf, scale=0.25)
@@ -171,7 +185,7 @@ class Steered(Scheduled):
         def random(*shape: int) -> np.ndarray:
             return rng.normal(size=shape) / math.sqrt(shape[-2])
 
-        response = np.zeros((_CONDITIONS, 3 * n + m + 3))
+        response = np.zeros((_CONDITIONS, 3 * n + m + _SCALARS))
         response[1, : 2 * n] = 1
         rows: dict[str, ArrayLike | list[np.ndarray]] = {
             "lam": 1,
@@ -194,10 +208,16 @@ class Steered(Scheduled):
         return cls(steps=steps, **{name: x.astype(np.float32) for name, x in values.items()})  # type: ignore[arg-type]
 
     def start(self, problem: Problem) -> State:
-        known, grid = _conditions(problem), blocks.grid(problem.f.shape)
+        known, grid = _conditions(problem)[: len(self.wiener_response)], blocks.grid(problem.f.shape)
         z = jnp.zeros((*grid, self.down.shape[1]), problem.f.dtype)
-        turned = Memory(known, _maps(problem, _turned), z) if self.both_ways else None
-        return self._wiener_start(problem, known)._replace(memory=Memory(known, _maps(problem), z, turned))
+        memory, power = Memory(known, _maps(problem), z), jnp.ones((), z.dtype)
+        if problem.noise_power is not None and len(known) == _CONDITIONS:
+            power = (problem.noise_power + _LEAST_POWER) / (1 + _LEAST_POWER)
+            covariance = banks.tap_covariance(power, math.isqrt(self.filters.shape[-1]), problem.f.shape)
+            memory = memory._replace(log_power=jnp.log(power), covariance=covariance)
+        if self.both_ways:
+            memory = memory._replace(turned=memory._replace(maps=_maps(problem, _turned), log_power=None))
+        return self._wiener_start(problem, known, power)._replace(memory=memory)
 
     def _steer(self, h: Float[Array, "corners m"], memory: Memory) -> tuple[Array, Array]:
         """Let `h` and `z` inform each other, with the parameters of one step."""
@@ -231,7 +251,12 @@ class Steered(Scheduled):
         """The diffusion, with the parameters of one step."""
         bank, n = self.filters - self.filters.mean(1, keepdims=True), len(self.gain)
         shifts = memory.conditions @ self.response
-        (gain, k, c_bias), h_bias, scalars = shifts[: 3 * n].reshape(3, n), shifts[3 * n : -3], shifts[-3:]
+        of_filters, h_bias, scalars = jnp.split(shifts, [3 * n, 3 * n + len(self.read)])
+        of_filters = of_filters.reshape(3, n)
+        if memory.covariance is not None:
+            passed = (banks.mix(bank, memory.covariance) * bank).sum(1) + 1e-12
+            of_filters += scalars[4:, None] * jnp.log(passed / ((bank**2).sum(1) + 1e-12))[None]
+        gain, k, c_bias = of_filters
         gain, k = self.gain * jnp.exp(gain), (self.k * jnp.exp(k) / problem.noise)[None]
         matrix = blocks.strided(bank)
 
@@ -277,6 +302,7 @@ class Steered(Scheduled):
             momentum=self.momentum + 0.3 * scalars[2],
             refills=self.refills,
             memory=memory._replace(z=z),
+            whitening=None if memory.log_power is None else jnp.exp(-(1 + scalars[3]) * memory.log_power),
         )
 
 

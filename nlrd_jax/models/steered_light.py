@@ -17,6 +17,8 @@ from nlrd_jax.core.state import Diffusion, Problem, State
 PEDESTAL = 3.0
 FWHM = 2.3548  # of a Gaussian, in standard deviations
 _MEMORY = 3
+# The Wiener filter takes no frequency to have less than this share of the noise's power.
+_LEAST_POWER = 0.3
 # Under this gain a measured PSF is mostly error, which dividing by the Gaussian must not raise.
 FAINT = 0.04
 # Over this many pixels, the network takes a plane or a row at a time, which stays in the cache.
@@ -68,7 +70,7 @@ class SteeredLight(Model):
         powers: How that follows the detail that the blur passes, and the peak over the noise; and how far
             the step of `P` is damped where light is concentrated.
         read: The network's first layer. `mix` is its second and `write` its last.
-        biases: For each step, those of all three layers, and how they move with the blur.
+        biases: For each step, those of all three layers, and how they move with the blur and the noise.
     """
 
     read: Parameter = parameter(low=-math.inf)
@@ -109,7 +111,7 @@ class SteeredLight(Model):
         layers: dict[str, Parameter] = {
             name: rng.normal(0, gains[name] / x[1] ** 0.5, x) for name, x in shapes.items()
         }
-        biases, weights = np.zeros((steps, 2 * width + outputs, 2 + ndim)), np.geomspace(0.1, 0.01, steps)
+        biases, weights = np.zeros((steps, 2 * width + outputs, 3 + ndim)), np.geomspace(0.1, 0.01, steps)
         powers = np.array([0.5, -0.25, 1.0])
         return cls(
             **layers, biases=biases, weight_of_prior=weights, powers=powers, finest=finest, steps=steps
@@ -131,12 +133,14 @@ class SteeredLight(Model):
         memory = _Memory(light, (jnp.zeros_like(f),) * _MEMORY, background, _smoothed(noise), coverage)
         return super().start(problem).with_u((light - PEDESTAL) * problem.noise)._replace(memory=memory)
 
-    def _network(self, features: list[Field], power: Symbol) -> Array:
+    def _network(self, features: list[Field], power: Symbol, noise_power: Symbol) -> Array:
         like, width = features[0], len(self.mix)
         total = spectral.mean(power, like.shape)
         spreads = [np.asarray(omega**2, like.dtype) for omega in spectral.frequencies(like.shape)]
         moments = [total, *(spectral.mean(power * x, like.shape) / total for x in spreads)]
-        conditions = jnp.stack([jnp.ones_like(total), *(jnp.log(x + 1e-5) / 3 + 0.7 for x in moments)])
+        known = [jnp.ones_like(total), *(jnp.log(x + 1e-5) / 3 + 0.7 for x in moments)]
+        known.append(jnp.log(spectral.mean(noise_power, like.shape)))
+        conditions = jnp.stack(known[: self.biases.shape[-1]])
         first, second, last = jnp.split(banks.mix(self.biases, conditions)[:, None], [width, 2 * width])
 
         def layers(x: Array) -> Array:
@@ -165,9 +169,10 @@ class SteeredLight(Model):
         passed = 9 * spectral.mean(power, shape)
         quality = jnp.clip(problem.peak / (100 * problem.noise), 0.1, 10)
         weight = model.weight_of_prior * passed ** self.powers[0] * quality ** self.powers[1]
-        wiener = (1 + weight) / (power + weight + 1e-4)
+        noise_power = jnp.ones_like(power) if problem.noise_power is None else problem.noise_power
+        wiener = (1 + weight) / (power + weight * jnp.maximum(noise_power, _LEAST_POWER) + 1e-4)
         plain, sharp = (spectral.ifft(x, shape) for x in (pulled, spectral.times(wiener, pulled)))
-        chances = [jnp.sqrt(spectral.mean(power * gain**2, shape)) for gain in (1, wiener)]
+        chances = [jnp.sqrt(spectral.mean(power * noise_power * gain**2, shape)) for gain in (1, wiener)]
         logarithm, noise = jnp.log(light), memory.noise
         moves = [
             jnp.log(jnp.maximum(1 + plain / (0.9 * memory.coverage + 0.1), 0.2)),
@@ -186,7 +191,7 @@ class SteeredLight(Model):
         features += [logarithm / 2 - 1, jnp.log(noise), logarithm - jnp.log(seen), 1 - memory.coverage]
         features.append(2 * (logarithm - _smoothed(logarithm)))
 
-        outputs = model._network(features, power)
+        outputs = model._network(features, power, noise_power)
         gains = (
             6 * jax.nn.sigmoid(outputs[0] - 1.5),
             2 * jax.nn.sigmoid(outputs[1] - 2),

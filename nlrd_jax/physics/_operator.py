@@ -11,6 +11,7 @@ from jax import Array, lax
 from nlrd_jax._numerics import pytrees, spectral
 from nlrd_jax._numerics.grids import Regridding
 from nlrd_jax._numerics.shapes import AnyArray, Data, Field, Number, Scalar, Shape, Spectrum, Symbol, Window
+from nlrd_jax.physics._blurs import sharpest
 
 
 class _Iterate(NamedTuple):
@@ -219,3 +220,8 @@ class Operator:
 def regridding(operator: Operator) -> Regridding:
     """The change from the grid of an operator's data to that of its image."""
     return Regridding.of(operator.scale, operator.holds_edges)
+
+
+def on_data_grid(operator: Operator) -> AnyArray:
+    """The sharpest blur that a local operator leaves in its data. Downsampling is taken to leave none."""
+    return sharpest(operator.blurs) if operator.scale == 1 else np.ones((1,) * len(operator.extent))

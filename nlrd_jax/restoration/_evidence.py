@@ -17,6 +17,9 @@ from nlrd_jax.physics._operator import Operator
 # In standard deviations: a residual that noise all but never reaches, and the sizes that fit and that do not.
 _WILD, _FITS, _MISFITS = 5.0, 1.3, 2.0
 _SAMPLED = 2**22
+# Outliers are rare, so more than this share of them means that the capture is wrong.
+TOO_MANY = 0.15
+WHY_REJECTED = "unless those parts are sharp or drawn, the blur or the noise is not this picture's"
 
 
 class Evidence(NamedTuple):
@@ -67,8 +70,16 @@ def weigh(
     return Evidence(weights.astype(np.float32), residual.astype(np.float32))
 
 
-def verdict(residual: np.ndarray) -> str:
-    """One sentence on how well a solution fits."""
+def rejected_share(weights: Bands, data: Bands) -> float:
+    """The share of the observed values that are outliers. Constant margins do not count."""
+    varies = np.isfinite(data) & (data != np.roll(data, 1, -1))
+    return float(np.mean(weights[varies] < 0.5)) if varies.any() else 0.0
+
+
+def verdict(residual: np.ndarray, rejected: float = 0.0) -> str:
+    """One sentence on how well a solution fits, if this share of the input was rejected."""
+    if rejected > TOO_MANY:
+        return f"{rejected:.0%} of the values were left out as outliers, so the fit is poor: {WHY_REJECTED}."
     values = residual.flat[:: residual.size // _SAMPLED | 1]
     values = np.abs(values[np.isfinite(values)], dtype=float)
     if not values.size:

@@ -42,6 +42,7 @@ from nlrd_jax.restoration._notices import (
     warn_of_dispatch,
     warn_of_narrowing,
     warn_of_other_frame,
+    warn_of_rejection,
 )
 from nlrd_jax.restoration._strength import check_strength, sharpened, softened
 from nlrd_jax.restoration._tiling import PAIRED_PIXELS, Tile, Tiling, affordable, plan_tiles
@@ -184,9 +185,7 @@ class Job:
         bands: Any
         bands, defects, places = raw, Defects(), self.tiling.places(tile)
         if capture.find_defects:
-            bands, defects = find_defects(
-                raw, capture.operator, capture.tone_curve, shape, calibration.defects
-            )
+            bands, defects = find_defects(raw, capture, shape, calibration.defects)
         if capture.characters[0].sharp and np.isfinite(bands[core]).all():
             return Restored(
                 np.asarray(sharpened(raw, self.strength, capture))[core] if self.strength > 1 else raw[core]
@@ -203,6 +202,9 @@ class Job:
         if evidence is not None:
             found = weigh(bands, weights, image, capture, capture.operator.placed(places, shape), aim)
             evidence.weights[:], evidence.residual[:] = (x[core] for x in found)
+        # The search for a blur has already said how much of the picture does not fit it.
+        if defects.outliers is not None and not self.request.is_blind:
+            warn_of_rejection(weights[core], bands[core])
         # A result that is held to a resolution is not meant to fit.
         if aim is None and (self.request.is_blind or not self.request.trust_kernel):
             is_compared = (weights == 1) & (np.asarray(solved.replaced) < 0.01)

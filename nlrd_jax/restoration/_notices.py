@@ -8,11 +8,12 @@ from nlrd_jax._apply.selection import can_dispatch, specialist
 from nlrd_jax._capture.description import listed, width
 from nlrd_jax._capture.levels import FrameLevels
 from nlrd_jax._capture.record import Capture, groups
-from nlrd_jax._numerics.shapes import Shape
+from nlrd_jax._numerics.shapes import Bands, Shape
 from nlrd_jax.core.model import Model
 from nlrd_jax.errors import KernelWarning
 from nlrd_jax.physics._blurs import lies_within, sharpest
 from nlrd_jax.presets import NAMES
+from nlrd_jax.restoration._evidence import TOO_MANY, WHY_REJECTED, rejected_share
 
 # A scene whose span differs from its capture's by more than this factor is probably in other units.
 _OTHER_UNITS = 30
@@ -39,6 +40,12 @@ def warn_of_narrowing(capture: Capture) -> None:
                 KernelWarning,
                 stacklevel=2,
             )
+
+
+def warn_of_rejection(weights: Bands, data: Bands) -> None:
+    if rejected_share(weights, data) > TOO_MANY:
+        message = f"a large part of the picture was left out as outliers; {WHY_REJECTED}"
+        warnings.warn(message, KernelWarning, stacklevel=2)
 
 
 def warn_of_other_frame(capture: Capture, adapted: Capture, frame: FrameLevels) -> None:

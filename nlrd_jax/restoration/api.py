@@ -17,7 +17,7 @@ from nlrd_jax.physics._noise import NoiseLike
 from nlrd_jax.physics._operator import regridding
 from nlrd_jax.restoration._arrays import ImageLike, Scene, is_dask, unwrap
 from nlrd_jax.restoration._driver import Threads, calibrate, drive, inspect_tiles
-from nlrd_jax.restoration._evidence import Evidence, verdict
+from nlrd_jax.restoration._evidence import Evidence, rejected_share, verdict
 from nlrd_jax.restoration._job import Job, Restored, plan_job
 from nlrd_jax.restoration._requests import overridden, request_for
 from nlrd_jax.restoration._tiling import Tile
@@ -217,9 +217,10 @@ class Inspection(_Inspected):
     """
 
     model: str = "an unnamed model"
+    _rejected: float = 0.0
 
     def __str__(self) -> str:
-        return f"{verdict(self.residual)} It was restored by {self.model}."
+        return f"{verdict(self.residual, self._rejected)} It was restored by {self.model}."
 
 
 def inspect(image: ImageLike, kernel: Blur | str | Capture = "auto", **options: Any) -> Inspection:
@@ -247,4 +248,5 @@ def inspect(image: ImageLike, kernel: Blur | str | Capture = "auto", **options: 
     capture = dataclasses.replace(calibration.capture, channel_axis=scene.channel_axis)
     found = Inspection(scene.result(result, regridding(operator)), capture, *map(scene.laid_out, whole))
     found.model = job.models(capture)
+    found._rejected = rejected_share(whole.weights, scene.read(tuple(map(slice, scene.shape))))
     return found

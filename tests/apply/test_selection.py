@@ -21,10 +21,12 @@ def test_inspect_names_the_models():
     assert nlrd.inspect(gray, KERNEL, model=nlrd.load("balanced")).model == "the model 'balanced'"
     assert "'sky' in place of 'best'" in str(nlrd.inspect(frame, psf, model="best"))
     assert "'colour' for chroma" in nlrd.inspect(shot(CLEAN, KERNEL), KERNEL, channel_axis=-1).model
+
+
+def test_an_uncertain_kernel_stays_with_the_model_that_was_asked_for():
+    gray = shot(GRAY, KERNEL)
     capture = uncertain(nlrd.estimate_capture(gray, KERNEL))
-    found = nlrd.inspect(gray, capture, model="best")
-    assert "'shake' in place of 'best'" in found.model
-    np.testing.assert_array_equal(found.image, nlrd.restore(gray, capture, model="shake"))
+    assert nlrd.inspect(gray, capture).model == "the model 'balanced'"
 
 
 @pytest.mark.slow

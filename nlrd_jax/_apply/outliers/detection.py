@@ -1,8 +1,8 @@
 """The outlier weights of a tile.
 
-The residual `f - K W f`, with `W` a Wiener filter, holds what the blur `K` cannot have made. A patch in
-which that exceeds the noise goes to the network. The weights are a decision about the pixels, so no
-gradient goes through them.
+The residual `f - K W f`, with `W` a Wiener filter, holds what the blur `K` cannot have made. It is
+whitened by the noise's spectrum, and a patch in which it then exceeds the noise goes to the network. The
+weights are a decision about the pixels, so no gradient goes through them.
 """
 
 import functools
@@ -38,6 +38,8 @@ _COLOURS = 3
 _STANDS_OUT, _UNEVEN, _BLOCK = 6.5, 1.6, 16
 # Values are clipped to this many times their spread when the usual residual is measured.
 _TAME = 2.0
+# No kernel explains a picture to less than this share of its spread, however little noise it has.
+_LEAST = 1e-3
 
 Patch = Float[AnyArray, "_planes height width"]
 
@@ -105,14 +107,14 @@ def _standardised(
 
 
 @stage()
-def _residuals(patch: Patch, kernel: Array) -> Patch:
+def _residuals(patch: Patch, kernel: Array, spectrum: Array) -> Patch:
     """The sizes of the finest residual and of the middle one, the signal's level, and where noise shows."""
     f, observed = patch
-    power = _power(kernel, f)
+    power, whitening = _power(kernel, f), residuals.whitening(spectrum, f)
     guess = residuals.inpainted(f, observed, power, iterations=4)
     # A few extreme pixels would ring over the whole plane, and pass for its usual residual.
     finest, middle = (
-        jnp.abs(residuals.residual(spectral.fft(x), power, weight, f))
+        jnp.abs(residuals.residual(spectral.times(whitening, spectral.fft(x)), power, weight, f))
         for x, weight in zip((guess, jnp.clip(guess, -_TAME, _TAME)), residuals.WIENER_WEIGHTS, strict=False)
     )
     level = guess + stencils.diffuse(jnp.full_like(f, 0.2), guess)
@@ -131,8 +133,7 @@ def _suspects(patches: Patches, stack: AnyArray, layout: Layout) -> tuple[AnyArr
     is_bright = levels > jnp.mean(levels, where=is_counted)
     groups = jnp.stack([is_counted, is_counted & ~is_bright, is_counted & is_bright])
     usual, dark, bright = residuals.usual_size(jnp.stack([middle, finest, finest]), groups)
-    # Values that were never noisy still have float32's rounding.
-    usual, (low, high) = jnp.fmax(usual, 1e-4), (jnp.mean(levels, where=group) for group in groups[1:])
+    usual, (low, high) = jnp.fmax(usual, _LEAST), (jnp.mean(levels, where=group) for group in groups[1:])
     variance = dark**2 + jnp.maximum(bright**2 - dark**2, 0) / (high - low) * (planes[2] - low)
     squares = planes[0] ** 2 / jnp.fmax(variance, usual**2)
     rows, columns = (n // _BLOCK for n in layout.shape)
@@ -155,15 +156,17 @@ def _only_unambiguous(f: Field, rejected: Field, kept: Field, trusts_points: Arr
 
 
 @stage()
-def _classified(patch: Patch, kernel: Array, usual: Array, parameters: Parameters, trusts: Array) -> Patch:
+def _classified(
+    patch: Patch, kernel: Array, spectrum: Array, usual: Array, parameters: Parameters, trusts: Array
+) -> Patch:
     """`rejected`, `kept` and `noise` for a patch.
 
     The network was trained on well-sampled planes. `trusts` says whether thin lines, and whether single
     pixels, may instead be detail of the scene: a filament in a slice of a volume, or aliasing.
     """
     f, observed = patch
-    otf = spectral.transfer_function(kernel, f.shape)
-    logits = network.assess(parameters, network.clipped(f, observed, usual), observed, otf, usual)
+    otf, whitening = spectral.transfer_function(kernel, f.shape), residuals.whitening(spectrum, f)
+    logits = network.assess(parameters, network.clipped(f, observed, usual), observed, otf, whitening, usual)
     rejected, kept = (observed * network.share(x) for x in (logits.outlier, logits.kept))
     # An outlier among those that are kept belongs to the same lettering.
     nearby = jnp.exp(-4 * spectral.laplacian(f))
@@ -187,17 +190,24 @@ def _joined(patches: Patches, stack: AnyArray, layout: Layout) -> AnyArray:
 
 
 def _in_plane(
-    bands: AnyBands, kernel: AnyArray, curve: ToneCurve, layout: Layout, trusts: np.ndarray
+    bands: AnyBands,
+    kernel: AnyArray,
+    spectrum: AnyArray,
+    curve: ToneCurve,
+    layout: Layout,
+    trusts: np.ndarray,
 ) -> Outliers | None:
     """The outliers that some bands of one plane share."""
     patches, values, means, spread = _standardised(bands, curve, layout)
-    frozen = lax.stop_gradient(kernel) if isinstance(kernel, Array) else kernel
+    frozen = [
+        lax.stop_gradient(x) if isinstance(x, Array) else x for x in (kernel, spectrum.astype(np.float32))
+    ]
 
     def weigh(values: Patch, mean: Patch, usual: AnyArray) -> AnyArray:
-        found = _classified(mean, frozen, usual, load("outliers"), trusts)
+        found = _classified(mean, *frozen, usual, load("outliers"), trusts)
         return namespace(found).concatenate([found, _changes(values, mean[1] * (1 - found[0]), kernel)])
 
-    if (stack := each(lambda mean: when(mean[1].any(), _residuals, mean, frozen), means)) is None:
+    if (stack := each(lambda mean: when(mean[1].any(), _residuals, mean, *frozen), means)) is None:
         return None
     usual, is_suspect = _suspects(patches, stack, layout)
     if (stack := each(lambda flag, *x: when(flag, weigh, *x, usual), is_suspect, values, means)) is None:
@@ -207,13 +217,18 @@ def _in_plane(
     return Outliers(rejected, kept, noise, planes[3:], spread)
 
 
-def find_outliers(bands: AnyBands, operator: Operator, curve: ToneCurve) -> Outliers | None:
+def find_outliers(
+    bands: AnyBands, operator: Operator, curve: ToneCurve, spectrum: AnyArray
+) -> Outliers | None:
     """Weigh the pixels of bands on a periodic grid, with NaN in their gaps. A volume goes plane by plane.
+
+    Args:
+        spectrum: That of the noise in a plane.
 
     Returns:
         None if it is known that nothing is suspect.
     """
-    xp, (count, *depth), plane = namespace(bands, operator), bands.shape[:-2], bands.shape[-2:]
+    xp, (count, *depth), plane = namespace(bands, operator, spectrum), bands.shape[:-2], bands.shape[-2:]
     together = count if count <= _COLOURS and operator.mixes_channels else 1
     blurs = [
         kernels.gaussian(1.0) if operator.scale > 1 else _in_focus(sharpest(own.blurs))
@@ -227,7 +242,10 @@ def find_outliers(bands: AnyBands, operator: Operator, curve: ToneCurve) -> Outl
 
     def in_group(planes: AnyArray, kernel: AnyArray) -> Outliers | None:
         return each(
-            functools.partial(_in_plane, kernel=kernel, curve=curve, layout=layout, trusts=trusts), planes
+            functools.partial(
+                _in_plane, kernel=kernel, spectrum=spectrum, curve=curve, layout=layout, trusts=trusts
+            ),
+            planes,
         )
 
     found = each(in_group, groups, blurs)

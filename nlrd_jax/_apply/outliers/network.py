@@ -12,7 +12,7 @@ from nlrd_jax._apply.outliers.features import CONDITIONS, FEATURES, conditions, 
 from nlrd_jax._apply.outliers.residuals import inpainted
 from nlrd_jax._networks.layers import Parameters, context_block, downsample, residual_block, upsample
 from nlrd_jax._numerics import banks, blocks, spectral
-from nlrd_jax._numerics.shapes import AnyArray, Field, Scalar, Spectrum
+from nlrd_jax._numerics.shapes import AnyArray, Field, Scalar, Spectrum, Symbol
 
 _FINE, _COARSE, _HEAD = 24, 32, 12
 SHAPES = {
@@ -97,15 +97,17 @@ def clipped(f: Field, observed: Field, usual: Scalar) -> Field:
 
 
 def _look(
-    parameters: Parameters, f: Field, observed: Field, otf: Spectrum, outlier: Field
+    parameters: Parameters, f: Field, observed: Field, otf: Spectrum, whitening: Symbol, outlier: Field
 ) -> tuple[Field, Logits]:
     guess = inpainted(f, observed * (1 - outlier), spectral.abs2(otf))
-    logits = _network(parameters, features(f, guess, observed, outlier, otf), conditions(otf, f))
+    logits = _network(
+        parameters, features(f, guess, observed, outlier, otf, whitening), conditions(otf, whitening, f)
+    )
     return lax.stop_gradient(observed * share(logits.outlier)), logits
 
 
 def both_looks(
-    parameters: Parameters, f: Field, observed: Field, otf: Spectrum, usual: Scalar
+    parameters: Parameters, f: Field, observed: Field, otf: Spectrum, whitening: Symbol, usual: Scalar
 ) -> tuple[Logits, Logits]:
     """Two looks at a plane. An outlier rings, so the second looks past those that the first has found.
 
@@ -113,16 +115,19 @@ def both_looks(
         f: Finite, and about 0 on average.
         observed: 1 where `f` was seen, and 0 elsewhere.
         otf: The spectrum of the kernel.
-        usual: The standard deviation of the middle residual, where the blur fits.
+        whitening: The filter that makes the noise white.
+        usual: The standard deviation of the whitened middle residual, where the blur fits.
     """
-    look = functools.partial(_look, parameters, jnp.clip(f / usual, -1e6, 1e6), observed, otf)
+    look = functools.partial(_look, parameters, jnp.clip(f / usual, -1e6, 1e6), observed, otf, whitening)
     outlier, first = look(jnp.zeros_like(f))
     return first, look(outlier)[1]
 
 
-def assess(parameters: Parameters, f: Field, observed: Field, otf: Spectrum, usual: Scalar) -> Logits:
+def assess(
+    parameters: Parameters, f: Field, observed: Field, otf: Spectrum, whitening: Symbol, usual: Scalar
+) -> Logits:
     """The second of `both_looks`, or the first if that finds nothing. A loop compiles in half the time."""
-    look = functools.partial(_look, parameters, jnp.clip(f / usual, -1e6, 1e6), observed, otf)
+    look = functools.partial(_look, parameters, jnp.clip(f / usual, -1e6, 1e6), observed, otf, whitening)
     zeros = jnp.zeros_like(f)
     return lax.while_loop(
         lambda now: (now[0] == 0) | ((now[0] == 1) & (now[1].max() > 0.5)),

@@ -5,13 +5,24 @@ from jax import Array
 
 from nlrd_jax._numerics import fill, spectral, wiener
 from nlrd_jax._numerics.arrays import quantiles
-from nlrd_jax._numerics.shapes import Field, Spectrum, Symbol
+from nlrd_jax._numerics.shapes import AnyArray, Field, Spectrum, Symbol
+from nlrd_jax.physics import _spectra
 
 # The weights on the gradient of three Wiener filters. The first leaves only what the blur cannot pass.
 WIENER_WEIGHTS = (0.001, 0.01, 0.1)
 _FILL_WEIGHT = 0.02
 # A quarter of Gaussian noise lies within this many standard deviations of zero.
 _QUARTILE = 0.3186
+# No frequency counts as having much less than this share of the noise's power at low frequencies.
+_LEAST_POWER, _LOW = 0.08, 0.2
+
+
+def whitening(spectrum: AnyArray, like: Field) -> Symbol:
+    """The filter that makes noise of this spectrum white, with a gain of about 1 at low frequencies."""
+    relative = spectrum / jnp.mean(spectrum, where=_spectra.radii(spectrum.shape) < _LOW)
+    return jnp.sqrt((1 + _LEAST_POWER) / (_spectra.symbol(relative, like.shape) + _LEAST_POWER)).astype(
+        like.dtype
+    )
 
 
 def residual(f_hat: Spectrum, power: Symbol, weight: float, like: Field) -> Field:

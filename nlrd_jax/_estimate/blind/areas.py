@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from nlrd_jax import kernels
+from nlrd_jax._estimate.request import Request
 from nlrd_jax._estimate.statistics import READ_WHOLE, without_defects
 from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
 from nlrd_jax.physics._convolution import Convolution
@@ -32,7 +33,7 @@ def _luminance(bands: Bands) -> Plane:
     bands = bands[np.isfinite(bands).any((1, 2))]
     if not len(bands):
         return np.full(bands.shape[1:], np.nan)
-    return without_defects(bands.mean(0)[None], Convolution(kernels.gaussian(_SLIGHT)))[0][0]
+    return without_defects(bands.mean(0)[None], Request(Convolution(kernels.gaussian(_SLIGHT))))[0][0]
 
 
 class Picture:

@@ -20,7 +20,7 @@ from nlrd_jax._capture import description
 from nlrd_jax._estimate.blind import areas, focus, scales
 from nlrd_jax._estimate.blind.cross_validation import reblurred, squared_errors
 from nlrd_jax._estimate.blind.families import GREATEST_PENALTY, Candidate
-from nlrd_jax._estimate.noise.white import noise_of_blocks
+from nlrd_jax._estimate.noise.estimator import noise_level
 from nlrd_jax._numerics.shapes import Bands, Flags, Plane, Psf
 from nlrd_jax._numerics.threads import side_by_side
 from nlrd_jax.physics._borders import padded
@@ -110,7 +110,7 @@ def choose(picture: areas.Picture, candidates: Sequence[Candidate], stored: area
         maps, places = focus.of_parts([stored.read(windows[i]) for i in grays]), list(map(np.arange, _GRID))
         blurs.append([own.placed(places, gray.shape) for own, gray in zip(maps, grays.values(), strict=True)])
         penalties.append(GREATEST_PENALTY)
-    errors = _log_errors(squares, noise_of_blocks([square.astype(float) for square in squares]), blurs)
+    errors = _log_errors(squares, noise_level([square.astype(float) for square in squares]), blurs)
     gains = errors[0] - errors[1:]
     scores = 100 * np.average(gains.clip(-1, 1), 1, weights) - penalties
     unfitted = np.mean(gains[: len(candidates)] < -_REFUTES, 1)

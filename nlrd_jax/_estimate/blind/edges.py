@@ -77,12 +77,13 @@ class EdgeFinder(Steered):
 
 def posed(area: Plane, kernel: Plane, noise: float, rounds_done: int) -> Measurement:
     """An area on its grid, with NaN where unobserved. The model is told how far converged the kernel is."""
+    level = np.hypot(noise, 2.5)
     return Measurement(
         area.astype(np.float32),
         Convolution(kernel),
         np.isfinite(area).astype(np.float32),
-        noise=np.float32(np.hypot(noise, 2.5)),
-        noise_spectrum=np.array([0, 0, 1 / (1 + rounds_done)], np.float32),
+        noise=np.float32(level),
+        kernel_error=np.float32(level / np.sqrt(1 + rounds_done)),
     )
 
 

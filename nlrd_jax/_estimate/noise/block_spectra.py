@@ -4,6 +4,7 @@ Noise is alike from block to block, while detail comes and goes. So the quiet bl
 band of frequencies, and the busy ones show how much detail the blur really let through.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,20 +12,21 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
+from scipy import fft, ndimage
 
 from nlrd_jax._estimate.noise import fine_spectrum
+from nlrd_jax._estimate.noise.white import rounding_step
+from nlrd_jax._numerics.arrays import repeated
 from nlrd_jax._numerics.shapes import Plane, Psf
-from nlrd_jax.physics._noise import Noise
+from nlrd_jax.physics._spectra import SIDE
 
-SIDE = 16
 _FEWEST, _MOST = 12, 1000
 _RINGS = (0.04, 0.1, 0.16, 0.23, 0.31, 0.4, 0.5, 0.8)  # cycles a pixel
 _ZONES = (0.1, 0.2, 0.33, 0.8)
 _QUANTILES = (0.03, 0.15, 0.4, 0.7, 0.92, 0.99)
 _FINER = 4
-# Of blocks of white noise, 3% show under this share of its variance in their finest band.
-_BY_CHANCE = 0.59
+# A constant cell of this side was drawn or clipped, if values beside it differ by this many rounding steps.
+_CELL, _STEPS = 4, 12
 
 
 class Blocks(NamedTuple):
@@ -46,15 +48,15 @@ class Blocks(NamedTuple):
 class Evidence(NamedTuple):
     """The variance is about `reference · (dark + slope · (level - lowest))`.
 
-    `features` have no units. `floor` is the variance of white noise over `reference`, if that is plain.
+    `features` describe the whole plane, and `by_frequency` each frequency of `rfft2`. Neither has units.
     """
 
     features: Float[np.ndarray, " features"]
+    by_frequency: Float[np.ndarray, "frequencies measures"]
     reference: float
     dark: float
     slope: float
     lowest: float
-    floor: float | None
 
 
 def _tails(x: Float[np.ndarray, "blocks side side"]) -> Float[np.ndarray, "2 blocks"]:
@@ -65,17 +67,36 @@ def _tails(x: Float[np.ndarray, "blocks side side"]) -> Float[np.ndarray, "2 blo
     return np.stack([2 / np.pi - size.mean(1) ** 2 / variance, (bump * size).mean(1) / variance])
 
 
+def _without_blanks(sample: Plane, step: float) -> Plane:
+    """The sample with gaps at the edges of noise-free areas, such as a data bar or an empty margin."""
+    rows, columns = (n // _CELL for n in sample.shape)
+    sample = sample[: rows * _CELL, : columns * _CELL]
+    cells = sample.reshape(rows, _CELL, columns, _CELL)
+    low, high = cells.min(1).min(2), cells.max(1).max(2)
+    if not (is_constant := low == high).any():
+        return sample
+    above = ndimage.maximum_filter(np.nan_to_num(high, nan=-np.inf), 5)
+    below = ndimage.minimum_filter(np.nan_to_num(low, nan=np.inf), 5)
+    is_blank = ndimage.maximum_filter(is_constant & (above > below + _STEPS * step), 3)
+    return np.where(repeated(is_blank, _CELL, 2), np.nan, sample)
+
+
 def blocks_of(samples: Sequence[Plane]) -> Blocks | None:
     """Whole, varied blocks spread over the samples, or None if there are too few."""
-    samples = [s for s in samples if s.ndim == 2 and min(s.shape) >= SIDE]
+    if not (samples := [s for s in samples if s.ndim == 2 and min(s.shape) >= SIDE]):
+        return None
+    step = rounding_step(samples)
+    # A drawing is blank nearly everywhere, and is then taken as it is.
+    return _blocks_of([_without_blanks(s, step) for s in samples]) or _blocks_of(samples)
+
+
+def _blocks_of(samples: Sequence[Plane]) -> Blocks | None:
     area, picked = sum(np.count_nonzero(np.isfinite(s)) for s in samples), []
     # An odd stride meets JPEG's grid in every phase.
     stride = max(math.ceil(math.sqrt(area / _MOST)), 7) | 1
     for sample in samples:
         windows = sliding_window_view(sample, (SIDE, SIDE))[::stride, ::stride]
         picked.append(windows.astype(np.float32).reshape(-1, SIDE**2))
-    if not picked:
-        return None
     blocks = np.concatenate(picked)
     blocks = blocks[blocks.max(1) > blocks.min(1)]  # false for NaN too
     if len(blocks) < _FEWEST:
@@ -114,7 +135,7 @@ def _bands(expected: np.ndarray) -> np.ndarray:
     return np.array([band / band.sum() for band in bands], np.float32)
 
 
-def _line(energy: np.ndarray, light: np.ndarray) -> tuple[float, float]:
+def variance_line(energy: np.ndarray, light: np.ndarray) -> tuple[float, float]:
     """Fit `energy = dark + slope · light`, for errors in proportion to it, and ignoring busy blocks."""
     dark, slope = float(np.median(energy)), 0.0
     for _ in range(6):
@@ -126,23 +147,33 @@ def _line(energy: np.ndarray, light: np.ndarray) -> tuple[float, float]:
     return dark, slope
 
 
-def white_part(blocks: Blocks, kernel: Psf) -> Noise:
-    """The noise at the frequencies that the blur leaves emptiest, with no regard to its spectrum."""
-    emptiest, lowest = (
-        _bands(fine_spectrum.expected(kernel, SIDE, _FINER).ravel())[0],
-        float(blocks.level.min()),
+@functools.cache
+def _layout() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Matrices that average over neighbouring frequencies and over rings, and where each frequency lies."""
+    down, across = (x.ravel() for x in np.meshgrid(fft.fftfreq(SIDE), fft.rfftfreq(SIDE), indexing="ij"))
+    radius, near = np.hypot(down, across), np.zeros((len(down),) * 2)
+    for sign in (1, -1):
+        steps = [SIDE * ((x[:, None] - sign * x + 0.5) % 1 - 0.5) for x in (down, across)]
+        near += np.exp(-(steps[0] ** 2 + steps[1] ** 2) / 2)
+    rings = np.exp(-2 * (SIDE * (radius[:, None] - radius)) ** 2)
+    places = np.stack(
+        [4 * radius - 1.5, np.exp(-SIDE * radius), np.exp(-SIDE * np.minimum(abs(down), across))]
     )
-    dark, slope = _line(
-        np.einsum("bf,f->b", blocks.power, emptiest).astype(float) + 1e-18, blocks.level - lowest
-    )
-    return Noise(math.sqrt(dark), slope, lowest)
+    return near / near.sum(0), rings / rings.sum(0), places
 
 
-def quietest_share(blocks: Blocks, noise: Noise) -> float:
-    """The fine power of the quietest blocks, as a multiple of what this noise alone would give them."""
-    finest = _bands(fine_spectrum.expected(np.ones((1, 1)), SIDE, _FINER).ravel())[0]
-    shares = np.einsum("bf,f->b", blocks.power, finest) / noise.variance(blocks.level)
-    return float(np.quantile(shares, 0.03)) / _BY_CHANCE
+def _by_frequency(power: np.ndarray, logs: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """The mean spectra of quiet blocks and of busy ones, by three measures of how busy a block is."""
+    coarse, fine = logs[1:3].mean(0), logs[5:8].mean(0)
+    ranks = np.argsort(np.argsort([logs[1:8].mean(0), coarse, coarse - fine], 1), 1) / len(power)
+    groups = [
+        (a <= ranks[0]) & (ranks[0] < b) for a, b in ((0, 0.15), (0.15, 0.4), (0.4, 0.75), (0.75, 0.97))
+    ]
+    groups += [ranks[1] < 0.15, ranks[1] < 0.5, ranks[2] < 0.5]
+    spectra = np.log(np.einsum("gb,bf->gf", [x / x.sum() for x in groups], power) + 1e-6)
+    near, rings, places = _layout()
+    levels = np.vstack([spectra @ near, spectra[[1, 5]], spectra[[0, 5]] @ rings, np.log(gain + 1e-5)])
+    return np.vstack([levels.clip(-14, 14) / 3, places]).T.astype(np.float32)
 
 
 def evidence(blocks: Blocks, kernel: Psf) -> Evidence:
@@ -153,7 +184,7 @@ def evidence(blocks: Blocks, kernel: Psf) -> Evidence:
     energies += 1e-7 * np.quantile(energies[1], 0.15) + 1e-18
     light = blocks.level - lowest
     ends = np.sort(light)[(np.array([0.05, 0.5, 0.95, 1]) * (len(light) - 1)).astype(int)]
-    lines = [_line(energies[band], light) for band in (0, 4)]
+    lines = [variance_line(energies[band], light) for band in (0, 4)]
     rises = [np.log((dark + slope * ends[1:]) / (dark + slope * ends[0])) for dark, slope in lines]
     dark, slope = np.divide(lines[0], lines[0][0] + lines[0][1] * ends[1])
 
@@ -171,9 +202,10 @@ def evidence(blocks: Blocks, kernel: Psf) -> Evidence:
     )
     gains = np.log(bands @ blurred / (bands @ sharp) + 1e-5)
     fine = fine_spectrum.features(blocks.fine, kernel, math.exp(anchor))
-    floor = fine_spectrum.white_floor(fine) if kernel.size > 1 else None
     tails = [8 * blocks.tails[:, part].mean(1) for part in np.array_split(order, 3)]
     features = np.concatenate(
         [levels.clip(-14, 14) / 3, gains / 3, *rises, [3 * blocks.pinned], fine, *tails]
     )
-    return Evidence(features.astype(np.float32), math.exp(anchor), dark, slope, lowest, floor)
+    relative = blocks.power / (math.exp(anchor) * (dark + slope * light))[:, None]
+    by_frequency = _by_frequency(relative, logs, blurred / sharp)
+    return Evidence(features.astype(np.float32), by_frequency, math.exp(anchor), dark, slope, lowest)

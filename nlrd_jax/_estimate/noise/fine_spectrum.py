@@ -131,13 +131,6 @@ def echo(power: Power) -> tuple[float, float]:
     return np.hypot(down, across).flat[place], np.degrees(np.arctan2(-down, across)).flat[place] % 180
 
 
-def white_floor(summary: Float[np.ndarray, " features"]) -> float | None:
-    """From `features`, the relative variance of the spectrum's floor, if it is clearly level."""
-    fitted, (*nulls, residual, _, is_known) = summary[1], summary[3 * len(WIDTHS) :]
-    is_level = np.ptp([fitted, *nulls]) < 0.06 and abs(residual) < 0.12
-    return float(np.exp(2 * fitted)) if is_known and is_level else None
-
-
 @functools.lru_cache(8)
 def _narrowings(values: bytes, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """The blur at each of the `WIDTHS`, and the frequencies from the emptiest up. Every band needs them."""

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from nlrd_jax._estimate.points.sources import MARGIN, Source, find_sources, spread
+from nlrd_jax._estimate.noise.estimator import estimate
+from nlrd_jax._estimate.points.sources import MARGIN, Source, find_sources
 from nlrd_jax._numerics.shapes import Plane, Psf, Shape
 
 # The root mean square by which two points may differ beyond their noise, as a share of their own.
@@ -116,13 +117,20 @@ def _check(found: Measured, error: float) -> None:
     raise ValueError(cause)
 
 
+def _background_noise(image: Plane) -> float:
+    """The standard deviation of a pixel between the points."""
+    low, high = np.nanmin(image), np.nanmax(image)
+    scaled = (image - low) / (high - low)
+    return max(float((high - low) * estimate([scaled]).noise.variance(np.nanmedian(scaled)) ** 0.5), 1e-30)
+
+
 def measure(
     image: Plane, shape: Shape, blend: Callable[[np.ndarray], np.ndarray], given: np.ndarray | None = None
 ) -> Measured:
     """Kernels of an odd shape. `blend` gives their shares at some places."""
     sources = find_sources(image, shape, given)
     shares = blend(np.array([source.place for source in sources]))
-    noise = max(spread(np.concatenate([np.diff(x.box).ravel() for x in sources])) / 2**0.5, 1e-30)
+    noise = _background_noise(image)
     boxes, clutter = np.array(list(map(_aligned, sources))), np.maximum([x.clutter for x in sources], noise)
     axes, varies = tuple(range(1, boxes.ndim)), shares.shape[1] > 1
     chosen = (

@@ -12,7 +12,6 @@ import numpy as np
 from nlrd_jax._apply.selection import aim_of
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._estimate import tone
-from nlrd_jax._estimate.noise.white import agrees
 from nlrd_jax._estimate.request import Options, Request, make_request
 from nlrd_jax._numerics.grids import Regridding
 from nlrd_jax._numerics.shapes import Bands, Window
@@ -34,13 +33,25 @@ from nlrd_jax.io.files import naming
 from nlrd_jax.io.image import MAX_PIXELS, Image
 from nlrd_jax.io.values import Slab, slabs
 from nlrd_jax.physics._convolution import Blur
+from nlrd_jax.physics._noise import Noise
+from nlrd_jax.physics._spectra import is_white
 from nlrd_jax.restoration._job import Calibration, Job, plan_job
 from nlrd_jax.restoration._requests import blind_options, overridden
+from nlrd_jax.restoration.noise import measure_noise
 
 
 def _read(source: Path, slab: Slab, window: Window) -> Bands:
     with naming(source):
         return slab.read(window)
+
+
+def _shows(slab: Slab, stated: Noise) -> bool:
+    """Whether the middle of a scene shows the noise that its file states. Stacking makes that stale."""
+    (middle, *_) = slab.read(tuple(slice(max(n // 2 - 128, 0), n // 2 + 128) for n in slab.shape))
+    if not np.isfinite(middle).any() or np.nanmin(middle) == np.nanmax(middle):
+        return False
+    found, level = measure_noise(middle), np.nanquantile(middle, 0.3)
+    return is_white(found.spectrum) and 0.5 < found.variance(level) / stated.variance(level) < 2
 
 
 class Part(NamedTuple):
@@ -155,12 +166,7 @@ class Settings:
             self.options | {"curve_odds": tone.curve_odds(curve)},
             middle.image.details.get("noise"),
         )
-        if (
-            noise
-            and options.get("noise") is None
-            and curve != "srgb"
-            and agrees(noise, middle.read, middle.shape)
-        ):
+        if noise and options.get("noise") is None and curve != "srgb" and _shows(middle, noise):
             options["noise"] = noise
             parts = (f"{name}={getattr(noise, name):.3g}" for name in ("read", "gain", "offset"))
             tell(f"took the noise from the file: {','.join(parts)}")

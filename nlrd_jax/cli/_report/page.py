@@ -24,7 +24,7 @@ from nlrd_jax.io._text import printable
 from nlrd_jax.io.files import open_images
 from nlrd_jax.io.image import ReadOptions
 from nlrd_jax.io.values import Slab, slabs
-from nlrd_jax.restoration._evidence import verdict
+from nlrd_jax.restoration._evidence import rejected_share, verdict
 
 # In bytes. What is left of 10 MB is for text.
 _ROOM = 9_400_000
@@ -67,7 +67,9 @@ def _described(finding: Finding, points: np.ndarray) -> dict[str, str]:
     return {
         "capture": _text([*str(capture).splitlines(), f"Restored by {finding.part.job.models(capture)}"]),
         "chart": chart(capture, shape, points),
-        "verdict": verdict(finding.evidence.residual),
+        "verdict": verdict(
+            finding.evidence.residual, rejected_share(weights, finding.part.source.read(finding.window))
+        ),
         "distrusted": f"{np.count_nonzero(weights < 0.5):,} of {weights.size:,} values were left out.",
         "extent": f"This page covers {' and '.join(cuts)}." * bool(cuts),
     }

@@ -1,0 +1,46 @@
+"""Measuring noise from the difference of two shots, in which the scene cancels."""
+
+import functools
+import math
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from nlrd_jax._estimate.noise.block_spectra import variance_line
+from nlrd_jax._numerics.shapes import Plane
+from nlrd_jax.physics import _spectra
+from nlrd_jax.physics._noise import Noise
+
+_FEWEST, _MOST = 4, 4000
+# A block whose variance is this many times the expected one holds something that moved.
+_MOVED = 2.5
+
+
+def _blocks(image: Plane, sides: list[int]) -> np.ndarray:
+    spacing = max((image.size / math.prod(sides) / _MOST) ** (1 / image.ndim), 0.5)
+    windows = sliding_window_view(image, sides)[*(slice(None, None, math.ceil(spacing * n)) for n in sides)]
+    return windows.reshape(-1, *sides)
+
+
+def of_two_shots(first: Plane, second: Plane) -> Noise:
+    """The noise of one shot, with its spectrum along every axis. They are aligned, and NaN is unobserved."""
+    sides, axes = [min(n, _spectra.SIDE) for n in first.shape], tuple(range(1, first.ndim + 1))
+    differences, means = (_blocks(x, sides) for x in ((first - second) / math.sqrt(2), (first + second) / 2))
+    is_varied = np.ptp(differences, axes) > 0  # false for NaN too
+    if np.count_nonzero(is_varied) < _FEWEST:
+        raise ValueError(
+            "the two shots are equal, or share too few whole blocks of 16 pixels a side; give two separate "
+            "exposures, with few gaps"
+        )
+    # Each block keeps its own mean, which is the noise at the lowest frequencies.
+    differences, levels = differences[is_varied], means[is_varied].mean(axes)
+    differences -= np.median(differences.mean(axes))
+    energies, lowest = np.mean(differences**2, axes), float(levels.min())
+    dark, gain = variance_line(energies, levels - lowest)
+    expected = dark + gain * (levels - lowest)
+    is_still = energies < _MOVED * expected
+    taper = functools.reduce(np.multiply.outer, [np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in sides])
+    power = np.abs(fft.fftn(differences[is_still] * taper, axes=axes)) ** 2
+    spectrum = np.tensordot(1 / expected[is_still], power, 1)
+    return Noise(math.sqrt(dark), gain, lowest if gain else 0, spectrum / spectrum.mean())
