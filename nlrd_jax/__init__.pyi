@@ -6,6 +6,7 @@ from . import physics as physics
 from . import samples as samples
 from . import stability as stability
 from ._apply.api import apply as apply
+from ._apply.propagation import propagate_noise as propagate_noise
 from ._capture.record import Capture as Capture
 from .core.model import Model as Model
 from .core.model import parameter as parameter

@@ -38,7 +38,8 @@ def degrade(
 ) -> np.ndarray:
     """Blur an image and add noise. The result is float64, neither rounded nor clipped.
 
-    It is `f = K u + n`, with `n` Gaussian or, for a `Noise` with a gain, Poisson and Gaussian.
+    It is `f = K u + n`, with `n` Gaussian or, for a `Noise` with a gain, Poisson and Gaussian. Complex
+    data gets such noise in each of its two parts.
 
     Args:
         image: The clean image.
@@ -54,7 +55,7 @@ def degrade(
     """
     check_boundary(boundary)
     noise = as_noise(noise)
-    result = np.asarray(image, np.float64)
+    result = np.asarray(image, complex if getattr(kernel, "is_complex", False) else float)
     if kernel is not None:
         kernel = kernel.operator if isinstance(kernel, Capture) else kernel
         # Any filter may degrade an image, even one that sums to zero.
@@ -62,6 +63,11 @@ def degrade(
         if not all(np.isfinite(blur).all() for blur in operator.blurs):
             raise ValueError("the kernel is not finite; fill in those values before blurring")
         result = _imaged(result, operator, boundary, channel_axis)
+    if np.iscomplexobj(result):
+        real, imaginary = degrade(
+            np.stack([result.real, result.imag]), None, noise=noise, seed=seed, channel_axis=0
+        )
+        return real + 1j * imaginary
     if noise.spectrum is None or channel_axis is None:
         return with_noise(result, noise, np.random.default_rng(seed))
     noisy = with_noise(np.moveaxis(result, channel_axis, 0), noise, np.random.default_rng(seed))

@@ -12,15 +12,16 @@ import numpy as np
 import nlrd_jax.models  # noqa: F401  (defining the classes registers them)
 from nlrd_jax._capture import files as capture_files
 from nlrd_jax._capture.record import Capture
+from nlrd_jax._numerics.pytrees import is_array
 from nlrd_jax.core.model import DEFINED, Model
 from nlrd_jax.errors import FileError
-from nlrd_jax.io import _archive
+from nlrd_jax.io import _archive, _tree_files
 from nlrd_jax.io._atomic import PathLike
 from nlrd_jax.models.nlrd import NLRD
 from nlrd_jax.presets import NAMES
 
-# Format 1 does not name the module of the class.
-VERSION = 2
+# Format 1 does not name the module of the class, and formats 1 and 2 hold no pytrees.
+VERSION = 3
 # The presets that give some scenes to others, and so are worth recognising by their provenance.
 _DISPATCHING = ("fast", "balanced", "best")
 
@@ -38,8 +39,15 @@ def save(model: Model | Capture, path: PathLike, *, overwrite: bool = True) -> N
     settings = {
         name: value.item() if isinstance(value, np.generic) else value for name, value in settings.items()
     }
-    arrays = {f"parameters.{name}": np.asarray(getattr(model, name)) for name in model.ranges}
+    arrays, trees = {}, {}
+    for name in model.ranges:
+        if is_array(value := getattr(model, name)):
+            arrays[f"parameters.{name}"] = np.asarray(value)
+        else:
+            trees[name], leaves = _tree_files.taken_apart(value)
+            arrays |= {f"leaves.{name}.{index}": leaf for index, leaf in enumerate(leaves)}
     header = {"class": type(model).__name__, "module": type(model).__module__, "settings": settings}
+    header |= {"trees": trees}
     _archive.write(path, "model", VERSION, header, arrays, overwrite)
 
 
@@ -73,13 +81,37 @@ def _class_of(path: PathLike, header: _archive.Header, parameters: set[str]) -> 
     return matches[-1]
 
 
-def _read(path: PathLike) -> Model:
+def _tree(
+    path: PathLike, name: str, header: _archive.Header, arrays: dict[str, np.ndarray], like: Model | None
+) -> object:
+    count = sum(key.startswith(f"leaves.{name}.") for key in arrays)
+    try:
+        leaves = [arrays[f"leaves.{name}.{index}"] for index in range(count)]
+        if like is not None:
+            return _tree_files.filled(getattr(like, name), leaves)
+        home = _class_of(path, header, set()).__module__
+        return _tree_files.rebuilt(header["trees"][name], leaves, home)
+    except _tree_files.UnknownPart as error:
+        raise FileError(
+            f"{path}: its {name} holds {error}, which cannot be remade from a file here; define or import "
+            "that, or pass a model of the same structure, as load(path, like=model)"
+        ) from error
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise FileError(f"{path}: its {name} does not fit ({error}); check the file and the model") from error
+
+
+def _read(path: PathLike, like: Model | None = None) -> Model:
     header, arrays = _archive.read(path, "model", VERSION)
-    values = {name.removeprefix("parameters."): value for name, value in arrays.items()}
-    cls: Callable[..., Model] = _class_of(path, header, set(values))
+    values: dict[str, object] = {
+        key.removeprefix("parameters."): x.item() if x.ndim == 0 else x
+        for key, x in arrays.items()
+        if not key.startswith("leaves.")
+    }
+    cls: Callable[..., Model] = _class_of(path, header, set(values)) if like is None else type(like)
+    values |= {name: _tree(path, name, header, arrays, like) for name in header.get("trees", ())}
     try:
         settings = {name: tuple(v) if isinstance(v, list) else v for name, v in header["settings"].items()}
-        return cls(**{name: v.item() if v.ndim == 0 else v for name, v in values.items()}, **settings)
+        return cls(**values, **settings)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise FileError(
             f"{path}: does not fit the class {header['class']} ({error}); give its new fields defaults"
@@ -95,12 +127,20 @@ def _preset(name: str) -> Model:
     return model.replace(hands_on_stars=True) if name in _DISPATCHING else model
 
 
-def load(path: PathLike) -> Any:
+def load(path: PathLike, *, like: Model | None = None) -> Any:
     """Load a model file, a shipped model by its name, or a capture.
+
+    Args:
+        like: A model whose pytrees have the structure of the file's. It is needed only if those hold
+            something that has no name, such as a lambda.
 
     >>> load("paper").tol
     0.005
     """
+    if like is not None:
+        if not isinstance(like, Model):
+            raise ValueError(f"like is a {type(like).__name__}; pass a model of the class that was saved")
+        return _read(path, like)
     is_preset = isinstance(path, str) and path in NAMES
     return (
         capture_files.read(path)

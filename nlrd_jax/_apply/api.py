@@ -15,6 +15,7 @@ from nlrd_jax._capture.record import Capture
 from nlrd_jax._numerics.arrays import as_float, bands_first, cast
 from nlrd_jax._numerics.compiling import is_concrete, is_outermost
 from nlrd_jax._numerics.shapes import AnyBands, Shape
+from nlrd_jax.core._arguments import warn_of_fractions
 from nlrd_jax.core._running import check_schedule
 from nlrd_jax.core.model import Model
 from nlrd_jax.core.solution import Solution, Status
@@ -86,6 +87,7 @@ def apply(
     axis = channel_axis_of(capture, image.shape, channel_axis)
     bands = bands_first(image, axis)
     if mask is not None:
+        warn_of_fractions(mask)
         mask = as_float("the mask", mask) != 0
         if mask.shape not in (image.shape, bands.shape[1:]):
             raise ValueError(f"the mask has shape {mask.shape}; give it the image's shape, {image.shape}")

@@ -171,6 +171,7 @@ def observe(
     for index, plane in enumerate(units.to_planes(gray)):
         local = None if is_even else levels[index] * variance[index] ** 0.5
         own = shared._replace(f=plane, noise=levels[index], local_noise=local, kernel_error=errors[index])
+        own = own._replace(spacing=None if capture.spacing is None else np.array(capture.spacing, dtype))
         own = own if spectra is None else own._replace(noise_power=spectra[index])
         if capture.characters[index].steered:
             steered.append(own._replace(guide=guidance[index]))

@@ -29,6 +29,7 @@ from nlrd_jax._capture.units import Units
 from nlrd_jax._numerics.arrays import along_bands, namespace
 from nlrd_jax._numerics.grids import Regridding
 from nlrd_jax._numerics.shapes import AnyArray, AnyBandFlags, AnyBands, AnyData, AnyPerBand, Shape
+from nlrd_jax.core._maps import maps_of, placed
 from nlrd_jax.core.model import Model
 from nlrd_jax.core.solution import Solution
 from nlrd_jax.physics._operator import regridding
@@ -147,6 +148,8 @@ def solve_tile(
         seen = observe(model, bands[which], defects.of_bands(which).outliers, own, operator, dtype)
         ndim = len(own.operator.image_shape(shape))
         models = models_for(model, ndim, len(own.noise), own.characters[0].sparse)
+        if (maps := maps_of(models.luminance, own.operator, shape)) and operator.is_local:
+            models = models._replace(luminance=placed(models.luminance, maps, places, operator.scale))
         found = solve_planes(models, seen, steps[index] if steps else (), is_once)
         planes = [solution.u for solution in found]
         images.append(

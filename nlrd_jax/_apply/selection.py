@@ -126,6 +126,12 @@ def named(model: Model, name: str, capture: Capture, ndim: int) -> str:
     return text
 
 
+def follows_spacing(model: Model, capture: Capture) -> bool:
+    """Whether the model that does the work allows for the distance between pixels."""
+    other = stand_in(model, len(capture.spacing or ()), capture.characters[0].sparse)
+    return resolve(other or model).traits.is_differential
+
+
 def aim_of(model: Model, capture: Capture) -> float | None:
     """The full width at half maximum of a point in the result, if the model aims at one."""
     if not isinstance(model, SteeredLight) or not (model.finest or model.resolution):

@@ -47,6 +47,7 @@ def solve_planes(
             plane = plane._replace(guide=None)
         else:
             model, count, plane = models.chroma or model, None, plane._replace(guide=plane.guide * guide)  # type: ignore[operator]
+        plane = plane if model.traits.is_differential else plane._replace(spacing=None)
         work = plane.f.size * model.steps
         is_large = not plane.operator.is_convolution or work > _SMALL_WORK
         return run(model, plane, steps=count, checkpoint=is_large, is_brief=is_once and work < _BRIEF_WORK)

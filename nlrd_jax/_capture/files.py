@@ -28,6 +28,7 @@ _SETTINGS = ("boundary", "channel_axis", "find_defects")
 
 def write(capture: Capture, path: PathLike, overwrite: bool) -> None:
     header = {name: getattr(capture, name) for name in _SETTINGS} | {
+        "spacing": capture.spacing,
         "kernel_error": float(capture.kernel_error),
         "data_range": capture.data_range and float(capture.data_range),
         "tone_curve": dataclasses.asdict(capture.tone_curve),
@@ -93,7 +94,7 @@ def _built(header: _archive.Header, arrays: dict[str, np.ndarray]) -> Capture:
         raise ValueError("its spectra are not finite and positive")
     if not np.all(np.array(floors) < np.inf):
         raise ValueError("its floor is not a number")
-    return capture.replace(saturation=capture.saturation)
+    return capture.replace(saturation=capture.saturation, spacing=header.get("spacing"))
 
 
 def _migrated(glare: bool = False, rough: bool = False, **others: bool) -> dict[str, bool]:

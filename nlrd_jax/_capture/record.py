@@ -16,7 +16,7 @@ from nlrd_jax._numerics.arrays import namespace
 from nlrd_jax._numerics.compiling import is_concrete
 from nlrd_jax._numerics.shapes import AnyArray, AnyPerBand, Number
 from nlrd_jax.physics._blurs import lies_within
-from nlrd_jax.physics._borders import check_boundary
+from nlrd_jax.physics._borders import check_boundary, checked_spacing
 from nlrd_jax.physics._convolution import Blur, Convolution, as_operator
 from nlrd_jax.physics._noise import Noise, for_each_band
 from nlrd_jax.physics._operator import Operator
@@ -28,7 +28,7 @@ _NARROW = 7
 _BY_BAND = ("floor", "proven_floor", "saturation", "levels", "planes")
 _CHANGEABLE = (
     *("kernel", "kernel_error", "noise", "data_range", "floor", "saturation"),
-    *("boundary", "channel_axis", "find_defects"),
+    *("boundary", "channel_axis", "find_defects", "spacing"),
 )
 
 
@@ -100,6 +100,8 @@ def is_narrow(operator: Operator) -> bool:
 def checked_operator(kernel: Blur, ndim: int) -> Operator:
     """An operator whose kernels sum to 1, unless they are traced."""
     operator = as_operator(kernel, ndim)
+    if not operator.is_linear or operator.is_complex or operator.has_complex_data:
+        raise ValueError("a nonlinear or complex operator has units of its own; use solve, or your own loop")
     if not all(map(is_concrete, jax.tree.leaves(operator))):
         return operator
     # Kernels that sum to 1 already keep their last bits, so that a capture gives the same result again.
@@ -108,6 +110,11 @@ def checked_operator(kernel: Blur, ndim: int) -> Operator:
     return (
         Convolution(kernels.trimmed(np.asarray(operator.blurs[0]))) if operator.is_convolution else operator
     )
+
+
+def fixed_spacing(spacing: object, operator: Operator) -> tuple[float, ...] | None:
+    steps = checked_spacing(spacing, len(operator.extent if operator.is_local else operator.shape))
+    return None if steps is None else tuple(steps.tolist())
 
 
 def check_data_range(data_range: Number | None) -> None:
@@ -136,6 +143,7 @@ class Capture:
         boundary: "open" or "periodic".
         channel_axis: The axis of the channels, if any.
         find_defects: Whether `restore` searches each picture for defects.
+        spacing: The distance between pixels along each axis, for the models that are equations, or None.
 
     Example:
         >>> import nlrd_jax as nlrd
@@ -165,6 +173,7 @@ class Capture:
     boundary: str = dataclasses.field(default="open", metadata={"static": True})
     channel_axis: int | None = dataclasses.field(default=None, metadata={"static": True})
     find_defects: bool = dataclasses.field(default=True, metadata={"static": True})
+    spacing: tuple[float, ...] | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def kernel(self) -> AnyArray | Operator:
@@ -188,6 +197,8 @@ class Capture:
             changes[name] = _per_band(name, changes[name], count)
         if {"kernel", "noise"} & set(changes):
             changes["characters"] = tuple(x._replace(sharp=False) for x in self.characters)
+        if "spacing" in changes:
+            changes["spacing"] = fixed_spacing(changes["spacing"], self.operator)
         if "floor" in changes:
             changes["proven_floor"] = changes["floor"]
         capture = dataclasses.replace(self, **{name: x for name, x in changes.items() if name != "kernel"})  # type: ignore[arg-type]
@@ -235,6 +246,7 @@ def _in_words(capture: Capture) -> str:
         else f"sRGB with white at {capture.tone_curve.white:g}; the figures here are in linear intensity",
         "Channels": (mixing if capture.operator.mixes_channels else "restored one by one") * (count > 1),
         "Borders": "open; the scene goes on beyond them" if capture.boundary == "open" else "periodic",
+        "Spacing": " : ".join(f"{x:.3g}" for x in capture.spacing or ()),
         "Defects": "sought in each picture" if capture.find_defects else "not sought",
     }
     title = "Capture of one channel" if count == 1 else f"Capture of {count} channels"

@@ -138,6 +138,13 @@ def plane_spectra(capture: Capture, units: Units) -> AnyArray:
     return mixed(units.rotation**2, each)
 
 
+def measured_spectra(capture: Capture, units: Units) -> list[AnyArray]:
+    """Each plane's spectrum, with a mean of 1."""
+    pairs = zip(plane_spectra(capture, units), capture.planes.spectrum, strict=True)
+    spectra = [shared * _spectra.resampled(factor, shared.shape) for shared, factor in pairs]
+    return [x / x.mean() for x in spectra]
+
+
 class PlaneNoise(NamedTuple):
     """The fields of a `Measurement` that describe the typical noise, for each plane."""
 
@@ -159,9 +166,8 @@ def plane_noise(capture: Capture, units: Units, under_psf: bool = False) -> Plan
         return PlaneNoise((variance + error**2) ** 0.5, None, error)
     power, levels, spectra = _spectra.kernel_power(on_data_grid(operator)), [], []
     weighed = _spectra.matched_variance if under_psf else _spectra.equivalent_variance
-    for index, shared in enumerate(plane_spectra(capture, units)):
-        own = shared * _spectra.resampled(planes.spectrum[index], shared.shape)
-        own = variance[index] * own / own.mean()
+    for index, spectrum in enumerate(measured_spectra(capture, units)):
+        own = variance[index] * spectrum
         levels.append(weighed(own + error[index] ** 2, power))
         spectra.append(own / levels[-1])
     xp = namespace(levels)

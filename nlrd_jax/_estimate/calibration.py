@@ -100,6 +100,7 @@ def _outline(request: Request, found: Statistics, scene: Statistics) -> Capture:
         characters=(Character(narrow=is_narrow(request.operator), sharp=request.is_sharp),) * count,
         boundary=request.boundary,
         find_defects=request.find_defects,
+        spacing=request.spacing,
         thumbnail=found.thumbnail,
     )
 

@@ -6,8 +6,8 @@ from typing import TypedDict
 
 import numpy as np
 
-from nlrd_jax._capture.record import Capture, check_data_range, checked_operator
-from nlrd_jax._numerics.shapes import Shape
+from nlrd_jax._capture.record import Capture, check_data_range, checked_operator, fixed_spacing
+from nlrd_jax._numerics.shapes import Shape, Spacing
 from nlrd_jax.physics._borders import check_boundary
 from nlrd_jax.physics._convolution import Blur
 from nlrd_jax.physics._noise import Noise, NoiseLike, for_each_band
@@ -27,6 +27,7 @@ class Options(TypedDict, total=False):
     is_blind: bool
     unfitted: float
     is_sharp: bool
+    spacing: Spacing
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Request:
     is_blind: bool = False
     unfitted: float = 0.0
     is_sharp: bool = False
+    spacing: tuple[float, ...] | None = None
     residual_spectrum: np.ndarray | None = dataclasses.field(default=None, compare=False)
 
     @classmethod
@@ -81,4 +83,5 @@ def make_request(shape: Shape, bands: int, kernel: Blur, options: Options) -> Re
             f"nonnegative is {request.nonnegative!r}; give True, False, or None to decide from the data"
         )
     noise = None if request.noise is None else for_each_band(request.noise, bands, len(shape))
-    return dataclasses.replace(request, noise=noise, find_defects=bool(request.find_defects))
+    spacing = fixed_spacing(request.spacing, request.operator)
+    return dataclasses.replace(request, noise=noise, find_defects=bool(request.find_defects), spacing=spacing)

@@ -29,8 +29,13 @@ def _native(x: ArrayLike) -> ArrayLike:
     return x
 
 
+def real_type(dtype: DTypeLike) -> np.dtype:
+    """The type of the parts of a complex type. Any other stays."""
+    return np.zeros((), dtype).real.dtype
+
+
 def _precision(leaf: ArrayLike, dtype: DTypeLike) -> np.dtype:
-    return np.result_type(dtype, np.complex64) if np.iscomplexobj(leaf) else np.dtype(dtype)
+    return np.result_type(dtype, np.complex64) if np.iscomplexobj(leaf) else real_type(dtype)
 
 
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
@@ -44,12 +49,19 @@ def cast_lazily(tree: Tree, dtype: DTypeLike) -> Tree:
     return jax.tree.map(lambda x: namespace(x).asarray(x, _precision(x, dtype)), tree)
 
 
-def as_float(name: str, x: ArrayLike) -> Array:
-    """A float32 array, or a float64 one if it is given and JAX allows it."""
+def as_float(name: str, x: ArrayLike, may_be_complex: bool = False) -> Array:
+    """An array of single precision, or of double if it is given so and JAX allows it."""
     x = jnp.asarray(_native(x))
     if jnp.iscomplexobj(x):
+        if may_be_complex:
+            return x
         raise ValueError(f"{name} is complex; pass its real part or its magnitude")
     return x.astype(jnp.float64 if x.dtype == jnp.float64 else jnp.float32)
+
+
+def tied(x: ArrayLike, like: Array) -> Array:
+    """`x`, batched and sharded as `like` is. A loop's carry must start so, and XLA folds this away."""
+    return jnp.where(jnp.isnan(like[(0,) * like.ndim]), x, x)
 
 
 def repeated(x: Values, factor: int, ndim: int) -> Values:

@@ -81,4 +81,4 @@ def similarity_graph(guide: Array, h: Array, patch: int, search: int, links: int
 
     taps = jnp.array(list(itertools.product(range(-(patch // 2), patch // 2 + 1), repeat=2)))
     total, _ = lax.scan(add_tap, jnp.zeros(targets.shape, guide.dtype), taps)
-    return Graph(targets, jnp.exp(-total / (patch * h) ** 2))
+    return Graph(targets, jnp.exp(-total / (patch * jnp.reshape(h, (1, -1))) ** 2))

@@ -4,6 +4,8 @@ from jax import Array
 from jax.numpy import exp, log
 from jax.typing import ArrayLike
 
+from nlrd_jax._numerics.spectral import abs2
+
 # Added under each power: (|x| / M)² + GRAY_FLOOR, and |∇x|² + ENERGY_FLOOR.
 GRAY_FLOOR = 1e-14
 ENERGY_FLOOR = 1e-8
@@ -16,7 +18,7 @@ def magnitude_power(energy: Array, exponent: ArrayLike) -> Array:
 
 def gray_level(x: Array, peak: ArrayLike, exponent: ArrayLike) -> Array:
     """The gray-level indicator `(|x| / peak) ** exponent`."""
-    return exp(exponent / 2 * log((x * (1 / peak)) ** 2 + GRAY_FLOOR))
+    return exp(exponent / 2 * log(abs2(x * (1 / peak)) + GRAY_FLOOR))
 
 
 def edge_detector(energy: Array, k: ArrayLike, beta: ArrayLike) -> Array:

@@ -1,11 +1,26 @@
 """Registering classes as pytrees, for those that check their arguments."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 Node = TypeVar("Node")
+
+
+def is_array(value: object) -> bool:
+    """Whether it is one array or number, as opposed to a tree of them."""
+    return isinstance(value, jax.Array | np.ndarray | np.generic | float | int)
+
+
+def is_key(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def stored(node: object, name: str) -> Any:
+    """An attribute as it is kept, whatever its class makes of it on the way out."""
+    return object.__getattribute__(node, name)
 
 
 def register(cls: type, leaves: Sequence[str], statics: Sequence[str]) -> None:
@@ -15,7 +30,7 @@ def register(cls: type, leaves: Sequence[str], statics: Sequence[str]) -> None:
     """
 
     def flatten(node: object) -> tuple[list[tuple[object, object]], Hashable]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
+        children = [(jax.tree_util.GetAttrKey(name), stored(node, name)) for name in leaves]
         return children, tuple(getattr(node, name) for name in statics)  # type: ignore[return-value]
 
     def unflatten(static: Sequence[Hashable], children: Iterable[object]) -> object:

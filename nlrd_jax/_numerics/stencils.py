@@ -1,4 +1,4 @@
-"""Finite differences and other local operators on a periodic grid of spacing 1."""
+"""Finite differences and other local operators on a periodic grid."""
 
 import functools
 import itertools
@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nlrd_jax._numerics.linear import Map, linear
-from nlrd_jax._numerics.spectral import Shape
+from nlrd_jax._numerics.shapes import Shape, Spacing
+from nlrd_jax._numerics.spectral import abs2, per_distance
 
 Offset = tuple[int, ...]
 
@@ -89,14 +90,14 @@ def _gradient_adjoint(*flux: Array) -> list[Array]:
     ]
 
 
-def gradient(x: Array) -> Sequence[Array]:
+def gradient(x: Array, spacing: Spacing = None) -> Sequence[Array]:
     """The forward difference of `x` along each axis."""
-    return linear(_gradient, _gradient_adjoint, x)
+    return per_distance(linear(_gradient, _gradient_adjoint, x), spacing)
 
 
-def divergence(flux: Sequence[Array]) -> Array:
+def divergence(flux: Sequence[Array], spacing: Spacing = None) -> Array:
     """The sum of backward differences: minus the adjoint of `gradient`."""
-    return -linear(_gradient_adjoint, _gradient, *flux)[0]
+    return -linear(_gradient_adjoint, _gradient, *per_distance(flux, spacing))[0]
 
 
 def _shifted(distance: int, axis: int, x: Array) -> list[Array]:
@@ -120,15 +121,26 @@ def laplacian(x: Array) -> Array:
     return linear(_laplacian, _laplacian, x)[0]
 
 
-def gradient_energy(x: Array) -> Array:
+def gradient_energy(x: Array, spacing: Spacing = None) -> Array:
     """`|∇x|²`, from forward differences."""
-    return _total([part**2 for part in gradient(x)])
+    return _total([abs2(part) for part in gradient(x, spacing)])
+
+
+def diffuse(c: Array, x: Array, spacing: Spacing = None) -> Array:
+    """`div(c ∇x)`, with `c` taken at the pixel behind each face."""
+    if spacing is None and jnp.shape(c) == x.shape:
+        return _diffuse(c, x)
+    return divergence([c * slope for slope in gradient(x, spacing)], spacing)
+
+
+def inverse_squares(ndim: int, spacing: Spacing) -> Array | int:
+    """`Σ 1 / h²`. An explicit step of `div(c ∇x)` is stable while `2 τ c` times this is at most 1."""
+    return ndim if spacing is None else jnp.sum(jnp.asarray(spacing) ** -2.0)
 
 
 @jax.custom_jvp
 @jax.jit
-def diffuse(c: Array, x: Array) -> Array:
-    """`div(c ∇x)`, with `c` taken at the pixel behind each face."""
+def _diffuse(c: Array, x: Array) -> Array:
     centre = (0,) * x.ndim
     c_at, x_at = neighbours(c, x.shape), neighbours(x, x.shape)
     inflows = [
@@ -138,11 +150,11 @@ def diffuse(c: Array, x: Array) -> Array:
     return _total(inflows)
 
 
-@diffuse.defjvp
+@_diffuse.defjvp
 def _diffuse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (c, x), (dc, dx) = primals, tangents
     flux = [dc * slope + c * change for slope, change in zip(gradient(x), gradient(dx), strict=True)]
-    return diffuse(c, x), divergence(flux)
+    return _diffuse(c, x), divergence(flux)
 
 
 def smooth(stack: Array, grid: Shape, distance: int = 1) -> Array:

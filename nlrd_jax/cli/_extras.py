@@ -32,6 +32,7 @@ class Extras:
     report: Path | None
     weights: Path | None
     residual: Path | None
+    error: Path | None
     overwrite: bool
     arguments: Sequence[str]
 
@@ -42,7 +43,11 @@ class Extras:
         from nlrd_jax.io.kernel_files import check_kernel_name
 
         paths = {"--save-kernel": self.kernel, "--save-points": self.points.path, "--report": self.report}
-        paths |= {"--save-weights": self.weights, "--save-residual": self.residual}
+        paths |= {
+            "--save-weights": self.weights,
+            "--save-residual": self.residual,
+            "--save-error": self.error,
+        }
         paths["--preview"] = Path(self.preview) if self.preview else None
         taken: dict[Path, str] = {}
         for flag, path in paths.items():
@@ -57,10 +62,10 @@ class Extras:
             )
         if self.report and self.report.suffix.lower() not in (".html", ".htm"):
             raise ValueError(f"{self.report}: is no name for the report; end it in .html")
-        for path in filter(None, (self.weights, self.residual)):
+        for path in filter(None, (self.weights, self.residual, self.error)):
             if output_format(path, 1) not in ("tiff", "fits", "npy"):
                 raise ValueError(f"{path}: cannot hold floats; end the name in .tif, .fits or .npy")
-        for path in filter(None, (self.report, self.weights, self.residual)):
+        for path in filter(None, (self.report, self.weights, self.residual, self.error)):
             check_writable(path, self.overwrite)
 
     def _picture(self, source: Path, targets: Targets) -> Path:
@@ -82,7 +87,11 @@ class Extras:
         if self.preview is not None:
             check_writable(self._picture(source, targets), self.overwrite)
         readers = {"--preview": self.preview, "--report": self.report}
-        readers |= {"--save-weights": self.weights, "--save-residual": self.residual}
+        readers |= {
+            "--save-weights": self.weights,
+            "--save-residual": self.residual,
+            "--save-error": self.error,
+        }
         for flag, path in readers.items():
             if path is not None and source.resolve() == targets[source].resolve():
                 raise ValueError(f"{flag} needs the input as it was; give -o another name")
@@ -113,6 +122,12 @@ class Extras:
                 write_maps(source, plans, (self.weights, self.residual), self.overwrite)
             for path in filter(None, (self.weights, self.residual)):
                 terminal.say(f"wrote {path}")
+        if self.error:
+            from nlrd_jax.cli._report.maps import write_errors
+
+            with terminal.progress(source.name, "propagating the noise"):
+                write_errors(source, plans, self.error, self.overwrite)
+            terminal.say(f"wrote {self.error}; it is the scatter from noise alone, and leaves out bias")
         if self.report:
             from nlrd_jax.cli._report.page import Account, write_report
 

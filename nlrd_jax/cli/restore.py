@@ -148,6 +148,12 @@ def restore(
     save_residual: Annotated[
         Path | None, Option(help="Also write the input less the result blurred again, in units of the noise.")
     ] = None,
+    save_error: Annotated[
+        Path | None,
+        Option(
+            help="Also write the result's standard deviation from noise. It leaves out bias, and is slow."
+        ),
+    ] = None,
     scale: options.Scale = 1,
     model: Annotated[
         str, Option("--model", "-m", help=f"A model file, or one of: {', '.join(NAMES)}.")
@@ -227,6 +233,7 @@ def restore(
         report,
         save_weights,
         save_residual,
+        save_error,
         overwrite,
         context.obj or [],
     )
@@ -236,6 +243,8 @@ def restore(
         check_writable(save_capture, overwrite or _archive.holds(save_capture, "capture"))
         if all(target.exists() for target in targets.values()):
             check_writable(next(iter(targets.values())), overwrite)
+    if save_error and strength != 1:
+        raise ValueError("--save-error is for a result at full strength; leave out --strength")
     if linear and tone_curve == "linear":
         raise ValueError(
             "--linear undoes sRGB, and --tone-curve linear says that there is none; leave one out"

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from nlrd_jax._numerics.arrays import tied
+from nlrd_jax._numerics.spectral import abs2
 from nlrd_jax.core.model import Model
 from nlrd_jax.core.solution import Record
 from nlrd_jax.core.state import Problem, State
@@ -29,13 +31,19 @@ Observer = Callable[[Problem, Progress], Record]
 _Arguments = tuple[Model, Problem, Progress, Array]
 
 
+def begun(state: State, may_stop: bool) -> Progress:
+    """Before any step. What will differ from image to image is tied to the image from the start."""
+    change = tied(jnp.asarray(jnp.inf, state.u.real.dtype), state.u)
+    return Progress(jax.tree.map(lambda x: tied(x, state.u), state) if may_stop else state, change)
+
+
 def _advance(model: Model, problem: Problem, progress: Progress) -> Progress:
     state = step(model, problem, progress.state)
     new, old = lax.stop_gradient((state.u, progress.state.u))
     if (observed := problem.observed) is not None:
         new, old = new * observed, old * observed
-    size = jnp.maximum(jnp.sum(new**2), float(jnp.finfo(new.dtype).tiny))
-    return Progress(state, jnp.sqrt(jnp.sum((new - old) ** 2) / size))
+    size = jnp.maximum(jnp.sum(abs2(new)), float(jnp.finfo(new.dtype).tiny))
+    return Progress(state, jnp.sqrt(jnp.sum(abs2(new - old)) / size))
 
 
 def scan_steps(

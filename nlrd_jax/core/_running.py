@@ -16,7 +16,7 @@ from nlrd_jax._numerics.arrays import cast_lazily
 from nlrd_jax._numerics.compiling import quick_jit, tuned_jit
 from nlrd_jax._numerics.pytrees import unchecked_copy
 from nlrd_jax._numerics.shapes import Shape
-from nlrd_jax.core import _loop
+from nlrd_jax.core import _fields, _loop, _maps
 from nlrd_jax.core._problems import Measurement, bordered, by_channel, prepare
 from nlrd_jax.core.model import Model
 from nlrd_jax.core.solution import Record, Solution, Status
@@ -78,9 +78,12 @@ def run(
     model = unchecked_copy(bare(model), steps=int(steps))
     model, measurement, tol = cast_lazily((model, measurement, tol), measurement.f.dtype)
     solve = _solve_briefly if is_brief else _solve
-    return for_each_channel(
-        lambda one: solve(model, one, tol, record, bool(checkpoint), boundary), measurement
-    )
+
+    def solved(one: Measurement) -> Solution:
+        with _maps.naming_misfits(model, one.operator, one.f.shape):
+            return solve(model, one, tol, record, bool(checkpoint), boundary)
+
+    return for_each_channel(solved, measurement)
 
 
 def for_each_channel(solve: Callable[[Measurement], Solution], measurement: Measurement) -> Solution:
@@ -97,13 +100,15 @@ def for_each_channel(solve: Callable[[Measurement], Solution], measurement: Meas
         tau=each.tau.max(),
         tau_limit=each.tau_limit.min(),
         record=jax.tree.map(lambda x: jnp.moveaxis(x, 0, 1), each.record),
+        fields=jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), each.fields),
     )
 
 
 def _within(state: State, shape: Shape) -> State:
     if state.u.shape == shape:
         return state
-    return state._replace(v=cropped(state.v, shape)).with_u(cropped(state.u, shape))
+    u, v, fields = jax.tree.map(lambda x: cropped(x, shape), (state.u, state.v, state.fields))
+    return state._replace(v=v, fields=fields).with_u(u)
 
 
 def _observe(record: Recorders, shape: Shape, problem: Problem, progress: _loop.Progress) -> Record:
@@ -122,8 +127,9 @@ def _solved(
     boundary: str,
 ) -> Solution:
     shape, steps = measurement.image_shape, model.steps
-    problem, start = prepare(model, bordered(measurement, boundary))
-    progress = _loop.Progress(start, jnp.asarray(jnp.inf, start.u.dtype))
+    model, periodic = bordered(model, measurement, boundary)
+    problem, start = prepare(model, periodic)
+    progress = _loop.begun(start, tol is not None)
     if tol is not None and record is None:
         progress, records = _loop.until_converged(steps, checkpoint, model, problem, progress, tol), None
     else:
@@ -132,13 +138,17 @@ def _solved(
     state = _within(progress.state, shape)
 
     model, problem, start = lax.stop_gradient((model, problem, start))
-    tau, limit = jnp.max(model.tau), model.time_step_limit(problem, start)
-    ceiling = _BLOW_UP * (problem.peak + problem.noise)
-    bounded = jnp.all((jnp.abs(state.u) <= ceiling) & (jnp.abs(state.v) <= ceiling))
+    tau, limit = jnp.max(model.tau), _fields.time_step_limit(model, problem, start)
+    # Only a restoration is bounded by its data.
+    is_free = measurement.starts or model.extra_fields or _fields.has_source(model)
+    ceiling = jnp.finfo(state.u.dtype).max if is_free else _BLOW_UP * (problem.peak + problem.noise)
+    bounded = functools.reduce(
+        jnp.logical_and, [jnp.abs(x) <= ceiling for x in jax.tree.leaves((state.u, state.v, state.fields))]
+    ).all()
     converged = False if tol is None else progress.change <= tol
     ended = jnp.where(converged, int(Status.CONVERGED), int(Status.OUT_OF_STEPS))
     status = jnp.where(bounded & (tau <= limit * (1 + 1e-6)), ended, int(Status.UNSTABLE))
-    return Solution(state.u, state.v, state.steps, status, tau, limit, records)
+    return Solution(state.u, state.v, state.steps, status, tau, limit, records, state.fields)
 
 
 _solve, _solve_briefly = (

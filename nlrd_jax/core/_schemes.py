@@ -4,6 +4,7 @@ Each maps a model's frozen terms to the change of the spectrum of `u` over one s
 changes keeps a steady state exact in float32.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
 
 from nlrd_jax._numerics import spectral
-from nlrd_jax._numerics.shapes import Field, Scalar, Spectrum, Symbol
+from nlrd_jax._numerics.shapes import Data, Field, Scalar, Spectrum, Symbol
 from nlrd_jax.core.state import Diffusion, Problem, State
 
 
@@ -35,9 +36,13 @@ def weight(terms: Diffusion, problem: Problem) -> Symbol | float:
     return terms.lam * _whitening(terms, problem)
 
 
+def _explicit_part(terms: Diffusion, u: Field) -> Spectrum:
+    return spectral.fft(terms.apply(u) if terms.source is None else terms.apply(u) + terms.source)
+
+
 def _force(terms: Diffusion, problem: Problem, u: Field, u_hat: Spectrum) -> Spectrum:
     """The spectrum of `u_t`."""
-    return spectral.fft(terms.apply(u)) + spectral.times(weight(terms, problem), problem.reaction(u_hat))
+    return _explicit_part(terms, u) + spectral.times(weight(terms, problem), problem.reaction(u_hat))
 
 
 def _explicit(terms: Diffusion, problem: Problem, state: State) -> Move:
@@ -47,15 +52,56 @@ def _explicit(terms: Diffusion, problem: Problem, state: State) -> Move:
 def _resolved(terms: Diffusion, problem: Problem, state: State, diagonal: Symbol) -> Move:
     """A step with the reaction and `diagonal` implicit, for an operator that has no symbol."""
     operator, power = problem.operator, 1 / _whitening(terms, problem)
-    stiffness = problem.data.stiffness(operator.forward(state.u_hat))
+    stiffness = problem.data.stiffness(operator.predicted(state.u_hat))
     # Dividing the equation by the whitening keeps its matrix symmetric.
     force = spectral.times(power, _force(terms, problem, state.u, state.u_hat))
     return Move(operator.resolve(force, terms.lam, power * diagonal, stiffness))
 
 
+def _by_conjugate_gradients(
+    terms: Diffusion,
+    problem: Problem,
+    state: State,
+    inertia: Callable[[Field], Field],
+    stiffness: Data | float,
+    preconditioner: Symbol,
+) -> Move:
+    """Solve `(inertia + λ K' stiffness K) change = u_t`. JAX differentiates it implicitly."""
+    shape, operator = state.u.shape, problem.operator
+    # Half of the whitening on each side keeps the matrix symmetric. It is exact where `K'K` has a symbol.
+    root = _whitening(terms, problem) ** 0.5
+
+    def system(x: Field) -> Field:
+        x_hat = spectral.times(root, spectral.fft(x))
+        if problem.data.is_uniform and problem.general is None:
+            normal = -operator.pull(jnp.zeros_like(x), jnp.zeros_like(x_hat), x_hat)
+        else:
+            normal = operator.adjoint(stiffness * operator.forward(x_hat))
+        return inertia(x) + terms.lam * spectral.ifft(spectral.times(root, normal), shape)
+
+    change, _ = cg(
+        system,
+        spectral.ifft(_force(terms, problem, state.u, state.u_hat), shape),
+        M=lambda x: spectral.filtered(x, preconditioner),
+        tol=float(jnp.finfo(state.u.dtype).eps) ** 0.6,
+        maxiter=200,
+    )
+    return Move(spectral.fft(change))
+
+
+def _unevenly(terms: Diffusion, problem: Problem, state: State, diagonal: Symbol) -> Move:
+    """A convolution's step under given weights. Their greatest alone would hold back the lighter pixels."""
+    stiffness = problem._replace(given_weights=None).data.bound * problem.given_weights  # type: ignore[operator]
+    typical = diagonal + weight(terms, problem) * jnp.mean(stiffness) * problem.operator.power
+    inertia = functools.partial(spectral.filtered, symbol=diagonal) if diagonal.ndim else diagonal.__mul__
+    return _by_conjugate_gradients(terms, problem, state, inertia, stiffness, 1 / typical)
+
+
 def _semi_implicit(terms: Diffusion, problem: Problem, state: State) -> Move:
     if problem.general is not None:
         return _resolved(terms, problem, state, jnp.asarray(1 / terms.tau))
+    if problem.given_weights is not None:
+        return _unevenly(terms, problem, state, jnp.asarray(1 / terms.tau))
     inertia = 1 / terms.tau + weight(terms, problem) * problem.data.bound * problem.operator.power
     return Move(spectral.times(1 / inertia, _force(terms, problem, state.u, state.u_hat)))
 
@@ -70,13 +116,15 @@ def _stabilised(terms: Diffusion, problem: Problem, state: State) -> Move:
         return _resolved(terms, problem, state, 1 / terms.tau + terms.damping * terms.stiffness)
     inverse, operator = _stabilised_inverse(terms, problem), problem.operator
     if not terms.refills or state.filled is None:
+        if problem.given_weights is not None:
+            return _unevenly(terms, problem, state, 1 / terms.tau + terms.damping * terms.stiffness)
         return Move(spectral.times(inverse, _force(terms, problem, state.u, state.u_hat)))
 
     # The other schemes hold unobserved pixels at the old `K u`. Here they move towards the new one, in
     # which the change is affine.
     lam = weight(terms, problem) * problem.data.bound
     base = spectral.times(
-        inverse, spectral.fft(terms.apply(state.u)) - spectral.times(lam * operator.power, state.u_hat)
+        inverse, _explicit_part(terms, state.u) - spectral.times(lam * operator.power, state.u_hat)
     )
 
     def change(filled: Field) -> Spectrum:
@@ -89,29 +137,12 @@ def _stabilised(terms: Diffusion, problem: Problem, state: State) -> Move:
 
 
 def _implicit(terms: Diffusion, problem: Problem, state: State) -> Move:
-    """Backward Euler by conjugate gradients. JAX differentiates the solution, not the iterations."""
-    shape, operator = state.u.shape, problem.operator
-    stiffness = problem.data.stiffness(operator.forward(state.u_hat))
+    """Backward Euler."""
+    stiffness = problem.data.stiffness(problem.operator.predicted(state.u_hat))
     preconditioner = _stabilised_inverse(terms, problem)
-    # Half of the whitening on each side keeps the matrix symmetric. It is exact where `K'K` has a symbol.
-    root = _whitening(terms, problem) ** 0.5
-
-    def system(x: Field) -> Field:
-        x_hat = spectral.times(root, spectral.fft(x))
-        if problem.data.is_uniform and problem.general is None:
-            normal = -operator.pull(jnp.zeros_like(x), jnp.zeros_like(x_hat), x_hat)
-        else:
-            normal = operator.adjoint(stiffness * operator.forward(x_hat))
-        return x / terms.tau - terms.apply(x) + terms.lam * spectral.ifft(spectral.times(root, normal), shape)
-
-    change, _ = cg(
-        system,
-        spectral.ifft(_force(terms, problem, state.u, state.u_hat), shape),
-        M=lambda x: spectral.filtered(x, preconditioner),
-        tol=float(jnp.finfo(state.u.dtype).eps) ** 0.6,
-        maxiter=200,
+    return _by_conjugate_gradients(
+        terms, problem, state, lambda x: x / terms.tau - terms.apply(x), stiffness, preconditioner
     )
-    return Move(spectral.fft(change))
 
 
 def _grown(cycle: int, terms: Diffusion, growth: Field, u: Field) -> Field:
@@ -120,28 +151,33 @@ def _grown(cycle: int, terms: Diffusion, growth: Field, u: Field) -> Field:
     return lax.fori_loop(0, cycle, lambda _, x: x + terms.tau * terms.apply(x), light) + terms.darkest
 
 
+def _moved_to(u: Field, terms: Diffusion, state: State) -> Move:
+    u = u if terms.source is None else u + terms.tau * terms.source
+    return Move(spectral.fft(u) - state.u_hat, u=u)
+
+
 def _multiplicative(cycle: int, terms: Diffusion, problem: Problem, state: State) -> Move:
     """Each pixel is multiplied by the ratio of what raises it to what lowers it, and so keeps its sign.
 
     With photon noise and no diffusion, it is the step of Richardson and Lucy.
     """
     if terms.growth is not None:
-        u = _grown(cycle, terms, terms.growth, state.u)
-        return Move(spectral.fft(u) - state.u_hat, u=u)
+        return _moved_to(_grown(cycle, terms, terms.growth, state.u), terms, state)
     operator, data, u = problem.operator, problem._replace(weights=None).data, state.u
-    blurred = operator.forward(state.u_hat)
+    blurred = operator.predicted(state.u_hat)
     # The weights are those of the counts themselves, since the step divides by them again.
     trust = terms.lam * (1.0 if problem.local_noise is None else (problem.noise / problem.local_noise) ** 2)
     pull, load = (
         spectral.ifft(operator.adjoint(trust * x), u.shape)
         for x in (data.residual(blurred), data.stiffness(blurred) * blurred)
     )
-    c = jnp.ones_like(u) if terms.c is None else terms.c
-    outflow = sum(c + jnp.roll(c, 1, axis) for axis in range(u.ndim)) * u
+    c = jnp.broadcast_to(1.0 if terms.c is None else terms.c, u.shape)
+    faces = [c + jnp.roll(c, 1, axis) for axis in range(u.ndim)]
+    outflow = sum(spectral.per_distance(faces, problem.spacing, 2)) * u
     # The last term stills light that hardly any pixel sees.
     lowering = jnp.maximum(load, 0) + 2 * outflow + 1e-5 * jnp.mean(jnp.abs(load)) + 1e-30
     u *= jnp.maximum(1 + jnp.minimum(terms.tau, 1) * (pull + terms.apply(u)) / lowering, 0.1)
-    return Move(spectral.fft(u) - state.u_hat, u=u)
+    return _moved_to(u, terms, state)
 
 
 def _fed_gain(cycle: int) -> float:
@@ -173,24 +209,47 @@ def _fed(cycle: int, terms: Diffusion, problem: Problem, state: State) -> Move:
 NAMES = ("explicit", "semi-implicit", "stabilised", "implicit", "multiplicative", "fed")
 
 
-def scheme(name: str, cycle: int) -> Callable[[Diffusion, Problem, State], Move]:
-    """The scheme of this name."""
-    schemes = (
-        _explicit,
-        _semi_implicit,
-        _stabilised,
-        _implicit,
-        lambda *args: _multiplicative(cycle, *args),
-        lambda *args: _fed(cycle, *args),
+def largest_and_shares(x: ArrayLike) -> tuple[ArrayLike, Array | None]:
+    """The largest value of a map, and each pixel's share of it. A number has no shares."""
+    if jnp.size(x) == 1:
+        return (jnp.reshape(x, ()) if jnp.ndim(x) else x), None
+    largest = jnp.max(x)
+    largest = jnp.where(largest > 0, largest, 1)
+    return largest, x / largest
+
+
+def _with_one_lam(terms: Diffusion, problem: Problem) -> tuple[Diffusion, Problem]:
+    """A map of λ weighs the residual, so that the reaction stays the gradient of an energy."""
+    if jnp.size(terms.lam) > 1 and jnp.shape(terms.lam) != problem.data.f.shape:
+        raise ValueError(
+            f"lam has shape {jnp.shape(terms.lam)}; give one number, or a map of shape {problem.data.f.shape}"
+        )
+    given = problem.given_weights
+    lam, shares = largest_and_shares(terms.lam if given is None else terms.lam * given)
+    return terms._replace(lam=lam), problem._replace(given_weights=shares)  # type: ignore[arg-type]
+
+
+def advance(name: str, cycle: int, terms: Diffusion, problem: Problem, state: State) -> Move:
+    """One step of the scheme of this name. Under a map of τ, each pixel takes its share of the largest."""
+    schemes: tuple[Callable[[Diffusion, Problem, State], Move], ...] = (
+        *(_explicit, _semi_implicit, _stabilised, _implicit),
+        *(functools.partial(scheme, cycle) for scheme in (_multiplicative, _fed)),
     )
-    return dict(zip(NAMES, schemes, strict=True))[name]
+    tau, shares = largest_and_shares(terms.tau)
+    move = schemes[NAMES.index(name)](*_with_one_lam(terms._replace(tau=tau), problem), state)  # type: ignore[arg-type]
+    if shares is None:
+        return move
+    change = shares * (spectral.ifft(move.change, shares.shape) if move.u is None else move.u - state.u)
+    return Move(spectral.fft(change), move.filled, state.u + change)
 
 
-def limiting_power(name: str, problem: Problem) -> Symbol:
+def limit_of(name: str, cycle: int, terms: Diffusion, problem: Problem) -> Scalar:
     """An explicit reaction upsets a step, and so counts at its most. An implicit one steadies it."""
-    return (
-        problem.operator.typical if name == "semi-implicit" else problem.data.bound * problem.operator.power
-    )
+    terms, problem = _with_one_lam(terms, problem)
+    least = 1.0 if problem.given_weights is None else jnp.min(problem.given_weights)
+    operator = problem.operator
+    power = least * operator.typical if name == "semi-implicit" else problem.data.bound * operator.power
+    return stability_limit(name, terms.stiffness, power, weight(terms, problem), cycle)
 
 
 def stability_limit(name: str, stiffness: Symbol, power: Symbol, lam: ArrayLike, cycle: int) -> Scalar:

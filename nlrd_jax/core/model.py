@@ -2,19 +2,21 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, dataclass_transform
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeAlias, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from nlrd_jax._numerics import pytrees, spectral, stencils
 from nlrd_jax._numerics.compiling import WIDE_VECTORS, Options, is_concrete
-from nlrd_jax.core import _schemes
+from nlrd_jax.core import _schemes, _trees
 from nlrd_jax.core.state import Diffusion, Problem, State
 
-# A float, a NumPy array, a JAX array or a tracer, depending on where the model is.
+# A float, an array or a tracer, depending on where the model is; or a pytree of those.
 Parameter: TypeAlias = Any
 
 
@@ -40,6 +42,7 @@ class Traits(NamedTuple):
         reach: How many pixels away it still feels a border of a plane, if that is known.
         bulk: Its memory, as a multiple of the usual.
         compiler_options: Those with which it runs fastest.
+        is_differential: Whether it is made of derivatives, and so takes a grid spacing and complex images.
     """
 
     per_step: tuple[str, ...] = ()
@@ -50,6 +53,7 @@ class Traits(NamedTuple):
     reach: int | None = None
     bulk: float = 1.0
     compiler_options: Options = WIDE_VECTORS
+    is_differential: bool = True
 
 
 # Every subclass of `Model`, by its module and its name, so that its files can be loaded.
@@ -63,14 +67,25 @@ def parameter(
     high: float = math.inf,
     scale: float = 1.0,
     per_step: bool | None = None,
+    per_pixel: bool | None = None,
 ) -> Parameter:
     """Declare a model's field as a pytree leaf that `fit` can learn, between `low` and `high`.
+
+    It may hold a pytree, such as a network, whose floats are then all learned; give that `low=-inf`. With
+    `per_pixel`, it is a number or a map of the image's shape, which is cut into tiles and extended beyond
+    open borders as the image is. That is the default if `default` is a number.
 
     With `per_step`, its first axis has a row for each step, which `Model.at` picks. That is the default
     only in subclasses of the learned models.
     """
-    metadata = {"range": Range(low, high, scale), "per_step": per_step}
+    if per_pixel is None and isinstance(default, int | float):
+        per_pixel = True
+    metadata = {"range": Range(low, high, scale), "per_step": per_step, "per_pixel": per_pixel}
     return dataclasses.field(default=default, metadata=metadata)
+
+
+def is_built_in(cls: type) -> bool:
+    return cls.__module__.startswith("nlrd_jax.")
 
 
 def check_count(name: str, value: object, minimum: int = 1) -> None:
@@ -86,32 +101,49 @@ class _Declared:
     classes: ClassVar[dict[str, type]] = {}
     ranges: ClassVar[dict[str, Range]]
     settings: ClassVar[tuple[str, ...]]
+    per_pixel: ClassVar[dict[str, bool]]
     _per_step: ClassVar[tuple[str, ...]]
     _per_step_by_default: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, kw_only=True)(cls))  # type: ignore[arg-type]
+        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, kw_only=True, repr=False)(cls))  # type: ignore[arg-type]
         cls.ranges = {f.name: f.metadata["range"] for f in fields if "range" in f.metadata}
         cls.settings = tuple(f.name for f in fields if "range" not in f.metadata)
+        cls.per_pixel = {f.name: x for f in fields if (x := f.metadata.get("per_pixel")) is not None}
         declared = {f.name: f.metadata["per_step"] for f in fields if "range" in f.metadata}
         cls._per_step = tuple(
             name for name, own in declared.items() if (cls._per_step_by_default if own is None else own)
         )
         DEFINED[cls.__module__, cls.__name__] = cls  # type: ignore[assignment]
         # A user's class of the same name must not take over the files of a built-in model.
-        if not _Declared.classes.get(cls.__name__, object).__module__.startswith("nlrd_jax."):
+        if not is_built_in(_Declared.classes.get(cls.__name__, object)):
             _Declared.classes[cls.__name__] = cls
         pytrees.register(cls, tuple(cls.ranges), cls.settings)
 
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            value = object.__getattribute__(self, name)
+            return value.whole() if isinstance(value, _trees.Partitioned) else value
+
+    def __repr__(self) -> str:
+        shown = (f.name for f in dataclasses.fields(self) if f.repr)  # type: ignore[arg-type]
+        text = ", ".join(
+            f"{name}={(_trees.described if name in self.ranges else repr)(getattr(self, name))}"
+            for name in shown
+        )
+        return f"{type(self).__qualname__}({text})"
+
 
 class Model(_Declared):
-    """An equation `u_t = D(u) - λ K'(K u - f)`. Subclass it to define one.
+    """An equation `u_t = D(u) - K'(λ (K u - f)) + source`. Subclass it to define one.
 
     Fields made by `parameter` are pytree leaves; the others are static. Most equations need only
-    `diffusivity`; override `diffusion` when the term is not `div(c ∇u)`.
+    `diffusivity`; override `diffusion` when the term is not `div(c ∇u)`. A system names its other unknowns
+    in `extra_fields`, and gives their equations in `field_terms`.
 
     Attributes:
-        lam: The weight λ of the reaction term.
+        lam: The weight λ of the reaction term. A map of it has the data's shape.
         tau: The time step.
         steps: How many steps to take when `solve` is not told.
         tol: The stopping tolerance that goes with `steps`, if any.
@@ -144,6 +176,7 @@ class Model(_Declared):
     # What `fit` learns unless told; None is every parameter.
     learned: ClassVar[tuple[str, ...] | None] = None
     dimensions: ClassVar[tuple[int, ...]] = (1, 2, 3)
+    extra_fields: ClassVar[tuple[str, ...]] = ()
 
     @property
     def traits(self) -> Traits:
@@ -152,14 +185,16 @@ class Model(_Declared):
 
     def __post_init__(self) -> None:
         for name, (low, high, _) in self.ranges.items():
-            value = getattr(self, name)
-            if isinstance(value, int):
-                object.__setattr__(self, name, float(value))  # grad refuses integers
-            if is_concrete(value):
-                value = np.asarray(value, float)
-                if not np.all(np.isfinite(value) & (low <= value) & (value <= high)):
-                    shown = f"is {value}" if value.ndim == 0 else "is out of range"
-                    raise ValueError(f"{name} {shown}; give a finite value from {low:g} to {high:g}")
+            object.__setattr__(self, name, value := _trees.as_parameter(getattr(self, name)))
+            for leaf in filter(is_concrete, jax.tree.leaves(value)):
+                if not np.all(np.isfinite(x := np.asarray(leaf, float)) & (low <= x) & (x <= high)):
+                    shown = f"is {x}" if leaf is value and x.ndim == 0 else "is out of range"
+                    wider = "" if leaf is value else ", or declare it with parameter(low=-inf)"
+                    raise ValueError(f"{name} {shown}; give a finite value from {low:g} to {high:g}{wider}")
+            if name in self.per_pixel and is_built_in(type(self)) and not pytrees.is_array(value):
+                raise ValueError(
+                    f"{name} is a {type(getattr(self, name)).__name__}; give a number or an array"
+                )
         if is_concrete(self.tau) and np.any(np.asarray(self.tau) == 0):
             raise ValueError("tau is 0; give a positive time step")
         if self.scheme not in _schemes.NAMES:
@@ -195,14 +230,32 @@ class Model(_Declared):
         return State(problem.f, problem.f, problem.f_hat, jnp.zeros((), jnp.int32))
 
     def diffusivity(self, problem: Problem, state: State) -> Array:
-        """The coefficient `c` of `div(c ∇u)`, from 0 to 1. Scale `lam` and `tau` rather than exceed 1."""
+        """The coefficient `c` of `div(c ∇u)`, from 0 to 1. Scale `lam` and `tau` rather than exceed 1.
+
+        A single number may have any size. Give `problem.spacing` to the functions of `nlrd.operators`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define diffusivity or diffusion")
 
     def diffusion(self, problem: Problem, state: State) -> Diffusion:
         """The terms of the next step."""
-        c = self.diffusivity(problem, state)
-        stiffness = spectral.laplacian(state.u)
-        return Diffusion(lambda x: stencils.diffuse(c, x), stiffness, self.weight(problem), self.tau, c)
+        c, spacing = self.diffusivity(problem, state), problem.spacing
+        stiffness = spectral.laplacian(state.u, spacing)
+        stiffness = stiffness if jnp.ndim(c) else c * stiffness
+        return Diffusion(
+            lambda x: stencils.diffuse(c, x, spacing), stiffness, self.weight(problem), self.tau, c
+        )
+
+    def source(self, problem: Problem, state: State) -> Array | None:
+        """What is added to `u_t`, if anything. Every scheme takes it explicitly."""
+        return None
+
+    def field_terms(self, problem: Problem, state: State) -> Mapping[str, tuple[ArrayLike, ArrayLike]]:
+        """The `(a, s)` of `w_t = div(a ∇w) + s`, as numbers or maps, for each `w` in `extra_fields`."""
+        if self.extra_fields:
+            raise NotImplementedError(
+                f"{type(self).__name__} has extra_fields, so it must define field_terms"
+            )
+        return {}
 
     def finish(self, problem: Problem, state: State) -> State:
         """A last word on each step, for splitting methods."""
@@ -216,6 +269,4 @@ class Model(_Declared):
 
     def time_step_limit(self, problem: Problem, state: State) -> Array:
         """The `tau` beyond which `solve` reports the run as unstable."""
-        terms = self.diffusion(problem, state)
-        power, lam = _schemes.limiting_power(self.scheme, problem), _schemes.weight(terms, problem)
-        return _schemes.stability_limit(self.scheme, terms.stiffness, power, lam, self.cycle)
+        return _schemes.limit_of(self.scheme, self.cycle, self.diffusion(problem, state), problem)

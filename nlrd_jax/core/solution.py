@@ -33,6 +33,7 @@ class Solution:
         tau: The time step used; the largest, if it varies.
         tau_limit: The time step beyond which the status is `UNSTABLE`.
         record: What `record=` asked for, stacked over the steps. Steps after a stop repeat the last.
+        fields: The model's `extra_fields` by name, if it has any.
     """
 
     u: Array
@@ -42,6 +43,7 @@ class Solution:
     tau: Array
     tau_limit: Array
     record: Record = None
+    fields: dict[str, Array] | None = None
 
     @property
     def message(self) -> str:

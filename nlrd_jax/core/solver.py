@@ -1,12 +1,14 @@
 """`solve`: run a model to its end."""
 
 import warnings
+from collections.abc import Mapping
 
 import numpy as np
 from jax.typing import ArrayLike
 
 from nlrd_jax._numerics.compiling import is_concrete
-from nlrd_jax.core._problems import checked
+from nlrd_jax._numerics.shapes import Spacing
+from nlrd_jax.core._arguments import checked
 from nlrd_jax.core._running import Recorders, check_recorders, check_schedule, run
 from nlrd_jax.core.model import Model, check_count
 from nlrd_jax.core.solution import Solution, Status
@@ -30,14 +32,18 @@ def solve(
     record: Recorders = None,
     checkpoint: bool = True,
     boundary: str = "periodic",
+    weights: ArrayLike | None = None,
+    u0: ArrayLike | None = None,
+    fields: Mapping[str, ArrayLike] | None = None,
+    spacing: Spacing | float = None,
 ) -> Solution:
-    """Restore one image. Pure, and open to `jit`, `vmap`, `grad` and `jvp`.
+    """Restore one image. Pure, and open to `jit`, `vmap`, `grad`, `jvp` and `shard_map`.
 
     It scans `step` over `u_t = diffusion(u) - λ Kᵀ (K u - f)` (Li, Guo, Shao and Wu 2024).
 
     Args:
         model: The equation and its parameters.
-        f: The observed image. `kernel`, `mask`, `clipped`, `noise` and `peak` are as for `init`.
+        f: The observed image. It and the arguments that are not listed here are as for `init`.
         steps: The most steps to take. The default is the model's own `steps` and `tol`.
         tol: Stop once `‖Δu‖ / ‖u‖` is at most this. Gradients hold the stopping step fixed.
         record: What to keep after each step: "residual" (`‖K u - f‖`), "change" (`‖Δu‖ / ‖u‖`),
@@ -62,7 +68,8 @@ def solve(
         >>> jax.grad(error)(nlrd.NLRD()).lam.shape
         ()
     """
-    measurement = checked(model, f, kernel, mask=mask, clipped=clipped, noise=noise, peak=peak)
+    data = {"mask": mask, "clipped": clipped, "noise": noise, "peak": peak, "weights": weights}
+    measurement = checked(model, f, kernel, u0=u0, fields=fields, spacing=spacing, **data)  # type: ignore[arg-type]
     check_boundary(boundary)
     if steps is None:
         steps, tol = model.steps, model.tol if tol is None else tol

@@ -26,7 +26,7 @@ class Channels:
     @property
     def state_axes(self) -> "State":
         """The axis of the channels in each field of a state."""
-        return State(self.axis, self.axis, 0, None, 0, 0, 0)  # type: ignore[arg-type]
+        return State(self.axis, self.axis, 0, None, 0, 0, 0, self.axis)  # type: ignore[arg-type]
 
     def map(
         self, function: Callable[["Problem", "State"], "State"], problem: "Problem", state: "State"
@@ -59,6 +59,8 @@ class Problem(NamedTuple):
         channels: Their place in `u`, if the operator acts on each in its own way.
         noise_power: The noise's power at each frequency of `u`, over `noise²`, or None if it is white.
         whitening: How much each frequency counts in the data term, if that varies.
+        given_weights: The caller's factor on each pixel's weight. A step takes it implicitly.
+        spacing: The distance between pixels along each axis, or None for 1.
     """
 
     f: Array
@@ -77,6 +79,8 @@ class Problem(NamedTuple):
     channels: Channels = Channels()
     noise_power: Array | None = None
     whitening: Array | None = None
+    given_weights: Array | None = None
+    spacing: Array | None = None
 
     @property
     def noise_spectrum(self) -> Array | None:
@@ -96,7 +100,14 @@ class Problem(NamedTuple):
     def data(self) -> LeastSquares:
         """The data term, which turns `K u` into a `residual`."""
         f = self.f if self.measured is None else self.measured
-        return LeastSquares(f, self.f_hat, self.mask, self.floor, self.weights)
+        weights, given = self.weights, self.given_weights
+        if given is not None:
+            weights = given if weights is None else given * weights
+        return LeastSquares(f, self.f_hat, self.mask, self.floor, weights)
+
+    def linearised(self, u_hat: Array) -> "Problem":
+        """The problem whose `operator` is the derivative at this image, if it is not linear."""
+        return self if self.general is None else self._replace(general=self.general.linearised(u_hat))
 
     @property
     def observed(self) -> Array | None:
@@ -109,11 +120,11 @@ class Problem(NamedTuple):
 
     def residual(self, u_hat: Array) -> Array:
         """`f - K u` on the observed pixels and any shortfall on the clipped, from the spectrum of `u`."""
-        return self._replace(weights=None).data.residual(self.operator.forward(u_hat))
+        return self._replace(weights=None, given_weights=None).data.residual(self.operator.predicted(u_hat))
 
     def reaction(self, u_hat: Array) -> Array:
         """The spectrum of `K'(f - K u)`, with each pixel's weight."""
-        return self.data.reaction(self.operator, u_hat)
+        return self.data.reaction(self.operator.linearised(u_hat), u_hat)
 
 
 class State(NamedTuple):
@@ -127,6 +138,7 @@ class State(NamedTuple):
         memory: Whatever else a model carries between steps.
         anchor: The spectrum that momentum extrapolates from, for models that use it.
         filled: `f` with the current guess at its unobserved pixels, for models that use `refills`.
+        fields: The model's `extra_fields` by name, if it has any.
     """
 
     u: Array
@@ -136,6 +148,7 @@ class State(NamedTuple):
     memory: Memory = None
     anchor: Array | None = None
     filled: Array | None = None
+    fields: dict[str, Array] | None = None
 
     def with_u(self, u: Array) -> "State":
         """This state with another image."""
@@ -148,8 +161,8 @@ class Diffusion(NamedTuple):
     Attributes:
         apply: The linear operator `D`.
         stiffness: A symbol that bounds `-D` from above; `max c · L` for `div(c ∇u)`.
-        lam: The weight of the reaction term.
-        tau: The time step.
+        lam: The weight of the reaction term: a number, or a map on the data's grid.
+        tau: The time step: a number, or a map.
         c: The diffusivity, for inspection.
         damping: The share of `stiffness` that the stabilised scheme takes implicitly. From 1/2 up,
             every `tau` is stable.
@@ -163,6 +176,7 @@ class Diffusion(NamedTuple):
             multiplicative scheme applies it, and then takes `cycle` explicit steps of the diffusion.
         darkest: The level from which that light is counted.
         whitening: A symbol that multiplies the reaction, in place of the problem's.
+        source: What is added to `u_t`. `step` puts the model's `source` here.
     """
 
     apply: Callable[[Array], Array]
@@ -178,3 +192,4 @@ class Diffusion(NamedTuple):
     growth: Array | None = None
     darkest: Array | float = 0.0
     whitening: Array | None = None
+    source: Array | None = None

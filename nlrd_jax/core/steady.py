@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,10 @@ from jax.typing import ArrayLike
 
 from nlrd_jax._numerics.arrays import cast
 from nlrd_jax._numerics.compiling import is_concrete
-from nlrd_jax.core._problems import Measurement, bordered, checked, prepare
+from nlrd_jax._numerics.shapes import Spacing
+from nlrd_jax.core._arguments import checked
+from nlrd_jax.core._fields import time_step_limit
+from nlrd_jax.core._problems import Measurement, bordered, prepare
 from nlrd_jax.core._running import bare, for_each_channel
 from nlrd_jax.core.model import Model, check_count
 from nlrd_jax.core.solution import Solution, Status
@@ -40,6 +43,10 @@ def steady_state(
     noise: ArrayLike | Noise = 3.0,
     peak: ArrayLike | None = None,
     boundary: str = "periodic",
+    weights: ArrayLike | None = None,
+    u0: ArrayLike | None = None,
+    fields: Mapping[str, ArrayLike] | None = None,
+    spacing: Spacing | float = None,
 ) -> Solution:
     """Run a model until `step` no longer changes it. Pure, and open to `jit`, `vmap`, `grad` and `jvp`.
 
@@ -65,7 +72,10 @@ def steady_state(
         >>> bool(nlrd.steady_state(model, f, kernel).status == nlrd.Status.CONVERGED)
         True
     """
-    measurement = checked(model, f, kernel, mask=mask, clipped=clipped, noise=noise, peak=peak)
+    data = {"mask": mask, "clipped": clipped, "noise": noise, "peak": peak, "weights": weights}
+    measurement = checked(model, f, kernel, u0=u0, fields=fields, spacing=spacing, **data)  # type: ignore[arg-type]
+    if measurement.operator.is_complex:
+        raise ValueError("steady_state takes only real images; use solve, with tol")
     _borders.check_boundary(boundary)
     check_count("steps", steps)
     if model.traits.per_step:
@@ -73,7 +83,7 @@ def steady_state(
             f"{type(model).__name__} follows a schedule of {model.steps} steps, and has no steady state; "
             "use solve, or a model with constant parameters, such as NLRD() or models.TotalVariation()"
         )
-    tol = (1e-6 if measurement.f.dtype == jnp.float32 else 1e-10) if tol is None else tol
+    tol = (1e-6 if measurement.f.real.dtype == jnp.float32 else 1e-10) if tol is None else tol
     if not 0 < tol < np.inf:
         raise ValueError(f"tol is {tol}; give a positive relative change, such as 1e-6")
     converge = functools.partial(
@@ -92,12 +102,12 @@ def steady_state(
 
 
 def _moving(model: Model, problem: Problem, start: State) -> list[bool]:
-    """Which leaves of `(u, v, memory)` a step computes. The others would make the linear system singular."""
+    """Which leaves of the fields a step computes. The others would make the linear system singular."""
     found: list[bool] = []
 
     def look(model: Model, problem: Problem, state: State) -> None:
         after = step(model, problem, state)
-        old, new = (jax.tree.leaves((x.u, x.v, x.memory)) for x in (state, after))
+        old, new = (jax.tree.leaves((x.u, x.v, x.memory, x.fields)) for x in (state, after))
         found.extend(a is not b for a, b in zip(old, new, strict=True))
 
     jax.eval_shape(look, model, problem, start)
@@ -125,24 +135,25 @@ def _solved(matrix: Callable[[Array], Array], b: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnames=("tol", "steps", "boundary"))
 def _converged(model: Model, measurement: Measurement, tol: float, steps: int, boundary: str) -> Solution:
-    problem, start = prepare(model, bordered(measurement, boundary))
+    model, periodic = bordered(model, measurement, boundary)
+    problem, start = prepare(model, periodic)
     # Momentum and refills only hasten the approach.
     start = start._replace(anchor=None, filled=None)
-    leaves, structure = jax.tree.flatten((start.u, start.v, start.memory))
+    leaves, structure = jax.tree.flatten((start.u, start.v, start.memory, start.fields))
     moving = _moving(model, problem, start)
 
     def parts(state: State) -> list[Array]:
-        everything = jax.tree.leaves((state.u, state.v, state.memory))
+        everything = jax.tree.leaves((state.u, state.v, state.memory, state.fields))
         return [leaf for leaf, moves in zip(everything, moving, strict=True) if moves]
 
     first, unravel = ravel_pytree(parts(start))
 
     def state_of(z: Array) -> State:
         free = iter(unravel(z))
-        u, v, memory = jax.tree.unflatten(
+        u, v, memory, fields = jax.tree.unflatten(
             structure, [next(free) if m else x for x, m in zip(leaves, moving, strict=True)]
         )
-        return start.with_u(u)._replace(v=v, memory=memory)
+        return start.with_u(u)._replace(v=v, memory=memory, fields=fields)
 
     def change(z: Array) -> Array:
         return ravel_pytree(parts(step(model, problem, state_of(z))))[0] - z
@@ -171,8 +182,8 @@ def _converged(model: Model, measurement: Measurement, tol: float, steps: int, b
 
     z = lax.custom_root(lambda z: change(z) - drift(z) * along_mean, rest, lambda _, z: z, tangent_solve)
     state, shape = state_of(_only_if(last <= tol, z)), measurement.image_shape
-    tau, limit = lax.stop_gradient((jnp.max(model.tau), model.time_step_limit(problem, start)))
+    tau, limit = lax.stop_gradient((jnp.max(model.tau), time_step_limit(model, problem, start)))
     ended = jnp.where(last <= tol, int(Status.CONVERGED), int(Status.OUT_OF_STEPS))
     status = jnp.where(jnp.isfinite(last) & (tau <= limit * (1 + 1e-6)), ended, int(Status.UNSTABLE))
-    u, v = (_borders.cropped(x, shape) for x in (state.u, state.v))
-    return Solution(u, v, count, status, tau, limit)
+    u, v, fields = jax.tree.map(lambda x: _borders.cropped(x, shape), (state.u, state.v, state.fields))
+    return Solution(u, v, count, status, tau, limit, fields=fields)

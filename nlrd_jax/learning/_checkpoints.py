@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from nlrd_jax._numerics.pytrees import is_key
 from nlrd_jax._numerics.shapes import AnyArray
 from nlrd_jax.errors import FileError
 from nlrd_jax.io import _archive
@@ -19,18 +20,14 @@ from nlrd_jax.learning._updates import Free
 VERSION = 2
 
 
-def _is_key(leaf: AnyArray) -> bool:
-    return jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)
-
-
 def _stored(leaf: AnyArray) -> np.ndarray:
     """A leaf in a type that NumPy's files can hold."""
-    array = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+    array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
     return array if array.dtype.kind in "biuc" or array.dtype == np.float64 else array.astype(np.float32)
 
 
 def _revived(array: np.ndarray, like: AnyArray) -> AnyArray:
-    if _is_key(like):
+    if is_key(like):
         return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(like))
     return array.astype(jax.typeof(like).dtype)
 

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nlrd_jax._numerics.pytrees import stored, unchecked_copy
 from nlrd_jax._numerics.shapes import AnyArray
-from nlrd_jax.core.model import Model, Range
+from nlrd_jax.core.model import Model, Parameter, Range
 
 M = TypeVar("M", bound=Model)
 
@@ -39,7 +40,7 @@ def _bounded(free: AnyArray, limits: Range) -> Array:
     return jnp.asarray(free)
 
 
-def unconstrain(model: Model, names: Sequence[str]) -> dict[str, Array]:
+def unconstrain(model: Model, names: Sequence[str]) -> dict[str, Parameter]:
     """The free form of the named parameters."""
     unknown = [name for name in names if name not in model.ranges]
     if unknown or not names:
@@ -47,17 +48,21 @@ def unconstrain(model: Model, names: Sequence[str]) -> dict[str, Array]:
             f"cannot learn {', '.join(map(repr, unknown)) or 'nothing'}; "
             f"choose from {', '.join(model.ranges)}"
         )
-    return {
-        name: _free(jnp.asarray(getattr(model, name), float), model.ranges[name]) / model.ranges[name].scale
-        for name in names
-    }
+
+    def freed(name: str) -> Parameter:
+        limits = model.ranges[name]
+        return jax.tree.map(
+            lambda x: _free(jnp.asarray(x, float), limits) / limits.scale, stored(model, name)
+        )
+
+    return {name: freed(name) for name in names}
 
 
-def constrain(model: M, free: Mapping[str, AnyArray]) -> M:
+def constrain(model: M, free: Mapping[str, Parameter]) -> M:
     """`model`, with the parameters that `free` stands for."""
 
-    def choose(path: tuple[jax.tree_util.GetAttrKey], leaf: Array) -> Array:
-        name = path[0].name
-        return _bounded(free[name] * model.ranges[name].scale, model.ranges[name]) if name in free else leaf
+    def bounded(name: str) -> Parameter:
+        limits = model.ranges[name]
+        return jax.tree.map(lambda x: _bounded(x * limits.scale, limits), free[name])
 
-    return jax.tree_util.tree_map_with_path(choose, model)
+    return unchecked_copy(model, **{name: bounded(name) for name in free})

@@ -10,7 +10,7 @@ import numpy as np
 
 from nlrd_jax._apply.observation import Observation, observe
 from nlrd_jax._apply.pipeline import Defects, find_defects
-from nlrd_jax._apply.selection import groups_for
+from nlrd_jax._apply.selection import PlaneModels, groups_for
 from nlrd_jax._capture.levels import adapted
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._capture.units import Units
@@ -19,6 +19,7 @@ from nlrd_jax._estimate.request import Options, Request, make_request
 from nlrd_jax._estimate.statistics import Statistics, gather
 from nlrd_jax._numerics.arrays import along_bands, cast_lazily, repeated
 from nlrd_jax._numerics.shapes import AnyArray, Bands
+from nlrd_jax.core._maps import maps_of, placed
 from nlrd_jax.core.model import Model
 from nlrd_jax.degradation import Degradation
 from nlrd_jax.learning import _sure
@@ -46,6 +47,7 @@ class Example(NamedTuple):
         coverage: The share of the pixels that have a target and belong to this side of the split.
         shift: If the target is another shot, the fraction of a pixel by which it is displaced.
         is_partial: True if that shot is blurred, and so shows only part of the scene; otherwise None.
+        places: The coordinates of the grid in the whole image, for each parameter that is a map.
     """
 
     observation: Observation
@@ -58,6 +60,14 @@ class Example(NamedTuple):
     coverage: AnyArray | np.floating
     shift: AnyArray | None = None
     is_partial: np.bool_ | None = None
+    places: dict[str, list[AnyArray]] | None = None
+
+    def placed(self, models: PlaneModels) -> PlaneModels:
+        """The models, with their maps cut to this example."""
+        luminance, scale = models.luminance, self.observation.planes[0].operator.scale
+        for name, places in (self.places or {}).items():
+            luminance = placed(luminance, [name], places, scale)
+        return models._replace(luminance=luminance)
 
 
 class _Measured(NamedTuple):
@@ -245,6 +255,7 @@ class Source(Sampler):
         observation = dataclasses.replace(observation, units=cast_lazily(neutral, np.float32))
         white = np.ones(len(raw), np.float32)
         is_partial = np.True_ if is_shot and math.prod(operator.extent) * operator.scale > 1 else None
-        return Example(
-            observation, clean, floor, scored, weights, white, np.int32(0), coverage, None, is_partial
-        )
+        with self.data.naming(draw.index):
+            maps = dict.fromkeys(maps_of(self.model, operator, draw.sides.shape), places)
+        example = Example(observation, clean, floor, scored, weights, white, np.int32(0), coverage)
+        return example._replace(is_partial=is_partial, places=maps if operator.is_local else None)

@@ -1,6 +1,5 @@
 """Checksums by which a checkpoint recognises its run."""
 
-import dataclasses
 import zlib
 from collections.abc import Iterable
 
@@ -32,7 +31,10 @@ def _noise(noise: NoiseLike | None) -> list[ArrayLike]:
     return (
         []
         if noise is None
-        else [np.hstack(dataclasses.astuple(as_noise(x))) for x in np.array(noise, object).ravel()]
+        else [
+            np.hstack(list(map(np.ravel, jax.tree.leaves(as_noise(x)))))
+            for x in np.array(noise, object).ravel()
+        ]
     )
 
 

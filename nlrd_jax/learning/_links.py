@@ -16,6 +16,7 @@ from nlrd_jax._estimate.registration import Transform, resampled, source_window
 from nlrd_jax._estimate.statistics import with_gaps
 from nlrd_jax._numerics.arrays import bands_first
 from nlrd_jax._numerics.shapes import Bands, Shape, Window
+from nlrd_jax.core._arguments import warn_of_fractions
 from nlrd_jax.degradation import Pair
 from nlrd_jax.errors import DataWarning
 from nlrd_jax.learning.shots import Shots
@@ -51,6 +52,7 @@ def sides_of(pair: Pair) -> Sides:
         axis = channel_axis_of(pair.kernel, observed.shape, axis)
     operator = as_operator(None if is_auto(pair.kernel) else pair.kernel, observed.ndim - (axis is not None))
     axis = operator.channel_axis(observed.shape, axis)
+    warn_of_fractions(pair.mask)
     mask = None if pair.mask is None else np.asarray(pair.mask, bool)
     if mask is not None and axis is not None and mask.ndim < observed.ndim:
         mask = np.expand_dims(mask, axis).repeat(observed.shape[axis], axis)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 import jax
 import numpy as np
 
+from nlrd_jax._numerics.pytrees import stored, unchecked_copy
 from nlrd_jax._numerics.shapes import Number
 from nlrd_jax.core._running import bare
 from nlrd_jax.core.model import Model
@@ -28,9 +29,7 @@ _constrained = jax.jit(constrain)
 def with_learned(start: Model, free: Free) -> Model:
     """`start`, with the parameters that `free` stands for. They are not checked again."""
     values = _constrained(bare(start), free)
-    model = jax.tree.map(lambda leaf: leaf, start)
-    vars(model).update({name: getattr(values, name) for name in free})
-    return model
+    return unchecked_copy(start, **{name: stored(values, name) for name in free})
 
 
 def _is_valid(value: Number, gradient: Free) -> bool:
@@ -45,7 +44,7 @@ def _advance(run: Run, loss_and_gradient: Callable[[Free], tuple[Number, Free]],
     if _is_valid(value, gradient):
         free, state = update(run.free, run.optimizer_state, gradient, value, run.reach)
         free = jax.device_get(free)
-        if all(np.isfinite(leaf).all() for leaf in free.values()):
+        if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(free)):
             run.trusted, run.trusted_state = run.free, run.optimizer_state
             run.free, run.optimizer_state, run.reach = free, state, min(1.25 * run.reach, 1.0)
             return

@@ -28,8 +28,9 @@ def _means(loss: str | _losses.Loss, mesh: Mesh, options: Options) -> tuple[Batc
     def objective(free: Free, fixed: tuple[Model, PlaneModels], example: Example) -> jax.Array:
         start, models = fixed
         # A few parameters cannot drift where no loss sees it, and a poor start would only hold them back.
-        anchor = None if are_few(free) else models
-        return _losses.example_loss(loss, models.replacing(constrain(start, free)), example, anchor)
+        anchor = None if are_few(free) else example.placed(models)
+        models = example.placed(models.replacing(constrain(start, free)))
+        return _losses.example_loss(loss, models, example, anchor)
 
     return (
         BatchMean(
@@ -72,7 +73,7 @@ class Objective:
     def diagnosis(self, free: Free, batch: Sequence[Example]) -> str:
         """The likely cause of an update that was skipped, and its remedy."""
         models = self._models(batch).replacing(constrain(self.start, free))
-        solution = solve_planes(models, batch[0].observation)[0]
+        solution = solve_planes(batch[0].placed(models), batch[0].observation)[0]
         if solution.tau > solution.tau_limit:
             return f"The model is {solution.message}"
         return (

@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from nlrd_jax._numerics.shapes import AnyArray, Number
+from nlrd_jax._numerics.shapes import Number
+from nlrd_jax.core.model import Parameter
 
-Free = dict[str, AnyArray]
+Free = dict[str, Parameter]
 Update = Callable[..., tuple[Free, optax.OptState]]
 
 
 def are_few(free: Free) -> bool:
     """Whether these are the constants of an equation, rather than the weights of a network."""
-    return sum(leaf.size for leaf in free.values()) < 32
+    return sum(leaf.size for leaf in jax.tree.leaves(free)) < 32
 
 
 def default_optimizer(updates: Number, learning_rate: Number) -> optax.GradientTransformation:

@@ -14,6 +14,7 @@ import optax
 from nlrd_jax._apply.selection import can_dispatch, specialist, stand_in, without_dispatch
 from nlrd_jax._estimate import request
 from nlrd_jax._numerics.devices import mesh_of
+from nlrd_jax._numerics.pytrees import is_array
 from nlrd_jax.core.model import Model, check_count
 from nlrd_jax.degradation import Pair
 from nlrd_jax.errors import DataWarning
@@ -187,7 +188,7 @@ def fit(
         [learn] if isinstance(learn, str) else list(start.learned or start.ranges if learn is None else learn)
     )
     free = jax.device_get(unconstrain(start, names))
-    if error_bars and any(leaf.ndim for leaf in free.values()):
+    if error_bars and not all(is_array(x) and x.ndim == 0 for x in free.values()):
         raise ValueError("error bars are for parameters that are single numbers; name a few with learn=[...]")
 
     recipe = {
@@ -249,11 +250,14 @@ def _trained(loop: Loop, source: Source, untrained: Model, seed: int) -> Model:
         message = "no update beat the start in validation, so that is returned"
         warnings.warn(message, DataWarning, stacklevel=3)
         return untrained
-    values = {name: np.array(getattr(with_learned(start, free), name)) for name in free}
+    learned = jax.tree.map(np.array, with_learned(start, free))
+    values = {name: getattr(learned, name) for name in free}
     # A model that was trained on scenes that its start dispatches to another must restore them itself.
     if can_dispatch(start) and any(specialist(start, x) for x in source.captures(seed)):
         start = without_dispatch(start)
-    return start.replace(**{name: x.item() if x.ndim == 0 else x for name, x in values.items()})
+    return start.replace(
+        **{name: x.item() if is_array(x) and x.ndim == 0 else x for name, x in values.items()}
+    )
 
 
 def _check(

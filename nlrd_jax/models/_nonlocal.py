@@ -5,7 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from nlrd_jax._numerics import graphs, spectral
-from nlrd_jax.core.model import Model, Parameter, check_count, parameter
+from nlrd_jax._numerics.interpolation import blended
+from nlrd_jax.core.model import Model, Parameter, Traits, check_count, parameter
 from nlrd_jax.core.state import Problem, State
 
 
@@ -28,6 +29,10 @@ class Nonlocal(Model):
 
     dimensions: ClassVar[tuple[int, ...]] = (2,)
 
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(is_differential=False)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("links", self.links, 4)
@@ -37,8 +42,8 @@ class Nonlocal(Model):
             )
 
     def start(self, problem: Problem) -> State:
-        weight = self.guide * (problem.noise / 3) ** 2
-        estimate = spectral.ifft(problem.wiener(weight), problem.f.shape)
+        factor, shape = (problem.noise / 3) ** 2, problem.f.shape
+        estimate = blended(lambda guide: spectral.ifft(problem.wiener(guide * factor), shape), self.guide)
         graph = graphs.similarity_graph(estimate, self.h, self.patch, self.search, self.links)
         # Dividing each link by the greater degree of its ends keeps the Laplacian's spectrum within [0, 2].
         degree = graph.weights.sum(0).at[graph.targets].add(graph.weights)

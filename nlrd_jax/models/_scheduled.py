@@ -32,15 +32,15 @@ class Scheduled(Model):
 
     _per_step_by_default: ClassVar[bool] = True
 
-    damping: Parameter = parameter()
-    momentum: Parameter = parameter(low=-1.0, high=1.0)
-    wiener: Parameter = parameter(0.02, per_step=False)
+    damping: Parameter = parameter(per_pixel=False)
+    momentum: Parameter = parameter(low=-1.0, high=1.0, per_pixel=False)
+    wiener: Parameter = parameter(0.02, per_step=False, per_pixel=False)
     wiener_response: Parameter = parameter(low=-jnp.inf, scale=0.5, per_step=False)
     refills: int = 2
 
     @property
     def traits(self) -> Traits:
-        return super().traits._replace(expects_unit_gain=True)
+        return super().traits._replace(expects_unit_gain=True, is_differential=False)
 
     def start(self, problem: Problem) -> State:
         """A Wiener estimate, with the `conditions` as its memory."""

@@ -14,13 +14,14 @@ class BaiFeng(Model):
     k1: Parameter = parameter(0.002)
 
     def diffusivity(self, problem: Problem, state: State) -> Array:
-        return 1 / (1 + self.k1 * spectral.fractional_energy(state.u_hat, self.alpha, state.u.shape))
+        texture = spectral.fractional_energy(state.u_hat, self.alpha, state.u.shape, spacing=problem.spacing)
+        return 1 / (1 + self.k1 * texture)
 
     def diffusion(self, problem: Problem, state: State) -> Diffusion:
-        c, stiffness = self.diffusivity(problem, state), spectral.fractional_laplacian(state.u, self.alpha)
+        c = self.diffusivity(problem, state)
         return Diffusion(
-            lambda x: spectral.fractional_diffuse(c, x, self.alpha),
-            stiffness,
+            lambda x: spectral.fractional_diffuse(c, x, self.alpha, problem.spacing),
+            spectral.fractional_laplacian(state.u, self.alpha, problem.spacing),
             self.weight(problem),
             self.tau,
             c,

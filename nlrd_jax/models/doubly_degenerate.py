@@ -18,4 +18,6 @@ class DoublyDegenerate(Model):
 
     def diffusivity(self, problem: Problem, state: State) -> Array:
         level = jnp.minimum(powers.gray_level(state.u, problem.peak, self.gamma), 1)
-        return level * powers.edge_detector(stencils.gradient_energy(state.u), self.k1, self.beta)
+        return level * powers.edge_detector(
+            stencils.gradient_energy(state.u, problem.spacing), self.k1, self.beta
+        )

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nlrd_jax._numerics import stencils
+from nlrd_jax._numerics import spectral, stencils
 from nlrd_jax.core.model import Model, Parameter, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
 
@@ -25,17 +25,18 @@ class FastTV(Model):
         return super().start(problem)._replace(memory=[jnp.zeros_like(problem.f)] * problem.f.ndim)
 
     def diffusion(self, problem: Problem, state: State) -> Diffusion:
-        return Diffusion(jnp.zeros_like, jnp.zeros((), state.u.dtype), self.weight(problem), self.tau)
+        return Diffusion(jnp.zeros_like, jnp.zeros((), state.u.real.dtype), self.weight(problem), self.tau)
 
     def finish(self, problem: Problem, state: State) -> State:
-        rate = 1 / (4 * state.u.ndim)
+        spacing, largest = problem.spacing, jnp.max(self.tau)
+        rate = 1 / (4 * stencils.inverse_squares(state.u.ndim, spacing))
 
         def project(dual: list[Array], _: None) -> tuple[list[Array], None]:
-            slopes = stencils.gradient(stencils.divergence(dual) - state.u / self.tau)
-            size = jnp.sqrt(sum(slope**2 for slope in slopes) + 1e-12)
+            slopes = stencils.gradient(stencils.divergence(dual, spacing) - state.u / largest, spacing)
+            size = jnp.sqrt(sum(map(spectral.abs2, slopes)) + 1e-12)
             return [
                 (p + rate * slope) / (1 + rate * size) for p, slope in zip(dual, slopes, strict=True)
             ], None
 
         dual, _ = lax.scan(project, state.memory, length=self.projections)
-        return state.with_u(state.u - self.tau * stencils.divergence(dual))._replace(memory=dual)
+        return state.with_u(state.u - self.tau * stencils.divergence(dual, spacing))._replace(memory=dual)

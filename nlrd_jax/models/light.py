@@ -41,9 +41,11 @@ class Light(Model):
         return super().start(problem).with_u(u)._replace(memory=u)
 
     def diffusion(self, problem: Problem, state: State) -> Diffusion:
-        edges = powers.edge_detector(stencils.gradient_energy(state.u) / problem.noise**2, self.k1, self.beta)
+        energy = stencils.gradient_energy(state.u, problem.spacing) / problem.noise**2
+        edges = powers.edge_detector(energy, self.k1, self.beta)
         c = self.gain * (problem.noise / problem.peak) ** self.gamma * edges
-        return Diffusion(lambda x: stencils.diffuse(c, x), spectral.laplacian(c), self.lam, self.tau, c)
+        stiffness = spectral.laplacian(c, problem.spacing)
+        return Diffusion(lambda x: stencils.diffuse(c, x, problem.spacing), stiffness, self.lam, self.tau, c)
 
     def finish(self, problem: Problem, state: State) -> State:
         dark = 1e-3 * problem.noise

@@ -20,5 +20,5 @@ class NFD(BaiFeng):
 
     def diffusivity(self, problem: Problem, state: State) -> Array:
         level = jnp.minimum(powers.gray_level(state.u, problem.peak, self.gamma), 1)
-        texture = spectral.fractional_energy(state.u_hat, self.alpha, state.u.shape)
+        texture = spectral.fractional_energy(state.u_hat, self.alpha, state.u.shape, spacing=problem.spacing)
         return level * powers.edge_detector(texture, self.k1, self.beta)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlrd_jax._numerics import powers, spectral, stencils
+from nlrd_jax._numerics.shapes import Spacing
 from nlrd_jax.core import _schemes
 from nlrd_jax.core.model import Model, Parameter, check_count, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
@@ -16,10 +17,12 @@ def coupling(u_level: Array, v: Array, peak: Array, gamma: Parameter, lam1: Para
     return lam1 * u_level + (1 - lam1) * powers.gray_level(v, peak, gamma)
 
 
-def large_v_step(a: Array, v: Array, tau: Parameter) -> Array:
+def large_v_step(a: Array, v: Array, tau: Parameter, spacing: Spacing = None) -> Array:
     """One stabilised step of `v_t = div(a ∇v)`. Capping `a` at 2 makes it stable for every `tau`."""
-    change = stencils.diffuse(jnp.minimum(a, 2), v)
-    return v + spectral.filtered(change, 1 / (1 / tau + spectral.laplacian(v)))
+    tau, shares = _schemes.largest_and_shares(tau)
+    change = stencils.diffuse(jnp.minimum(a, 2), v, spacing)
+    change = spectral.filtered(change, 1 / (1 / tau + spectral.laplacian(v, spacing)))
+    return v + (change if shares is None else shares * change)
 
 
 class NLRD(Model):
@@ -28,8 +31,8 @@ class NLRD(Model):
         u_t = div(c ∇u) - λ K'(K u - f)     c = (|v| / M)^γ / (1 + k1 |∇^α u|^β)
         v_t = div(a ∇v)                     a = λ1 (|u| / M)^μ + (1 - λ1) (|v| / M)^γ
 
-    `u`, `v` and `f` share one shape. The defaults are the published constants, which are meant for
-    intensities of 0-255 and noise of about 3.
+    `u`, `v` and `f` share one shape, and any parameter may be a map of it. The defaults are the published
+    constants, which are meant for intensities of 0-255 and noise of about 3.
 
     Attributes:
         alpha: The order α of the fractional gradient that detects texture.
@@ -64,24 +67,27 @@ class NLRD(Model):
         return self.v_substeps or max(2, ndim)
 
     def _advance_v(self, problem: Problem, state: State) -> Array:
-        v, peak = state.v, problem.peak
+        v, peak, spacing = state.v, problem.peak, problem.spacing
         u_level = powers.gray_level(state.u, peak, self.mu)
         substeps = self._substeps(v.ndim)
         if substeps is None:
-            return large_v_step(coupling(u_level, v, peak, self.gamma, self.lam1), v, self.tau)
+            return large_v_step(coupling(u_level, v, peak, self.gamma, self.lam1), v, self.tau, spacing)
+        tau, shares = _schemes.largest_and_shares(self.tau)
+        limit = 1 / (2 * stencils.inverse_squares(v.ndim, spacing))
         for _ in range(substeps):
             # u can overshoot M, which would push a past the limit of an explicit step.
             a = coupling(u_level, v, peak, self.gamma, self.lam1)
-            v = v + stencils.diffuse(jnp.minimum(self.tau / substeps * a, 1 / (2 * v.ndim)), v)
+            change = stencils.diffuse(jnp.minimum(tau / substeps * a, limit), v, spacing)
+            v = v + (change if shares is None else shares * change)
         return v
 
     def diffusion(self, problem: Problem, state: State) -> Diffusion:
         v = self._advance_v(problem, state)
-        texture = spectral.fractional_energy(state.u_hat, self.alpha, v.shape)
+        texture = spectral.fractional_energy(state.u_hat, self.alpha, v.shape, spacing=problem.spacing)
         c = powers.gray_level(v, problem.peak, self.gamma) * powers.edge_detector(texture, self.k1, self.beta)
         return Diffusion(
-            lambda x: stencils.diffuse(c, x),
-            spectral.laplacian(v),
+            lambda x: stencils.diffuse(c, x, problem.spacing),
+            spectral.laplacian(v, problem.spacing),
             self.weight(problem),
             self.tau,
             c,
@@ -96,10 +102,12 @@ class NLRD(Model):
         # Past the linear limit a checkerboard grows only until it has lowered c enough to stop itself.
         # That is tolerated while it stays under half the noise, or 1% of M, and well under M itself.
         amplitude = jnp.clip(problem.noise / 2, problem.peak / 100, problem.peak / 5)
-        c = powers.edge_detector(ndim * (2 * amplitude) ** 2, self.k1, self.beta)
-        c = jnp.where(jnp.any(problem.f != 0), c, 0)
-        stiffness = c * spectral.laplacian(state.u)
-        u_limit = _schemes.stability_limit(
-            self.scheme, stiffness, _schemes.limiting_power(self.scheme, problem), self.weight(problem), 1
+        squares = stencils.inverse_squares(ndim, problem.spacing)
+        c = powers.edge_detector(
+            ndim * (squares / ndim) ** self.alpha * (2 * amplitude) ** 2, self.k1, self.beta
         )
-        return jnp.minimum(u_limit, substeps / (2 * ndim))
+        stiffness = jnp.where(jnp.any(problem.f != 0), c.max(), 0) * spectral.laplacian(
+            state.u, problem.spacing
+        )
+        terms = Diffusion(jnp.zeros_like, stiffness, self.weight(problem), self.tau)
+        return jnp.minimum(_schemes.limit_of(self.scheme, 1, terms, problem), substeps / (2 * squares))

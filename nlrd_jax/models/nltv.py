@@ -20,7 +20,7 @@ class NLTV(Nonlocal):
 
     def diffusion(self, problem: Problem, state: State) -> Diffusion:
         graph = state.memory
-        c = lax.rsqrt(1 + graph.energy(state.u) / self.epsilon**2)
+        c = lax.rsqrt(1 + graph.energy(state.u) / jnp.ravel(self.epsilon) ** 2)
         bound = jnp.full((), 2, c.dtype)
         return Diffusion(
             lambda x: graph.diffuse(c, x),

@@ -13,4 +13,4 @@ class PeronaMalik(Model):
     k1: Parameter = parameter(0.002)
 
     def diffusivity(self, problem: Problem, state: State) -> Array:
-        return 1 / (1 + self.k1 * stencils.gradient_energy(state.u))
+        return 1 / (1 + self.k1 * stencils.gradient_energy(state.u, problem.spacing))

@@ -21,5 +21,5 @@ class PLRPM(PeronaMalik):
     p: Parameter = parameter(1.5, low=1.0, high=2.0)
 
     def diffusivity(self, problem: Problem, state: State) -> Array:
-        p_laplacian = (1 + stencils.gradient_energy(state.u)) ** (self.p / 2 - 1)
+        p_laplacian = (1 + stencils.gradient_energy(state.u, problem.spacing)) ** (self.p / 2 - 1)
         return (super().diffusivity(problem, state) + self.delta * p_laplacian) / (1 + self.delta)

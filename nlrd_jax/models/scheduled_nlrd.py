@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nlrd_jax._numerics import powers, spectral, stencils
-from nlrd_jax.core.model import Parameter, parameter
+from nlrd_jax.core.model import Parameter, Traits, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
 from nlrd_jax.models._scheduled import Scheduled
 from nlrd_jax.models.nlrd import coupling, large_v_step
@@ -23,13 +23,17 @@ class ScheduledNLRD(Scheduled):
             noise level and the kernel's power.
     """
 
-    alpha: Parameter = parameter(high=1.0)
-    beta: Parameter = parameter()
-    gamma: Parameter = parameter()
-    mu: Parameter = parameter()
-    lam1: Parameter = parameter(high=1.0)
-    k1: Parameter = parameter()
+    alpha: Parameter = parameter(high=1.0, per_pixel=True)
+    beta: Parameter = parameter(per_pixel=True)
+    gamma: Parameter = parameter(per_pixel=True)
+    mu: Parameter = parameter(per_pixel=True)
+    lam1: Parameter = parameter(high=1.0, per_pixel=True)
+    k1: Parameter = parameter(per_pixel=True)
     response: Parameter = parameter(low=-jnp.inf, scale=0.5)
+
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(is_differential=True)
 
     @classmethod
     def untrained(cls, steps: int = 20) -> Self:
@@ -42,17 +46,18 @@ class ScheduledNLRD(Scheduled):
         return cls(steps=steps, response=response, wiener_response=np.zeros(2, np.float32), **rows)  # type: ignore[arg-type]
 
     def diffusion(self, problem: Problem, state: State) -> Diffusion:
-        now, peak = self.at(state.steps), problem.peak
+        now, peak, spacing = self.at(state.steps), problem.peak, problem.spacing
         factors = jnp.exp(now.response @ state.memory)
-        lam, k1, beta, tau = jnp.stack([now.lam, now.k1, now.beta, now.tau]) * factors
+        lam, k1, beta, tau = map(jnp.multiply, (now.lam, now.k1, now.beta, now.tau), factors)
         a = coupling(powers.gray_level(state.u, peak, now.mu), state.v, peak, now.gamma, now.lam1)
-        v = large_v_step(a, state.v, tau)
+        v = large_v_step(a, state.v, tau, spacing)
+        texture = spectral.fractional_energy(state.u_hat, now.alpha, v.shape, centred=False, spacing=spacing)
         # The schedule is learned on planes, where the sum has two terms.
-        texture = spectral.fractional_energy(state.u_hat, now.alpha, v.shape, centred=False) * (2 / v.ndim)
+        texture *= 2 / v.ndim
         c = powers.gray_level(v, peak, now.gamma) * powers.edge_detector(texture / problem.noise**2, k1, beta)
         return Diffusion(
-            lambda x: stencils.diffuse(c, x),
-            spectral.laplacian(v),
+            lambda x: stencils.diffuse(c, x, spacing),
+            spectral.laplacian(v, spacing),
             lam,
             tau,
             c,

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlrd_jax._numerics import powers, spectral
+from nlrd_jax._numerics.interpolation import blended
 from nlrd_jax.core.model import Model, Parameter, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
 
@@ -33,20 +34,23 @@ class Shan(Model):
             )
 
     def diffusion(self, problem: Problem, state: State) -> Diffusion:
-        shape, laplacian = state.u.shape, spectral.laplacian(state.u)
-        smoothed = spectral.ifft(
-            spectral.times(jnp.exp(-(self.sigma**2) / 2 * laplacian), state.u_hat), shape
+        shape, spacing = state.u.shape, problem.spacing
+        laplacian = spectral.laplacian(state.u, spacing)
+        smoothed = blended(
+            lambda sigma: spectral.ifft(
+                spectral.times(jnp.exp(-(sigma**2) / 2 * laplacian), state.u_hat), shape
+            ),
+            self.sigma,
         )
         level = jnp.minimum(powers.gray_level(smoothed, problem.peak, self.gamma), 1)
-        c = level * powers.edge_detector(
-            spectral.fractional_energy(state.u_hat, self.alpha, shape), self.k1, self.beta
-        )
+        texture = spectral.fractional_energy(state.u_hat, self.alpha, shape, spacing=spacing)
+        c = level * powers.edge_detector(texture, self.k1, self.beta)
 
         def apply(x: Array) -> Array:
-            slopes = spectral.fractional_gradient(spectral.fft(x), self.alpha, shape)
-            derivatives = spectral.fractional_symbols(1.0, shape, x.dtype)
+            slopes = spectral.fractional_gradient(spectral.fft(x), self.alpha, shape, spacing=spacing)
+            derivatives = spectral.fractional_symbols(1.0, shape, x.dtype, spacing=spacing)
             first, *rest = (d * spectral.fft(c * slope) for d, slope in zip(derivatives, slopes, strict=True))
             return spectral.ifft(sum(rest, first), shape)
 
-        stiffness = (laplacian + spectral.fractional_laplacian(state.u, self.alpha)) / 2
+        stiffness = (laplacian + spectral.fractional_laplacian(state.u, self.alpha, spacing)) / 2
         return Diffusion(apply, stiffness, self.weight(problem), self.tau, c)

@@ -100,7 +100,7 @@ class SteeredLight(Model):
 
     @property
     def traits(self) -> Traits:
-        return super().traits._replace(fill_iterations=1, follows_noise=True, bulk=2.0)
+        return super().traits._replace(fill_iterations=1, follows_noise=True, bulk=2.0, is_differential=False)
 
     @classmethod
     def untrained(cls, ndim: int, steps: int, width: int, finest: float, seed: int = 0) -> "SteeredLight":

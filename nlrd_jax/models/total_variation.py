@@ -20,4 +20,4 @@ class TotalVariation(Model):
     epsilon: Parameter = parameter(2.0)
 
     def diffusivity(self, problem: Problem, state: State) -> Array:
-        return lax.rsqrt(1 + stencils.gradient_energy(state.u) / self.epsilon**2)
+        return lax.rsqrt(1 + stencils.gradient_energy(state.u, problem.spacing) / self.epsilon**2)

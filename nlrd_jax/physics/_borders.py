@@ -6,7 +6,8 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from nlrd_jax._numerics.arrays import Values, namespace
-from nlrd_jax._numerics.shapes import Number, Shape
+from nlrd_jax._numerics.compiling import is_concrete
+from nlrd_jax._numerics.shapes import AnyArray, Number, Shape
 
 BOUNDARIES = ("open", "periodic")
 # Beyond the kernel's own reach, so that opposite borders do not diffuse into each other.
@@ -21,6 +22,18 @@ def check_boundary(boundary: str) -> None:
     """Refuse an unknown kind of border."""
     if boundary not in BOUNDARIES:
         raise ValueError(f"unknown boundary {boundary!r}; choose 'open' or 'periodic'")
+
+
+def checked_spacing(spacing: object, ndim: int) -> AnyArray | None:
+    """The distance between pixels along each axis, or None if all are 1."""
+    if spacing is None:
+        return None
+    steps = namespace(spacing).asarray(spacing, float)
+    if steps.shape not in ((), (ndim,)) or (
+        is_concrete(steps) and not np.all((steps > 0) & (steps < np.inf))
+    ):
+        raise ValueError(f"spacing is {spacing}; give one positive distance, or one for each of {ndim} axes")
+    return None if is_concrete(steps) and np.all(steps == 1) else steps * np.ones(ndim, steps.dtype)
 
 
 def fast_side(n: int) -> int:

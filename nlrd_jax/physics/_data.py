@@ -62,7 +62,7 @@ class LeastSquares:
         """The spectrum of `K'` applied to the residual."""
         if self.is_uniform:
             return operator.pull(self.f, self.f_hat, u_hat)
-        return operator.adjoint(self.residual(operator.forward(u_hat)))
+        return operator.adjoint(self.residual(operator.predicted(u_hat)))
 
     def _possible(self, blurred: Data) -> Data:
         return blurred if self.floor is None else jnp.maximum(blurred, self.floor)

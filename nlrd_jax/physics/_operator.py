@@ -38,6 +38,8 @@ class Operator:
         is_local: Whether its data is a picture of the image, which has borders and can be cut into tiles.
         mixes_channels: Whether the channels of an image may be restored together.
         has_focus: Whether it is a `Defocus`, parts of whose data are as sharp as the image.
+        is_linear: Whether it is. If not, `forward` is its derivative, at the image given to `linearised`.
+        is_complex: Whether the image is complex. `has_complex_data` says the same of the data.
         iterations: How many conjugate gradients a step takes.
     """
 
@@ -47,7 +49,10 @@ class Operator:
     is_local: ClassVar[bool] = True
     mixes_channels: ClassVar[bool] = True
     has_focus: ClassVar[bool] = False
+    is_linear: ClassVar[bool] = True
     iterations: ClassVar[int] = 10
+    is_complex: bool = False
+    has_complex_data: bool = False
     shape: Shape = ()
 
     def __init_subclass__(cls) -> None:
@@ -136,6 +141,18 @@ class Operator:
         """`K u`, from the spectrum of `u`."""
         raise NotImplementedError(f"{type(self).__name__} must define forward")
 
+    def predicted(self, u_hat: Spectrum) -> Data:
+        """The data that this image would give. For a linear operator it is `forward`."""
+        return self.forward(u_hat)
+
+    def linearised(self, u_hat: Spectrum) -> "Operator":
+        """Itself, with `forward` and `adjoint` taken at this image."""
+        return self
+
+    def image_like(self, data: Data) -> Field:
+        """Zeros of the image's shape and type."""
+        return jnp.zeros(self.shape, data.real.dtype) + (0j if self.is_complex else 0)
+
     def adjoint(self, y: Data) -> Spectrum:
         """The spectrum of `K' y`."""
         raise NotImplementedError(f"{type(self).__name__} must define adjoint")
@@ -175,7 +192,7 @@ class Operator:
 
     def pull(self, f: Data, f_hat: Spectrum, u_hat: Spectrum) -> Spectrum:
         """The spectrum of `K'(f - K u)`."""
-        return self.adjoint(f - self.forward(u_hat))
+        return self.adjoint(f - self.predicted(u_hat))
 
     def precondition(self, r_hat: Spectrum, lam: Number, diagonal: Symbol) -> Spectrum:
         """Roughly `(λ K'K + diagonal)⁻¹ r`."""
@@ -211,7 +228,7 @@ class Operator:
 
     def wiener(self, f: Data, f_hat: Array, weight: Number, observed: Data | float = 1.0) -> Spectrum:
         """The spectrum of a linear restoration, with this weight on the gradient. Gaps hold a guess."""
-        diagonal = spectral.laplacian(jnp.zeros(self.shape, f.dtype)) * weight
+        diagonal = spectral.laplacian(self.image_like(f)) * weight
         guess = self.precondition(self.adjoint(f), 1.0, diagonal) * float(self.is_local)
         left = self.adjoint(observed * (f - self.forward(guess))) - spectral.times(diagonal, guess)
         return guess + self.resolve(left, 1.0, diagonal, observed, effort=2)

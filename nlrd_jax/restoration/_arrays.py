@@ -10,6 +10,7 @@ from nlrd_jax._estimate.statistics import with_gaps
 from nlrd_jax._numerics.arrays import bands_first
 from nlrd_jax._numerics.grids import Regridding
 from nlrd_jax._numerics.shapes import Bands, Shape, Window
+from nlrd_jax.core._arguments import warn_of_fractions
 
 # An array or an image of any library. None of them need be installed, so no type can name them all.
 ImageLike: TypeAlias = Any
@@ -129,6 +130,7 @@ class Scene(NamedTuple):
         if mask is not None:
             if mask.shape not in (image.shape, bands.shape[1:]):
                 raise ValueError(f"the mask has shape {mask.shape}; give it the image's shape, {image.shape}")
+            warn_of_fractions(mask)
             mask = bands_first(mask.astype(bool), channel_axis if mask.shape == image.shape else None)
         return cls(bands, mask, channel_axis, dress)
 

@@ -9,6 +9,8 @@ import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
+import numpy as np
+
 from nlrd_jax._estimate.statistics import Statistics, merge
 from nlrd_jax._numerics.shapes import Bands, Window
 from nlrd_jax._numerics.threads import alone, in_order
@@ -98,3 +100,10 @@ def inspect_tiles(
     """Each tile with its result and its evidence."""
     tasks = [Task(functools.partial(job.inspect_tile, tile), tile.sources) for tile in tiles]
     return zip(tiles, threads.each(tasks, calibration), strict=True)
+
+
+def error_tiles(job: Job, read: Reader) -> Iterator[tuple[Tile, np.ndarray]]:
+    """Each tile with its standard deviation. They take turns, since each holds its derivatives too."""
+    calibration = calibrate(job, Threads(read, job.workers))
+    for tile in job.tiling:
+        yield tile, job.error_tile(tile, calibration, list(map(read, tile.sources)))

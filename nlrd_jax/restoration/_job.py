@@ -6,13 +6,17 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from nlrd_jax._apply.observation import observe
 from nlrd_jax._apply.pipeline import Defects, composed, constant, find_defects, for_frame, solve_tile
+from nlrd_jax._apply.propagation import deviation, finite
 from nlrd_jax._apply.selection import (
     aim_of,
     aiming_at,
+    follows_spacing,
     for_point_sources,
     groups_for,
     models_for,
@@ -26,7 +30,9 @@ from nlrd_jax._capture.tone_curves import LINEAR
 from nlrd_jax._estimate.request import Request
 from nlrd_jax._estimate.statistics import Statistics, gather, parts_to_read, with_clean_samples
 from nlrd_jax._estimate.tone import calibrate_with_curve, likely_curve
-from nlrd_jax._numerics.shapes import Bands, Shape, Window
+from nlrd_jax._numerics.arrays import cast_lazily
+from nlrd_jax._numerics.shapes import AnyArray, Bands, Shape, Window
+from nlrd_jax.core._maps import averaged, maps_of
 from nlrd_jax.core._running import check_schedule, run
 from nlrd_jax.core.model import Model, check_count
 from nlrd_jax.errors import KernelWarning
@@ -135,7 +141,12 @@ class Job:
         model, steps, defects = selected(self.model, capture), [], None
         if self.tiling.count > 1 and model.tol is not None and np.any(found.high > found.low):
             for bands, own in groups_for(model, for_tiles):
-                steps.append(_stopping_steps(model, own, [sample.values[bands] for sample in found.samples]))
+                even = averaged(
+                    model, maps_of(model, own.operator, self.tiling.shape), len(self.tiling.shape)
+                )
+                steps.append(_stopping_steps(even, own, [sample.values[bands] for sample in found.samples]))
+        if capture.spacing and not (self.is_file or follows_spacing(model, capture)):
+            warnings.warn("this model works in pixels, so spacing was not used; try 'tuned'", stacklevel=2)
         is_same_kernel = self.capture is not None or capture.contradicted is None
         if (
             self.tiling.count == 1
@@ -158,6 +169,8 @@ class Job:
         said = {f"restored by {self.models(capture)}"}
         if capture.tone_curve.name == "srgb" and math.isfinite(self.request.curve_odds):
             said.add("undid the blur in linear light, as for a camera; --tone-curve linear does not")
+        if capture.spacing and follows_spacing(calibration.model, capture):
+            said.add(f"took the voxel's sides as {' : '.join(f'{x:.3g}' for x in capture.spacing)}")
         if aim := aim_of(calibration.model, capture):
             said.add(f"points are now {aim:.1f} pixels wide at half their height; --resolution sets that")
         return frozenset(said)
@@ -173,6 +186,22 @@ class Job:
         raw = tile.assemble(parts)
         evidence = Evidence.of_unchanged(raw[:, *tile.inner])
         return self._restored(tile, calibration, raw, evidence).values, evidence
+
+    def error_tile(self, tile: Tile, calibration: Calibration, parts: Sequence[Bands]) -> np.ndarray:
+        """The standard deviation of its values, as `propagate_noise` gives it."""
+        capture, bands, defects = calibration.for_tiles, tile.assemble(parts), Defects()
+        inner, places = capture.operator.image_window(tile.inner), self.tiling.places(tile)
+        if np.isnan(bands[:, *tile.inner]).all():
+            return np.nan * constant(capture, bands[:, *tile.inner].shape[1:])
+        if capture.find_defects:
+            bands, defects = find_defects(bands, capture, self.tiling.shape, calibration.defects)  # type: ignore[assignment]
+        scene = defects, cast_lazily(capture, np.float32), places, self.tiling.shape
+
+        def restore(bands: AnyArray) -> AnyArray:
+            solved = solve_tile(calibration.model, bands, *scene, steps=calibration.steps)
+            return composed(solved, bands, *scene)[:, *inner]
+
+        return np.asarray(finite(deviation(restore, jnp.asarray(bands, "f4"), capture, jax.random.key(0))))  # type: ignore[arg-type]
 
     def _restored(
         self, tile: Tile, calibration: Calibration, raw: Bands, evidence: Evidence | None

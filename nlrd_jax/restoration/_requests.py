@@ -28,7 +28,7 @@ def blind_options(found: Finding, options: Options) -> Options:
 
 def overridden(capture: Capture, options: Options) -> Capture:
     """A capture with those of the options that are not at their defaults."""
-    changes = {name: x for name in ("noise", "data_range") if (x := options.get(name)) is not None}
+    changes = {name: x for name in ("noise", "data_range", "spacing") if (x := options.get(name)) is not None}
     if math.isinf(odds := options.get("curve_odds", 0)) and (odds > 0) != (capture.tone_curve.name == "srgb"):
         raise ValueError(
             f"the capture's tone curve is {capture.tone_curve.name}, and its noise depends on that; "

@@ -9,6 +9,7 @@ from nlrd_jax._apply.api import channel_axis_of
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._estimate.request import Options, Request
 from nlrd_jax._estimate.tone import curve_odds
+from nlrd_jax._numerics.shapes import Spacing
 from nlrd_jax.core.model import Model
 from nlrd_jax.io._atomic import PathLike
 from nlrd_jax.model_files import name_of, resolve
@@ -40,6 +41,7 @@ def _planned(
     tone_curve: str = "auto",
     resolution: float | None = None,
     strength: float = 1.0,
+    spacing: Spacing = None,
 ) -> tuple[Scene, Job]:
     known: Capture | Request
     name, (model, options) = (
@@ -50,7 +52,10 @@ def _planned(
         ),
     )
     options |= Options(
-        find_defects=find_defects, trust_kernel=trust_kernel, curve_odds=curve_odds(tone_curve)
+        find_defects=find_defects,
+        trust_kernel=trust_kernel,
+        curve_odds=curve_odds(tone_curve),
+        spacing=spacing,
     )
     if isinstance(kernel, Capture):
         unwrapped = unwrap(image)
@@ -91,6 +96,7 @@ def restore(
     tone_curve: str = "auto",
     resolution: float | None = None,
     strength: float = 1.0,
+    spacing: Spacing = None,
 ) -> ImageLike:
     """Recover a sharp image from a blurred and noisy one.
 
@@ -120,6 +126,8 @@ def restore(
         resolution: Restore as point sources, of this full width at half height in pixels. None
             leaves that to the model, which for stars is 1.9.
         strength: From 0, which gives the input, to 2. Under 1 the result is softer and keeps some noise.
+        spacing: The distance between pixels along each axis, for the models that are equations. Their
+            constants are meant for a least distance of 1.
 
     Returns:
         A finite float array of the input's units and (unless the operator changes it) shape, with
@@ -174,6 +182,7 @@ def estimate_capture(
     tone_curve: str = "auto",
     resolution: float | None = None,
     strength: float = 1.0,
+    spacing: Spacing = None,
 ) -> Capture:
     """Work out how an image was recorded, as `restore` does before it solves.
 

@@ -176,6 +176,14 @@ class Sampling:
     def of(cls, image: Image) -> "Sampling":
         return cls(pixel_size(image), plane_spacing(image))
 
+    @property
+    def voxel(self) -> tuple[float, ...] | None:
+        """Its sides, as multiples of the shortest."""
+        if not (self.pixel and self.spacing and self.pixel[1] == self.spacing[1]):
+            return None
+        sides = self.spacing[0], self.pixel[0], self.pixel[0]
+        return tuple(x / min(sides) for x in sides) if 0 < min(sides) <= max(sides) < math.inf else None
+
 
 def _at_sampling(kernel: np.ndarray, own: Sampling, wanted: Sampling, tell: Tell) -> np.ndarray:
     """A PSF on the pixels of an image, where both state theirs."""

@@ -166,6 +166,8 @@ class Settings:
             self.options | {"curve_odds": tone.curve_odds(curve)},
             middle.image.details.get("noise"),
         )
+        if len(middle.shape) == 3:
+            options["spacing"] = Sampling.of(middle.image).voxel
         if noise and options.get("noise") is None and curve != "srgb" and _shows(middle, noise):
             options["noise"] = noise
             parts = (f"{name}={getattr(noise, name):.3g}" for name in ("read", "gain", "offset"))
