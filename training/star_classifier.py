@@ -22,10 +22,24 @@ class Lesson(NamedTuple):
     holds_stars: float
 
 
+def smooth_bodies(side, rng):
+    """Shaded balls, rods and shells with no texture, bright or dark, as in a planet or a test object."""
+    (y, x), total = np.indices((side, side)) / side - 0.5, 0
+    for _ in range(rng.integers(1, 4)):
+        turn, (top, left), size = rng.uniform(0, np.pi), rng.uniform(-0.3, 0.3, 2), rng.uniform(0.12, 0.6)
+        across = (y - top) * np.cos(turn) + (x - left) * np.sin(turn)
+        along = (x - left) * np.cos(turn) - (y - top) * np.sin(turn)
+        depth = 1 - (across**2 + rng.choice([0, rng.uniform(), 1]) * along**2) / size**2
+        total += log_uniform(rng, 0.3, 8) * depth.clip(0) ** rng.uniform(0.15, 0.9)
+    return 255 * (np.exp(-total) if rng.uniform() < 0.5 else total / (total.max() + 1e-9))
+
+
 def dark_picture(picture, rng):
     """What is mostly dark and yet no sky: a night with lamps, glowing bodies, or pale print on black."""
     gray, kind = picture.mean(-1).clip(0, 255), rng.uniform()
-    if kind < 0.4:
+    if kind < 0.12:
+        gray = smooth_bodies(len(gray), rng)
+    elif kind < 0.4:
         gray = captures.on_dark_ground(gray[None], rng)[0]
     elif kind < 0.5:
         gray = (
@@ -39,6 +53,7 @@ def dark_picture(picture, rng):
         gray[y : y + rng.integers(1, 7), x : x + rng.integers(1, 7)] = log_uniform(rng, 200, 2e4)
     kernel = some_blur(rng) if rng.uniform() < 0.6 else kernels.gaussian(rng.uniform(0.7, 2.5))
     noise = Noise(log_uniform(rng, 0.3, 20), rng.choice([0, log_uniform(rng, 0.1, 30)]))
+    noise = Noise(log_uniform(rng, 0.005, 1)) if rng.uniform() < (0.6 if kind < 0.12 else 0.15) else noise
     f = degrade(filtered(gray, transfer(kernel, gray.shape)), None, noise=noise, seed=rng)
     return np.minimum(f, rng.choice([255, 255, np.inf])), np.sqrt(noise.variance(np.quantile(f, 0.1)))
 
@@ -72,7 +87,7 @@ def train(pictures, count, updates, rng):
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("runs"))
-    parser.add_argument("--captures", type=int, default=5000)
+    parser.add_argument("--captures", type=int, default=6000)
     parser.add_argument("--updates", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()

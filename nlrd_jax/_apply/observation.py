@@ -14,7 +14,7 @@ from nlrd_jax._apply.highlights import Highlights, Scale, find_highlights
 from nlrd_jax._apply.outliers.detection import Outliers
 from nlrd_jax._apply.outliers.network import soft_maximum
 from nlrd_jax._apply.point_sources import find_points
-from nlrd_jax._apply.selection import models_point_sources, separates_points, units_for
+from nlrd_jax._apply.selection import border_error, models_point_sources, separates_points, units_for
 from nlrd_jax._apply.stages import may_be, stage
 from nlrd_jax._capture.levels import clipping_level
 from nlrd_jax._capture.record import Capture
@@ -132,7 +132,10 @@ def observe(
     units, count = units_for(model, capture), len(bands)
     (levels, spectra, errors), guidance, noises, noise, peak = cast_lazily(
         (
-            *(plane_noise(capture, units, models_point_sources(model)), capture.planes.guidance),
+            *(
+                plane_noise(capture, units, models_point_sources(model), border_error(model, capture)),
+                capture.planes.guidance,
+            ),
             *(gray_noise(capture, units), units.noise, units.peak),
         ),
         dtype,

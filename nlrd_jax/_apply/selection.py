@@ -17,6 +17,7 @@ from nlrd_jax.models.steered_light import SteeredLight
 from nlrd_jax.physics._blurs import half_width, sharpest
 from nlrd_jax.physics._noise import Noise
 
+_BORDER_ERROR = 0.2
 # The presets that can be dispatched to, and what each is for.
 _PURPOSES = {
     "sky": "a field of stars or beads",
@@ -161,6 +162,12 @@ def separates_points(model: Model, capture: Capture) -> bool:
     operator = capture.contradicted or capture.operator
     is_blurred_plane = operator.is_local and len(operator.extent) == 2 and math.prod(operator.extent) > 1
     return isinstance(model, Steered) and model.separates_lights and is_blurred_plane
+
+
+def border_error(model: Model, capture: Capture) -> float:
+    """In gray levels. The steered models' few guesses beyond a border ring if the data is trusted further."""
+    is_blurred = capture.operator.is_local and math.prod(capture.operator.extent) > 1
+    return _BORDER_ERROR * (isinstance(model, Steered) and is_blurred and capture.boundary == "open")
 
 
 def units_for(model: Model, capture: Capture) -> Units:

@@ -153,7 +153,9 @@ class PlaneNoise(NamedTuple):
     kernel_error: AnyPerBand
 
 
-def plane_noise(capture: Capture, units: Units, under_psf: bool = False) -> PlaneNoise:
+def plane_noise(
+    capture: Capture, units: Units, under_psf: bool = False, least_error: float = 0.0
+) -> PlaneNoise:
     """The white noise that harms as much as the noise and the kernel's error, `error · contrast`, together.
 
     With `under_psf`, it is instead the white noise that hides a point source as well.
@@ -161,7 +163,7 @@ def plane_noise(capture: Capture, units: Units, under_psf: bool = False) -> Plan
     planes, operator = capture.planes, capture.operator
     variance = planes.noise**2 * plane_variance(units, typical_variance(capture, units))
     variance = variance.clip(_LEAST_IF_ENLARGED**2) if operator.scale > 1 else variance
-    error = capture.kernel_error * planes.contrast * units.noise
+    error = (capture.kernel_error * planes.contrast * units.noise).clip(least_error)
     if not operator.is_local:
         return PlaneNoise((variance + error**2) ** 0.5, None, error)
     power, levels, spectra = _spectra.kernel_power(on_data_grid(operator)), [], []

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from nlrd_jax._networks.layers import Parameters, perceptron
 from nlrd_jax._numerics.arrays import namespace
 from nlrd_jax._numerics.shapes import AnyArray
+from nlrd_jax.physics._spectra import SIDE
 
 # The first perceptron has this many layers, and gives this many outputs before those for the second.
 DEPTH, OUTPUTS = 4, 4
@@ -33,4 +34,7 @@ def predict(layers: Parameters, features: AnyArray, by_frequency: AnyArray) -> P
     y, xp = perceptron(layers, features, slice(DEPTH)), namespace(layers, features)
     context = xp.broadcast_to(y[..., None, OUTPUTS:], (*by_frequency.shape[:-1], y.shape[-1] - OUTPUTS))
     spectrum = perceptron(layers, xp.concatenate([context, by_frequency], -1), slice(DEPTH, None))[..., 0]
+    # The blocks have lost their means, so the zero frequency is taken from its neighbours.
+    zero = (spectrum[..., 1:2] + spectrum[..., SIDE // 2 + 1, None]) / 2
+    spectrum = xp.concatenate([zero, spectrum[..., 1:]], -1)
     return Prediction(spectrum + context[..., 0], *(y[..., index] for index in range(OUTPUTS)))
