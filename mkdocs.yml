@@ -36,6 +36,7 @@ nav:
   - Research:
       - learning.md
       - solver.md
+      - experiments.md
       - model.md
       - study.md
       - performance.md

@@ -18,7 +18,7 @@ from nlrd_jax.errors import FileError
 from nlrd_jax.io import _archive, _tree_files
 from nlrd_jax.io._atomic import PathLike
 from nlrd_jax.models.nlrd import NLRD
-from nlrd_jax.presets import NAMES
+from nlrd_jax.presets import NAMES, RETRAINED
 
 # Format 1 does not name the module of the class, and formats 1 and 2 hold no pytrees.
 VERSION = 3
@@ -127,6 +127,10 @@ def _preset(name: str) -> Model:
     return model.replace(hands_on_stars=True) if name in _DISPATCHING else model
 
 
+def _is_preset(name: object) -> bool:
+    return isinstance(name, str) and (name in NAMES or name.removesuffix("-2") in RETRAINED)
+
+
 def load(path: PathLike, *, like: Model | None = None) -> Any:
     """Load a model file, a shipped model by its name, or a capture.
 
@@ -141,7 +145,7 @@ def load(path: PathLike, *, like: Model | None = None) -> Any:
         if not isinstance(like, Model):
             raise ValueError(f"like is a {type(like).__name__}; pass a model of the class that was saved")
         return _read(path, like)
-    is_preset = isinstance(path, str) and path in NAMES
+    is_preset = _is_preset(path)
     return (
         capture_files.read(path)
         if not is_preset and _archive.holds(path, capture_files.KIND)
@@ -155,13 +159,21 @@ def resolve(model: Model | PathLike) -> Model:
         return model
     if not isinstance(model, str) and not hasattr(model, "__fspath__"):
         raise ValueError(f"the model is a {type(model).__name__}; pass a preset's name, a path or a model")
-    if isinstance(model, str) and model in NAMES:
+    if _is_preset(model):
         return jax.tree.map(
             lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, _preset(model)
         )
     if not Path(model).exists():
         raise FileError(f"{model}: is neither a model file nor a preset; the presets are {', '.join(NAMES)}")
     return _read(model)
+
+
+def predecessor(model: Model) -> Model | None:
+    """If the model is a preset that has been retrained, the one that had its name before."""
+    name = next((x for x in RETRAINED if model.provenance == _preset(x).provenance), None)
+    if name is None:
+        return None
+    return _preset(f"{name}-2").replace(**{x: getattr(model, x) for x in model.settings if x != "provenance"})
 
 
 def name_of(model: Model | PathLike) -> str:

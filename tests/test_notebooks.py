@@ -18,7 +18,7 @@ SHRUNK = {
 @pytest.mark.slow
 def test_it_runs_and_draws(path, tmp_path):
     notebook = nbformat.read(path, 4)
-    for cell in notebook.cells if path.name < "5" else ():
+    for cell in notebook.cells if not "5" < path.name < "7" else ():
         for pattern, smaller in SHRUNK.items():
             cell.source = re.sub(pattern, smaller, cell.source, flags=re.M)
     notebook = NotebookClient(notebook, timeout=300).execute(cwd=tmp_path)

@@ -153,17 +153,15 @@ class PlaneNoise(NamedTuple):
     kernel_error: AnyPerBand
 
 
-def plane_noise(
-    capture: Capture, units: Units, under_psf: bool = False, least_error: float = 0.0
-) -> PlaneNoise:
+def plane_noise(capture: Capture, units: Units, under_psf: bool = False, least: float = 0.0) -> PlaneNoise:
     """The white noise that harms as much as the noise and the kernel's error, `error · contrast`, together.
 
-    With `under_psf`, it is instead the white noise that hides a point source as well.
+    With `under_psf`, it is instead the white noise that hides a point source as well. No noise is under `least`.
     """
     planes, operator = capture.planes, capture.operator
     variance = planes.noise**2 * plane_variance(units, typical_variance(capture, units))
-    variance = variance.clip(_LEAST_IF_ENLARGED**2) if operator.scale > 1 else variance
-    error = (capture.kernel_error * planes.contrast * units.noise).clip(least_error)
+    variance = variance.clip(max(least, _LEAST_IF_ENLARGED * (operator.scale > 1)) ** 2)
+    error = capture.kernel_error * planes.contrast * units.noise
     if not operator.is_local:
         return PlaneNoise((variance + error**2) ** 0.5, None, error)
     power, levels, spectra = _spectra.kernel_power(on_data_grid(operator)), [], []

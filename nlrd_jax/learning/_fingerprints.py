@@ -84,6 +84,10 @@ def of_data(source: Source) -> dict[str, int]:
     return sums
 
 
+def of_weights(model: Model) -> int:
+    return zlib.crc32(b"".join(np.asarray(x, np.float32).tobytes() for x in jax.tree.leaves(model)))
+
+
 def of_model(model: Model) -> dict[str, str]:
     """The settings that change how it solves."""
     names = sorted(set(model.settings) - {"provenance", "steps"})

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import json
 import warnings
-import zlib
 from collections.abc import Callable, Iterable, Sequence
 
 import jax
@@ -29,7 +28,7 @@ from nlrd_jax.learning._objective import Objective
 from nlrd_jax.learning._updates import are_few, default_optimizer, updater
 from nlrd_jax.learning.error_bars import ParameterErrors, parameter_errors
 from nlrd_jax.learning.shots import Shots
-from nlrd_jax.model_files import resolve
+from nlrd_jax.model_files import predecessor, resolve
 from nlrd_jax.physics._borders import check_boundary
 
 VALIDATION_STREAM = 2**31
@@ -181,6 +180,8 @@ def fit(
     source = Source(dataset, crop, given, description, hold_out=hold_out)
     if is_guarded and learn is None:
         given = _doing_the_work(given, source, seed)
+    if saved and (earlier := predecessor(given)) and _fingerprints.of_weights(earlier) == saved["start"]:
+        given = earlier
     start = given.replace(keeps_levels=data_range is None)
     start = source.model = start if steps is None else start.replace(steps=steps, tol=None)
     check_count("steps", start.steps)
@@ -193,7 +194,7 @@ def fit(
 
     recipe = {
         "model": type(start).__name__,
-        "start": zlib.crc32(b"".join(np.asarray(x, np.float32).tobytes() for x in jax.tree.leaves(start))),
+        "start": _fingerprints.of_weights(start),
         "learn": names,
         "steps": int(start.steps),
         "updates": int(updates),

@@ -63,7 +63,7 @@ def test_gradients_are_maps_that_match_finite_differences(float64, rng):
     for name in model.ranges:
         move = 1e-4 * rng.standard_normal(F.shape)
         ahead, behind = (loss(model.replace(**{name: getattr(model, name) + x})) for x in (move, -move))
-        assert np.sum(getattr(slopes, name) * move) == pytest.approx((ahead - behind) / 2, rel=2e-3)
+        assert np.sum(getattr(slopes, name) * move) == pytest.approx(float(ahead - behind) / 2, rel=2e-3)
 
 
 def test_a_map_of_alpha_gives_each_pixel_its_own_order():

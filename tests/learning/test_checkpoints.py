@@ -32,6 +32,15 @@ def test_every_format_resumes(version, tmp_path):
     assert seen == [5, 6, 7, 8] and resumed.history == pytest.approx(sample_run().history, rel=1e-3)
 
 
+@pytest.mark.slow
+def test_a_run_that_began_from_a_presets_earlier_weights_resumes_under_its_name(tmp_path):
+    options = {"steps": None, "validation": None, "learn": ["lam"], "checkpoint": tmp_path / "run.npz"}
+    earlier = nlrd.load("fast-2").replace(hands_on_stars=True)
+    with pytest.raises(KeyboardInterrupt):
+        sample_run(earlier, callback=kill, **options)
+    assert np.array_equal(sample_run("fast", **options).model.filters, earlier.filters)
+
+
 def camera_run(**options):
     """The run whose first half is in `checkpoint-v2-camera.npz`."""
     degradation = nlrd.Degradation(nlrd.physics.Downsample(KERNEL, 2), noise=nlrd.Noise(2, 0.1, 5))

@@ -9,6 +9,7 @@ import nlrd_jax as nlrd
 from nlrd_jax.core.model import DEFINED
 from nlrd_jax.io import _archive
 from nlrd_jax.presets import NAMES
+from tests.core.test_networks_as_parameters import Neural
 from tests.learning.test_checkpoints import sample_run
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -34,6 +35,7 @@ def test_format_1_models_open():
 
 
 def test_format_2_models_open():
+    assert nlrd.load(SAMPLES / "model-v3.npz") == Neural(network={"layer": {"gain": -1.0, "bias": 0.0}})
     assert nlrd.load(SAMPLES / "model-v2.npz") == nlrd.NLRD(lam=2, steps=5, keeps_levels=True)
 
 

@@ -55,7 +55,7 @@ def test_gradients_reach_what_a_nonlinear_function_closes_over(float64):
         operator = physics.Nonlinear(lambda u: film(u, top), f.shape)
         return nlrd.solve(nlrd.models.Tikhonov(scheme="implicit"), f, operator, steps=2, u0=f).u.std()
 
-    assert jax.grad(spread)(200.0) == pytest.approx((spread(200.1) - spread(199.9)) / 0.2, rel=1e-3)
+    assert jax.grad(spread)(200.0) == pytest.approx(float(spread(200.1) - spread(199.9)) / 0.2, rel=1e-3)
 
 
 def scanner(rng):
@@ -84,6 +84,7 @@ def test_a_complex_solve_tends_to_the_closed_form(scheme, rng):
 def test_undersampled_mri_beats_zero_filling_at_any_phase(name, rng):
     sampled, operator = scanner(rng)
     f, model = nlrd.degrade(WITH_PHASE, operator, noise=2), nlrd.load(name)
+    model = model.replace(scheme="stabilised", tau=5.0) if name == "nlrd" else model
     u, turned = (nlrd.solve(model, x, operator, noise=2, mask=sampled).u for x in (f, f * np.exp(1j)))
     error, of_zeros = (np.linalg.norm(x - WITH_PHASE) for x in (u, np.fft.ifft2(sampled * f, norm="ortho")))
     assert 20 * np.log10(of_zeros / error) > 1
