@@ -156,7 +156,8 @@ class PlaneNoise(NamedTuple):
 def plane_noise(capture: Capture, units: Units, under_psf: bool = False, least: float = 0.0) -> PlaneNoise:
     """The white noise that harms as much as the noise and the kernel's error, `error · contrast`, together.
 
-    With `under_psf`, it is instead the white noise that hides a point source as well. No noise is under `least`.
+    With `under_psf`, it is instead the white noise that hides a point source as well.
+    No noise counts as under `least`.
     """
     planes, operator = capture.planes, capture.operator
     variance = planes.noise**2 * plane_variance(units, typical_variance(capture, units))
