@@ -223,18 +223,20 @@ def examples(pictures, rng):
 
 def loss(layers, batch):
     prediction, too_wide = predict(layers, batch.features, batch.by_frequency), batch.width < 0.87
-    share, power = jax.nn.sigmoid(prediction.rising)[:, None], jnp.exp(prediction.spectrum)
-    level, true_level = (jnp.sum(batch.weights * x, 1)[:, None] for x in (power, batch.spectrum))
-    error = jnp.log(level * (1 - share + share * batch.curve) / (true_level * batch.variance))
-    error += (prediction.misfit - batch.misfit)[:, None]
+    share, typical = jax.nn.sigmoid(prediction.rising)[:, None], batch.variance[:, 2:3]
+    line = 1 - share + share * batch.curve
+    of_line = optax.huber_loss(jnp.log(line / line[:, 2:3] * typical / batch.variance), delta=0.2).mean(1) * 6
+    least = 0.02 * typical * jnp.sum(batch.weights * batch.spectrum, 1, keepdims=True)
+    error = jnp.log(
+        (jnp.exp(prediction.spectrum) * line[:, 2:3] + least) / (typical * batch.spectrum + least)
+    )
     # Too low a level rings, while too high a one only leaves the picture softer.
-    of_level = jnp.mean(optax.huber_loss(error, delta=0.2) * jnp.where(error < 0, 1.3, 1), 1) * 5
-    truth, least = batch.variance[:, 2:3] * batch.spectrum, 0.02 * batch.variance[:, 2:3] * true_level
-    of_spectrum = optax.huber_loss(jnp.log((power + least) / (truth + least)), delta=0.1).mean(1) * 8
+    each = optax.huber_loss(error, delta=0.1) * jnp.where(error < 0, 1.1, 1)
+    of_spectrum = jnp.sum(each * (batch.weights + 1 / each.shape[1]), 1) * 10
     misfit = optax.huber_loss(prediction.misfit - batch.misfit, delta=0.05) * 5
     doubt = optax.sigmoid_binary_cross_entropy(prediction.too_wide, too_wide)
     width = optax.huber_loss(prediction.width - batch.width, delta=0.1) * too_wide * 20
-    return jnp.mean((of_level + of_spectrum + misfit) * (batch.width > 0.6) + doubt + width)
+    return jnp.mean((of_line + of_spectrum + misfit) * (batch.width > 0.6) + doubt + width)
 
 
 def train(data, updates, rng):
@@ -261,7 +263,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("runs"))
     parser.add_argument("--captures", type=int, default=40_000)
-    parser.add_argument("--updates", type=int, default=10_000)
+    parser.add_argument("--updates", type=int, default=8000)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     data = gather(args.captures, args.seed)

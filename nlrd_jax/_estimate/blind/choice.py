@@ -25,11 +25,14 @@ from nlrd_jax._numerics.shapes import Bands, Flags, Plane, Psf
 from nlrd_jax._numerics.threads import side_by_side
 from nlrd_jax.physics._borders import padded
 from nlrd_jax.physics._convolution import Blur
+from nlrd_jax.physics._defocus import Defocus
 from nlrd_jax.physics._varying import Blend
 
 NO_BLUR = np.ones((1, 1))
 # Sharp photographs score up to nearly this, since no lens is perfect.
 MARGIN = 6.0
+# A long kernel's margin grows with its length, since a real one scores more and a false one harms more.
+_PER_PIXEL = 0.2
 _GRID, _BLOCK = (288, 288), 16
 # A kernel's penalty if all of the picture were sharp or refuted it. A map leaves such parts alone.
 _MISFIT_PENALTY = 50.0
@@ -108,6 +111,7 @@ def choose(picture: areas.Picture, candidates: Sequence[Candidate], stored: area
     penalties = [candidate.penalty for candidate in candidates]
     if stored is not None:
         maps, places = focus.of_parts([stored.read(windows[i]) for i in grays]), list(map(np.arange, _GRID))
+        maps = [Defocus(own.radii * (1 - own.kept)) for own in maps]
         blurs.append([own.placed(places, gray.shape) for own, gray in zip(maps, grays.values(), strict=True)])
         penalties.append(GREATEST_PENALTY)
     errors = _log_errors(squares, noise_level([square.astype(float) for square in squares]), blurs)
@@ -115,6 +119,9 @@ def choose(picture: areas.Picture, candidates: Sequence[Candidate], stored: area
     scores = 100 * np.average(gains.clip(-1, 1), 1, weights) - penalties
     unfitted = np.mean(gains[: len(candidates)] < -_REFUTES, 1)
     scores[: len(candidates)] -= _MISFIT_PENALTY * (sharp + unfitted)
+    lengths = np.array([12**0.5 * scales.spread(x.kernel)[1] for x in candidates])
+    is_weak = np.flatnonzero(scores[: len(candidates)] < _PER_PIXEL * lengths)
+    scores[is_weak] = scores[is_weak].clip(max=MARGIN)
 
     if scores.max() <= MARGIN:
         is_hinted = scores.max() > MARGIN / 2

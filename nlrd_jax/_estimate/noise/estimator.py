@@ -104,7 +104,10 @@ def _of_any_scale(samples: Sequence[Plane], kernel: Psf | None) -> tuple[float, 
         return 0.0, None
     # From about 0 to 1, squares neither overflow nor vanish.
     low, span = values[0], values[-1] - values[0]
-    noise = estimate([((sample - low) / span).clip(-1e6, 1e6) for sample in samples], kernel).noise
+    samples = [((sample - low) / span).clip(-1e6, 1e6) for sample in samples]
+    noise, _, width = estimate(samples, kernel)
+    if kernel is not None and width < 1:
+        noise = estimate(samples, kernels.narrowed(kernel, width)).noise
     return float(span * np.sqrt(noise.variance(np.mean((values - low) / span)))), noise.spectrum  # type: ignore[return-value]
 
 
