@@ -81,10 +81,13 @@ def nebula(shape, rng):
     return log_uniform(rng, 0.5, 30) * light
 
 
-def sky(shape, finest, rng):
+def sky(shape, finest, rng, has_stars=True):
     """The frame, the scene at the resolution aimed for, what of that is no star, the PSF and the noise."""
     stated, actual = blurs(rng)
     points, smooth = stars(shape, actual.max(), rng), galaxies(shape, rng) + nebula(shape, rng)
+    if not has_stars:
+        points, smooth = 0, sum(galaxies(shape, rng) for _ in range(3))
+        smooth *= log_uniform(rng, 3, 100) / (np.max(smooth) + 1e-9)
     scene, otf = points + fft.rfft2(smooth), transfer(actual, shape)
     aim = np.maximum(gaussian_response(finest, shape), np.abs(otf))
     blurred, noise = (

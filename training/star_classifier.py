@@ -62,7 +62,7 @@ def lesson(pictures, rng):
     picture, is_sky = pictures[rng.integers(len(pictures))], rng.uniform() < 0.5
     side = max(n for n in (96, 128, 192) if n <= min(picture.shape[:2]) and (n == 96 or rng.uniform() < 0.6))
     if is_sky:
-        f, noise = skies.sky((side, side), 0.8, rng)[0], 1.0
+        f, noise = skies.sky((side, side), 0.8, rng, has_stars=rng.uniform() < 0.8)[0], 1.0
         f = np.minimum(f, f.max() * rng.choice([1, 1, log_uniform(rng, 0.03, 1)]))
     else:
         f, noise = dark_picture(faults.crop([picture], side, rng), rng)
