@@ -25,7 +25,6 @@ from nlrd_jax._numerics.shapes import Bands, Flags, Plane, Psf
 from nlrd_jax._numerics.threads import side_by_side
 from nlrd_jax.physics._borders import padded
 from nlrd_jax.physics._convolution import Blur
-from nlrd_jax.physics._defocus import Defocus
 from nlrd_jax.physics._varying import Blend
 
 NO_BLUR = np.ones((1, 1))
@@ -111,11 +110,15 @@ def choose(picture: areas.Picture, candidates: Sequence[Candidate], stored: area
     penalties = [candidate.penalty for candidate in candidates]
     if stored is not None:
         maps, places = focus.of_parts([stored.read(windows[i]) for i in grays]), list(map(np.arange, _GRID))
-        maps = [Defocus(own.radii * (1 - own.kept)) for own in maps]
         blurs.append([own.placed(places, gray.shape) for own, gray in zip(maps, grays.values(), strict=True)])
         penalties.append(GREATEST_PENALTY)
     errors = _log_errors(squares, noise_level([square.astype(float) for square in squares]), blurs)
     gains = errors[0] - errors[1:]
+    if stored is not None:
+        # A map does no harm where it keeps the picture as it is.
+        kept = [own.kept_at(places, gray.shape) for own, gray in zip(maps, grays.values(), strict=True)]
+        shares = [_by_block(x + 0 * square) for x, square in zip(kept, squares, strict=True)]
+        gains[-1] -= np.concatenate(shares) * gains[-1].clip(max=0)
     scores = 100 * np.average(gains.clip(-1, 1), 1, weights) - penalties
     unfitted = np.mean(gains[: len(candidates)] < -_REFUTES, 1)
     scores[: len(candidates)] -= _MISFIT_PENALTY * (sharp + unfitted)
