@@ -35,7 +35,8 @@ class Stage(NamedTuple):
     """The learning rate falls in a line, between two shares of its peak. `change` alters the model first.
 
     `repeats` adds pictures of patterns, and `found` and `focus` are the shares of scenes whose kernel, or
-    whose focus map, is as wrong as one from a blind search.
+    whose focus map, is as wrong as one from a blind search. `overstated` is the share of white noise
+    whose level is too high, as when texture passes for noise.
     """
 
     name: str
@@ -47,6 +48,7 @@ class Stage(NamedTuple):
     repeats: bool = False
     found: float = 0.0
     focus: float = 0.0
+    overstated: float = 0.0
 
 
 def of_steps(model: Steered, rows: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -129,6 +131,7 @@ RECIPES = {
         Stage("balanced-longer-end", 1200, 96, (0.08, 0), 0.4),
         Stage("balanced-open", 9000, 64, (0.25, 0.05), 0.45),
         last("balanced", 16000, 0.2),
+        last("balanced", 4000, 0.04)._replace(name="balanced-overstated", overstated=0.4),
     ],
     "best": [
         TRUNK,
@@ -148,6 +151,14 @@ RECIPES = {
 
 # A better first guess at the borders, and a second view, need no training, only time.
 BORDERS = {"balanced": {"fills": 10}, "best": {"fills": 18, "refills": 5, "both_ways": True}}
+
+
+def rounded(model: Steered) -> Steered:
+    """The model with 11 significant bits in each array. Its results hardly change, and its file shrinks."""
+    arrays = {name: np.frexp(x) for name in model.ranges if np.ndim(x := getattr(model, name))}
+    return model.replace(
+        **{name: np.ldexp(x.astype("f2").astype("f4"), n) for name, (x, n) in arrays.items()}
+    )
 
 
 def log_error(restored, clean):
@@ -186,7 +197,9 @@ def train(model: Steered, stage: Stage, pictures: list, seed: int, checkpoint: P
     model = stage.change(model)
     pictures = with_repeats(pictures, np.random.default_rng(0)) if stage.repeats else pictures
     is_colour = isinstance(model, SteeredColour)
-    scenes = Scenes(pictures, stage.crop, stage.open_share, stage.found, stage.focus, is_colour)
+    scenes = Scenes(
+        pictures, stage.crop, stage.open_share, stage.found, stage.focus, is_colour, stage.overstated
+    )
     # The later parts of `best` are added afterwards.
     local = {name: getattr(model, name) for name in (*Steered.ranges, *Steered.settings)}
     local |= {"both_ways": False, "fills": min(model.fills, 8), "refills": min(model.refills, 2)}
@@ -230,7 +243,7 @@ def main() -> None:
     model = model.replace(hands_on_stars=False, **BORDERS.get(args.preset, {}))
     if args.preset == "best":
         model = waves.added_to(model, pictures, args.seed, args.share)
-    nlrd.save(model, args.output / f"{args.preset}.npz")
+    nlrd.save(rounded(model), args.output / f"{args.preset}.npz")
     folder = "_networks" if args.preset == "validator" else "presets"
     print(f"Wrote {args.output / args.preset}.npz; copy it into nlrd_jax/{folder}/ to ship it.")
 

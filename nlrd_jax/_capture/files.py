@@ -120,7 +120,7 @@ def _migrated_spectra(header: _archive.Header, arrays: dict[str, np.ndarray]) ->
 
     fall = np.interp(_spectra.radii(_spectra.WHITE.shape) ** 2, [0.1**2, 0.42**2], [0, 1])
     spectra = np.exp([2 * coarse * (1 - fall) + 4 * fine * fall for coarse, fine, _ in summaries])
-    planes = white.planes._replace(spectrum=spectra)
+    planes = white.planes._replace(spectrum=np.array(list(map(_spectra.shrunk, spectra))))
     for _ in range(3):
         planes = planes._replace(noise=planes.noise * levels(white.planes) / levels(planes))
     return dataclasses.replace(white, planes=planes)

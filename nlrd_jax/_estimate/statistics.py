@@ -22,9 +22,9 @@ from nlrd_jax._estimate.request import Request
 from nlrd_jax._numerics.arrays import windows
 from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
 from nlrd_jax._numerics.threads import in_order
+from nlrd_jax.physics import _spectra
 from nlrd_jax.physics._borders import cropped, padded, standard_grid
 from nlrd_jax.physics._operator import on_data_grid
-from nlrd_jax.physics._spectra import WHITE
 
 BLOCK_SIDE = {1: 2**16, 2: 256, 3: 64}
 _SAMPLES = 16
@@ -169,13 +169,15 @@ def residual_spectrum(samples: Sequence[Bands], request: Request, curve: ToneCur
     """The spectrum of the noise in the mean of the bands, by which the search for outliers whitens."""
     if request.residual_spectrum is not None:
         return request.residual_spectrum
+    if request.noise is not None:
+        return np.mean([_spectra.in_plane(noise.spectrum) for noise in request.noise], 0)
     kernel = np.asarray(on_data_grid(request.operator))
     return noise_spectrum([curve.decode(x).mean(0) for x in samples], kernel)
 
 
 def without_defects(part: Bands, request: Request, curve: ToneCurve = LINEAR) -> tuple[Bands, Detection]:
     """The part as the blur would have left it, and what was found in it."""
-    shape, operator, outliers, spectrum = part.shape[1:], request.operator, None, WHITE
+    shape, operator, outliers, spectrum = part.shape[1:], request.operator, None, _spectra.WHITE
     grid = standard_grid(shape, operator.extent) if request.boundary == "open" else shape
     bands, fills = without_fills(padded(part, grid, np.nan))
     part = part if fills is None else np.array(cropped(bands, shape))

@@ -65,7 +65,7 @@ def _conditions(problem: Problem) -> Float[Array, " 18"]:
     if problem.noise_power is not None:
         middle = jnp.log(banks.mix(weights[:8].mean(0), problem.noise_power[sparse].ravel()) + 1e-3) / 2
     error = jnp.log(1 + spectrum[2] * problem.noise**2 / 2).clip(max=4) / 2
-    others = jnp.stack([middle, error, error * (problem.general is not None)])
+    others = jnp.stack([middle, error, error * float(problem.general is not None)])
     return jnp.concatenate([jnp.ones(1, f.dtype), conditions(problem), survivors, spectrum, others])
 
 

@@ -16,6 +16,8 @@ WHITE = np.ones((SIDE, SIDE))
 _QUIET_GRADIENT = 9.0
 # The relative standard deviation of a spectrum whose neighbouring pixels correlate by about 0.1.
 _FLAT = 0.2
+# That which an estimate of a white spectrum reaches by chance.
+_BY_CHANCE = 0.08
 
 
 def _along_axes(matrices: Sequence[np.ndarray], x: AnyArray) -> AnyArray:
@@ -55,6 +57,13 @@ def normalised(spectrum: AnyArray | None, shape: Shape) -> AnyArray:
     xp, spectrum = namespace(spectrum), resampled(spectrum, shape)
     spectrum = spectrum + xp.roll(xp.flip(spectrum), 1, tuple(range(len(shape))))
     return spectrum / spectrum.mean()
+
+
+def in_plane(spectrum: AnyArray | None) -> np.ndarray:
+    """The spectrum that one plane shows, on the grid of a measured one."""
+    plane = spectrum if spectrum is None or spectrum.ndim < 3 else spectrum.mean(0)
+    # A stated spectrum may be 0 somewhere, which no filter can whiten.
+    return np.maximum(normalised(plane, WHITE.shape), 1e-6)
 
 
 def common_shape(spectra: Sequence[AnyArray | None], ndim: int) -> Shape:
@@ -112,9 +121,16 @@ def matched_variance(spectrum: AnyArray, power: AnyArray) -> Number:
     return (power * resampled(spectrum, power.shape)).sum() / power.sum()
 
 
+def _unevenness(spectrum: AnyArray) -> float:
+    return float(np.std(normalised(np.asarray(spectrum), tuple(min(n, SIDE // 2) for n in spectrum.shape))))
+
+
 def is_white(spectrum: AnyArray | None) -> bool:
-    """Whether it is as flat as an estimate of white noise comes out."""
-    if spectrum is None:
-        return True
-    relative = normalised(np.asarray(spectrum), tuple(min(n, SIDE // 2) for n in spectrum.shape))
-    return bool(np.std(relative) < _FLAT)
+    """Whether neighbouring pixels hardly correlate."""
+    return spectrum is None or _unevenness(spectrum) < _FLAT
+
+
+def shrunk(spectrum: np.ndarray) -> np.ndarray:
+    """An estimated spectrum, moved towards white as far as chance explains it (after James and Stein)."""
+    share = 1 - (_BY_CHANCE / max(_unevenness(spectrum), _BY_CHANCE)) ** 2
+    return np.asarray(normalised(spectrum**share, spectrum.shape))

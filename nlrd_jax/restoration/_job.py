@@ -232,7 +232,7 @@ class Job:
             found = weigh(bands, weights, image, capture, capture.operator.placed(places, shape), aim)
             evidence.weights[:], evidence.residual[:] = (x[core] for x in found)
         # The search for a blur has already said how much of the picture does not fit it.
-        if defects.outliers is not None and not self.request.is_blind:
+        if defects.outliers is not None and not (self.request.is_blind or self.request.trust_kernel):
             warn_of_rejection(weights[core], bands[core])
         # A result that is held to a resolution is not meant to fit.
         if aim is None and (self.request.is_blind or not self.request.trust_kernel):

@@ -223,13 +223,14 @@ class Inspection(_Inspected):
         residual: The input less the solution blurred again, in standard deviations of the noise. It is NaN
             where a value is unobserved, clipped or mostly distrusted. `strength` does not change it.
         model: In words, the models that did the work. It is not one of the four items of the tuple.
+        rejected: The share of the input that was left out as outliers. It is no item of the tuple either.
     """
 
     model: str = "an unnamed model"
-    _rejected: float = 0.0
+    rejected: float = 0.0
 
     def __str__(self) -> str:
-        return f"{verdict(self.residual, self._rejected)} It was restored by {self.model}."
+        return f"{verdict(self.residual, self.rejected)} It was restored by {self.model}."
 
 
 def inspect(image: ImageLike, kernel: Blur | str | Capture = "auto", **options: Any) -> Inspection:
@@ -257,5 +258,5 @@ def inspect(image: ImageLike, kernel: Blur | str | Capture = "auto", **options: 
     capture = dataclasses.replace(calibration.capture, channel_axis=scene.channel_axis)
     found = Inspection(scene.result(result, regridding(operator)), capture, *map(scene.laid_out, whole))
     found.model = job.models(capture)
-    found._rejected = rejected_share(whole.weights, scene.read(tuple(map(slice, scene.shape))))
+    found.rejected = rejected_share(whole.weights, scene.read(tuple(map(slice, scene.shape))))
     return found

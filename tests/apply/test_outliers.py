@@ -16,6 +16,7 @@ from nlrd_jax._networks.weights import load
 from nlrd_jax._numerics import spectral
 from nlrd_jax.physics._borders import padded
 from nlrd_jax.physics._convolution import Convolution
+from nlrd_jax.physics._spectra import WHITE
 from training.pictures import page
 
 BLURS = [kernels.disk(2), kernels.gaussian(0.9), kernels.shake(13, seed=1), kernels.motion(9, 0)]
@@ -25,7 +26,7 @@ CLEAN = nlrd.samples.load("camera")[60:220, 180:340]
 def screened(image, kernel):
     """Where pixels are left out, and where they are kept as they are."""
     result = find_outliers(
-        padded(np.asarray(image, float)[None], (288, 288), np.nan), Convolution(kernel), LINEAR
+        padded(np.asarray(image, float)[None], (288, 288), np.nan), Convolution(kernel), LINEAR, WHITE
     )
     if result is None:
         return np.zeros((2, *image.shape), bool)

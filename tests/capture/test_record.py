@@ -100,7 +100,13 @@ def test_defects_are_sought_in_every_frame_of_a_series():
 def test_it_prints_in_plain_words():
     image = shot(2 * CLEAN, KERNEL, 4).clip(0, 300)
     text = str(nlrd.estimate_capture(image, KERNEL, noise=4, channel_axis=-1).replace(kernel_error=0.02))
-    for words in ("3 channels", "5 by 5 pixels", "standard deviation of 4", "at 300", "2.0% of the contrast"):
+    for words in (
+        "3 channels",
+        "5 by 5 pixels",
+        "standard deviation of 4",
+        "at 300",
+        "2.00% of the contrast",
+    ):
         assert words in text
     assert "array" not in text and len(text.splitlines()) < 14
 
@@ -176,7 +182,7 @@ def test_damaged_and_newer_files_are_named(tmp_path):
     header, arrays = _archive.read(SAMPLES / "capture-v1.npz", "capture", 1)
     del header["version"]
     for version, change, words in (
-        (3, {}, "upgrade"),
+        (4, {}, "upgrade"),
         (1, {"levels.unit": np.zeros(3)}, "not a whole"),
         (1, {"floor": np.zeros(2)}, "not a whole"),
     ):

@@ -57,7 +57,8 @@ def test_a_large_lam_elsewhere_does_not_slow_a_region():
 
 def test_gradients_are_maps_that_match_finite_differences(float64, rng):
     model = with_constant_maps(nlrd.NLRD(tau=0.2, alpha=0.7))
-    model = model.replace(tau=model.tau * rng.uniform(0.8, 1, F.shape))
+    # The step has a kink where two pixels share the greatest τ.
+    model = model.replace(tau=model.tau * np.where(F.max() == F, 1, rng.uniform(0.8, 0.9, F.shape)))
     loss = jax.jit(lambda model: jnp.mean((nlrd.solve(model, F, KERNEL, steps=3).u - CLEAN) ** 2))
     slopes = jax.grad(loss)(model)
     for name in model.ranges:

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 import nlrd_jax as nlrd
 from nlrd_jax._apply import pipeline
+from nlrd_jax._estimate import statistics
 from nlrd_jax._estimate.request import make_request
 from nlrd_jax._estimate.statistics import gather
 
@@ -15,7 +16,8 @@ KERNEL = nlrd.kernels.disk(2)
 def weighed(monkeypatch):
     """The number of pixels in each plane that is searched for outliers."""
     sizes, find = [], pipeline.find_outliers
-    monkeypatch.setattr(pipeline, "find_outliers", lambda *given: sizes.append(given[0].size) or find(*given))
+    for caller in pipeline, statistics:
+        monkeypatch.setattr(caller, "find_outliers", lambda *x: sizes.append(x[0].size) or find(*x))
     return sizes
 
 

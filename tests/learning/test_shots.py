@@ -44,7 +44,7 @@ def test_shots_teach_the_four_parameters_what_the_truth_does():
     data = nlrd.Shots(frames, None), [nlrd.Pair(frame, SMALL, None) for frame in frames]
     options = {"steps": 10, "updates": 60, "batch_size": 2, "boundary": "open", "find_defects": False}
     models = [nlrd.NLRD(lam=1, steps=10), *(nlrd.fit(nlrd.NLRD(lam=1), own, **options).model for own in data)]
-    start, found, best = (nlrd.psnr(nlrd.solve(model, unseen, None).u, SMALL) for model in models)
+    start, found, best = (nlrd.psnr(nlrd.restore(unseen, None, model=x), SMALL) for x in models)
     assert found - start > 0.8 * (best - start) > 1
 
 

@@ -167,7 +167,7 @@ def test_every_model_restores_through_an_operator(name, photo):
         (lambda: physics.Linear(lambda u: jnp.minimum(u, 255), SHAPE), "not linear"),
         (lambda: physics.Linear(lambda u: u * u, SHAPE), "not linear"),
         (lambda: physics.Linear(lambda u: 0 * u, SHAPE), "gives 0"),
-        (lambda: physics.Linear(jnp.fft.fft2, SHAPE), "real and imaginary"),
+        (lambda: physics.Linear(lambda u: u > 0, SHAPE), "one array of floats"),
         (lambda: physics.Linear(np.fliplr, (0, 4)), "sides"),
         (lambda: physics.Linear(np.fft.fft, SHAPE), "jax.numpy"),
         (lambda: physics.Downsample(np.ones((3, 3)), 1.5), "whole number"),

@@ -35,7 +35,8 @@ def test_every_released_name_argument_and_flag_remains(release):
         for argument, (place, default) in released.get("arguments", {}).items():
             place_now, default_now = today[name]["arguments"][argument]
             assert place in (None, place_now) and default in (None, default_now), (name, argument)
-        added = today[name].get("arguments", {}).keys() - released.get("arguments", {}).keys()
+        # A callable object, such as a `custom_jvp`, was recorded without its signature.
+        added = today[name]["arguments"].keys() - released["arguments"] if "arguments" in released else ()
         assert all(today[name]["arguments"][argument][1] is not None for argument in added), name
 
 

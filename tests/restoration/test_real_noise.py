@@ -60,7 +60,7 @@ def test_rejecting_much_of_a_picture_is_not_called_a_good_fit():
     f = nlrd.degrade(CLEAN, kernel, noise=1, boundary="open")
     f[:, :50] = nlrd.samples.load("gravel")[:128, :50]
     with pytest.warns(nlrd.KernelWarning, match="left out as outliers"):
-        found = nlrd.inspect(f, kernel, trust_kernel=True)
+        found = nlrd.inspect(f, kernel, noise=1)
     assert "the fit is poor" in str(found)
 
 

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from nlrd_jax import kernels
-from nlrd_jax._estimate.blind.stripes import without_stripes
 from nlrd_jax._estimate.request import Request
 from nlrd_jax._estimate.statistics import READ_WHOLE, without_defects
 from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
@@ -105,6 +104,4 @@ def in_gray_levels(picture: Picture, windows: Sequence[Window]) -> dict[int, Pla
     areas = [
         ((area - low) * (_SPAN / (high - low))).clip(-_CEILING, _CEILING).astype(np.float32) for area in areas
     ]
-    return {
-        index: without_stripes(area) for index, area in enumerate(areas) if np.isfinite(area).mean() > 0.05
-    }
+    return {index: area for index, area in enumerate(areas) if np.isfinite(area).mean() > 0.05}

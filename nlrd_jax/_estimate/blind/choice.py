@@ -20,7 +20,7 @@ from nlrd_jax._capture import description
 from nlrd_jax._estimate.blind import areas, focus, scales
 from nlrd_jax._estimate.blind.cross_validation import reblurred, squared_errors
 from nlrd_jax._estimate.blind.families import GREATEST_PENALTY, Candidate
-from nlrd_jax._estimate.noise.estimator import noise_level
+from nlrd_jax._estimate.noise.estimator import fine_noise_level
 from nlrd_jax._numerics.shapes import Bands, Flags, Plane, Psf
 from nlrd_jax._numerics.threads import side_by_side
 from nlrd_jax.physics._borders import padded
@@ -112,7 +112,7 @@ def choose(picture: areas.Picture, candidates: Sequence[Candidate], stored: area
         maps, places = focus.of_parts([stored.read(windows[i]) for i in grays]), list(map(np.arange, _GRID))
         blurs.append([own.placed(places, gray.shape) for own, gray in zip(maps, grays.values(), strict=True)])
         penalties.append(GREATEST_PENALTY)
-    errors = _log_errors(squares, noise_level([square.astype(float) for square in squares]), blurs)
+    errors = _log_errors(squares, fine_noise_level([square.astype(float) for square in squares]), blurs)
     gains = errors[0] - errors[1:]
     if stored is not None:
         # A map does no harm where it keeps the picture as it is.
@@ -134,8 +134,8 @@ def choose(picture: areas.Picture, candidates: Sequence[Candidate], stored: area
     best = int(np.argmax(scores[: len(candidates)]))
     (kernel, words, _), partly = candidates[best], "only part of the blur was found, since"
     share = float(unfitted[best])
-    # A wrong kernel rings, and a wrong map only does little, so a kernel in doubt needs a clear lead.
-    lead = MARGIN / 2 if share > _PARTLY else 0
+    # A wrong kernel rings, and a wrong map only does little, so a long or doubted kernel needs a lead.
+    lead = max(MARGIN * (share > _PARTLY), _PER_PIXEL * lengths[best]) / 2
     if stored is not None and scores[-1] > max(MARGIN, scores[best] - lead):
         blur, (across, along, _) = focus.mapped(stored.read, stored.shape), scales.spread(kernel)
         has_moved = along > 2 * across and scores[best] > MARGIN

@@ -10,8 +10,9 @@ from nlrd_jax._estimate.blind import areas, cross_validation, families, scales
 from nlrd_jax._estimate.blind.choice import NO_BLUR, Finding, choose
 from nlrd_jax._estimate.blind.families import Candidate
 from nlrd_jax._estimate.blind.free_form import Estimate, Pyramid
+from nlrd_jax._estimate.blind.stripes import without_stripes
 from nlrd_jax._estimate.noise import fine_spectrum
-from nlrd_jax._estimate.noise.estimator import noise_level
+from nlrd_jax._estimate.noise.estimator import fine_noise_level
 from nlrd_jax._numerics.shapes import Plane, Psf
 from nlrd_jax._numerics.threads import side_by_side
 
@@ -106,8 +107,8 @@ def search(
     shortest = min(picture.shape)
     if shortest < _SMALLEST_PICTURE:
         return Finding(NO_BLUR, "no blur", f"under {_SMALLEST_PICTURE} pixels are too few to show a blur")
-    parts = list(areas.in_gray_levels(picture, areas.richest(picture)).values())
-    noise = noise_level([part.astype(float) for part in parts]) if parts else 0.0
+    parts = list(map(without_stripes, areas.in_gray_levels(picture, areas.richest(picture)).values()))
+    noise = fine_noise_level([part.astype(float) for part in parts]) if parts else 0.0
     if not parts or not _has_detail(parts, noise):
         return Finding(NO_BLUR, "no blur", "the picture has too little detail to show a blur")
 

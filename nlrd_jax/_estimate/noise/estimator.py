@@ -20,12 +20,13 @@ from nlrd_jax.physics._noise import Noise, typical_level
 # The log odds beyond which a kernel is taken to be too wide, and the blocks needed to say so.
 _CONVINCED = 1.5
 _BLOCKS_TO_DOUBT = 80
+_FINE = 0.3  # cycles a pixel
 # So little of a kernel is more likely none.
 _NO_BLUR = 0.25
 # A variance that rises by less than this from dark to bright is taken as constant.
 _LEVEL = 1.4
-# A kernel's error that adds less than this share to the variance is within the error of the estimate.
-_LEAST_MISFIT = 0.05
+# Under an exact kernel, the network finds up to about this share of the variance added by the kernel's error.
+_FALSE_MISFIT = 0.25
 
 
 class Estimate(NamedTuple):
@@ -34,11 +35,13 @@ class Estimate(NamedTuple):
     Attributes:
         misfit: The kernel's error, as a multiple of the white noise that harms as much as `noise`.
         width: The share of the kernel's width that the samples allow.
+        likely_width: The same, even if they are too few to be sure of it.
     """
 
     noise: Noise
     misfit: float = 0.0
     width: float = 1.0
+    likely_width: float = 1.0
 
 
 def _planes(samples: Sequence[Plane]) -> Sequence[Plane]:
@@ -51,13 +54,13 @@ def _whole(half: np.ndarray) -> np.ndarray:
     """A spectrum in the layout of `fft2`, from that of `rfft2`."""
     half = half.reshape(_spectra.SIDE, -1)
     whole = np.hstack([half, np.roll(half[::-1, -2:0:-1], 1, 0)])
-    return np.asarray(_spectra.normalised(whole, whole.shape))
+    return _spectra.shrunk(whole)
 
 
-def _width(blocks: Blocks, log_odds: float, width: float) -> float:
+def _width(log_odds: float, width: float) -> float:
     """The sharper the picture would be, the more harm the kernel would do, and the less doubt is enough."""
     enough = np.interp(width, [_NO_BLUR, 0.65], [-_CONVINCED, _CONVINCED])
-    if blocks.fine is None or len(blocks.level) < _BLOCKS_TO_DOUBT or log_odds < enough:
+    if log_odds < enough:
         return 1.0
     return 0.0 if width < _NO_BLUR else min(width, 0.9)
 
@@ -75,9 +78,10 @@ def _of_blocks(blocks: Blocks, kernel: Psf) -> Estimate:
         noise = Noise(math.sqrt(noise.variance(blocks.level.mean())), spectrum=noise.spectrum)
     if kernel.size == 1:
         return Estimate(noise)
-    excess = math.expm1(prediction.misfit)
-    width = _width(blocks, float(prediction.too_wide), float(prediction.width))
-    return Estimate(noise, math.sqrt(excess) if excess > _LEAST_MISFIT else 0.0, width)
+    misfit = math.sqrt(max(math.expm1(prediction.misfit) - _FALSE_MISFIT, 0))
+    width = _width(float(prediction.too_wide), float(prediction.width))
+    is_sure = blocks.fine is not None and len(blocks.level) >= _BLOCKS_TO_DOUBT
+    return Estimate(noise, misfit, width if is_sure else 1.0, width)
 
 
 def estimate(samples: Sequence[Plane], kernel: Psf | None = None) -> Estimate:
@@ -105,7 +109,7 @@ def _of_any_scale(samples: Sequence[Plane], kernel: Psf | None) -> tuple[float, 
     # From about 0 to 1, squares neither overflow nor vanish.
     low, span = values[0], values[-1] - values[0]
     samples = [((sample - low) / span).clip(-1e6, 1e6) for sample in samples]
-    noise, _, width = estimate(samples, kernel)
+    noise, _, width, _ = estimate(samples, kernel)
     if kernel is not None and width < 1:
         noise = estimate(samples, kernels.narrowed(kernel, width)).noise
     return float(span * np.sqrt(noise.variance(np.mean((values - low) / span)))), noise.spectrum  # type: ignore[return-value]
@@ -114,6 +118,14 @@ def _of_any_scale(samples: Sequence[Plane], kernel: Psf | None) -> tuple[float, 
 def noise_level(samples: Sequence[Plane]) -> float:
     """The standard deviation of a pixel of mean intensity, where nothing is known of the blur."""
     return _of_any_scale(samples, None)[0]
+
+
+def fine_noise_level(samples: Sequence[Plane]) -> float:
+    """The level of the white noise that matches it at the high frequencies, which a blur leaves to noise."""
+    level, spectrum = _of_any_scale(samples, None)
+    if spectrum is None:
+        return level
+    return level * math.sqrt(spectrum[_spectra.radii(spectrum.shape) > _FINE].mean())
 
 
 def noise_spectrum(samples: Sequence[Plane], kernel: Psf) -> np.ndarray:
@@ -147,7 +159,7 @@ def examine(
     width = sorted(x.width for x in found)[(len(found) - 1) // 2]
     if trust_kernel or width == 1:
         return kernel, found
-    if has_highlights and all(estimate(_between_highlights(x), kernel).width == 1 for x in by_band):
+    if has_highlights and all(estimate(_between_highlights(x), kernel).likely_width == 1 for x in by_band):
         return kernel, found
     kernel = kernels.narrowed(kernel, width)
     return kernel, [estimate(samples, kernel) for samples in by_band]
