@@ -39,6 +39,7 @@ from .physics._noise import Noise as Noise
 from .restoration.api import estimate_capture as estimate_capture
 from .restoration.api import inspect as inspect
 from .restoration.api import restore as restore
+from .restoration.combining import combine as combine
 from .restoration.kernel_finding import estimate_focus as estimate_focus
 from .restoration.kernel_finding import estimate_kernel as estimate_kernel
 from .restoration.kernel_finding import kernel_from_points as kernel_from_points

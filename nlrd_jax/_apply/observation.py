@@ -42,6 +42,7 @@ class Observation:
         steered: The chroma planes, which luminance may steer. Each `guide` is the weight to give it.
         points: The point sources that were taken out of each band.
         is_narrow: Whether there are gaps, and the blur ties few of their pixels together.
+        boundary: That of the solve. A picture's tile holds its margin already, and so is periodic.
     """
 
     leading: tuple[Measurement, ...]
@@ -50,6 +51,7 @@ class Observation:
     highlights: Highlights | None
     points: AnyArray | None
     is_narrow: bool = dataclasses.field(metadata={"static": True})
+    boundary: str = dataclasses.field(default="periodic", metadata={"static": True})
 
     @property
     def planes(self) -> tuple[Measurement, ...]:
@@ -181,7 +183,9 @@ def observe(
         else:
             leading.append(own)
     is_narrow = shared.mask is not None and capture.characters[0].narrow
-    return Observation(tuple(leading), tuple(steered), units, highlights, points and points.sharp, is_narrow)
+    boundary = capture.boundary if operator.has_borders > operator.is_local else "periodic"
+    sharp = points and points.sharp
+    return Observation(tuple(leading), tuple(steered), units, highlights, sharp, is_narrow, boundary)
 
 
 def to_bands(

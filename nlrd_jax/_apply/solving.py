@@ -50,7 +50,8 @@ def solve_planes(
         plane = plane if model.traits.is_differential else plane._replace(spacing=None)
         work = plane.f.size * model.steps
         is_large = not plane.operator.is_convolution or work > _SMALL_WORK
-        return run(model, plane, steps=count, checkpoint=is_large, is_brief=is_once and work < _BRIEF_WORK)
+        is_brief, boundary = is_once and work < _BRIEF_WORK, observation.boundary
+        return run(model, plane, steps=count, checkpoint=is_large, is_brief=is_brief, boundary=boundary)
 
     def each(indices: range, guide: AnyArray | None = None) -> list[Solution]:
         if not is_eager:

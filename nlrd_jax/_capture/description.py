@@ -47,6 +47,8 @@ def blur(operator: Operator, contradicted: Operator | None) -> str:
         text = (
             "none" if widths[0] < 0.01 else f"a kernel of {sides} pixels, about {widths[0]:.1f} pixels wide"
         )
+    elif not operator.is_local:
+        text = f"{len(widths)} exposures, about {listed(widths, 2)} pixels wide"
     elif operator.mixes_channels and len(widths) > 1:
         text = f"{len(widths)} kernels by place, from {min(widths):.1f} to {max(widths):.1f} pixels wide"
     else:

@@ -12,7 +12,7 @@ from nlrd_jax._capture.units import plane_noise, units_of
 from nlrd_jax.errors import FileError
 from nlrd_jax.io import _archive
 from nlrd_jax.io._atomic import PathLike
-from nlrd_jax.physics import Defocus, Downsample, Operator, PerChannel, Varying, _spectra
+from nlrd_jax.physics import Defocus, Downsample, Frames, Operator, PerChannel, Varying, _spectra
 from nlrd_jax.physics._blurs import checked_kernel
 from nlrd_jax.physics._convolution import Convolution
 from nlrd_jax.physics._noise import Noise
@@ -21,7 +21,7 @@ from nlrd_jax.physics._noise import Noise
 KIND, VERSION = "capture", 3
 
 _OPERATORS: dict[str, Callable[..., Operator]] = {
-    cls.__name__: cls for cls in (Convolution, Defocus, Downsample, PerChannel, Varying)
+    cls.__name__: cls for cls in (Convolution, Defocus, Downsample, Frames, PerChannel, Varying)
 }
 _SETTINGS = ("boundary", "channel_axis", "find_defects")
 

@@ -1,6 +1,7 @@
 """Choosing the mixtures of a scene's bands, and measuring the noise and the contrast of each."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -15,9 +16,11 @@ from nlrd_jax._capture.units import (
     units_of,
 )
 from nlrd_jax._estimate.noise import estimator
+from nlrd_jax._estimate.noise.difference import of_noise_sample
 from nlrd_jax._estimate.noise.white import sorted_values
 from nlrd_jax._numerics.shapes import Bands, PerBand
 from nlrd_jax.physics import _spectra
+from nlrd_jax.physics._noise import Noise
 from nlrd_jax.physics._operator import on_data_grid
 
 # A plane with under this share of the first one's detail is colour, which the first can steer.
@@ -46,24 +49,28 @@ def principal_axes(samples: list[Bands]) -> tuple[Float[np.ndarray, "bands bands
     return axes * np.sign(np.take_along_axis(axes, np.abs(axes).argmax(1)[:, None], 1)), variances[::-1]
 
 
-def _with_measured_noise(capture: Capture, units: Units, mixed: list[Bands]) -> tuple[Planes, float]:
-    """The planes, and the misfit of luminance. A camera's processing shares noise among the bands."""
-    kernel, by_plane = np.asarray(on_data_grid(capture.operator)), list(zip(*mixed, strict=True))
-    found = [estimator.estimate(samples, kernel) for samples in by_plane]
-    levels = np.sqrt(
-        [
-            x.noise.variance(estimator.typical_intensity(x.noise, own))
-            for x, own in zip(found, by_plane, strict=True)
-        ]
-    )
+def _with_noises(capture: Capture, units: Units, noises: Sequence[Noise], mixed: list[Bands]) -> Planes:
+    """The planes, with the noise that each shows. A camera's processing shares noise among the bands."""
+    pairs = zip(noises, zip(*mixed, strict=True), strict=True)
+    levels = np.sqrt([noise.variance(estimator.typical_intensity(noise, own)) for noise, own in pairs])
     expected = np.sqrt(plane_variance(units, typical_variance(capture, units)))
     ratios = np.maximum(levels / expected, _LEAST_SHARE)
-    if all(_spectra.is_white(x.noise.spectrum) for x in found[1:]) and ratios[1:].min() > _LEAST_SHARE:
+    if all(_spectra.is_white(x.spectrum) for x in noises[1:]) and ratios[1:].min() > _LEAST_SHARE:
         # White noise in chroma is the same in luminance, where texture would inflate its estimate.
         ratios[0] = min(ratios[0], ratios[1:].mean())
     shared = np.asarray(plane_spectra(capture, units))
-    spectra = np.array([_spectra.normalised(x.noise.spectrum, shared.shape[1:]) for x in found])
-    return capture.planes._replace(noise=ratios, spectrum=spectra / shared), found[0].misfit
+    spectra = np.array([_spectra.normalised(x.spectrum, shared.shape[1:]) for x in noises])
+    return capture.planes._replace(noise=ratios, spectrum=spectra / shared)
+
+
+def with_noise_sample(capture: Capture, noise: Bands, image: Bands) -> Capture:
+    """The capture, with the noise of each plane measured in a sample of the image's noise alone."""
+    units = units_of(capture)
+    mixed, moved = (np.asarray(units.to_planes(units.to_gray(x))) for x in (image, image + noise))
+    noises = [of_noise_sample(*pair) or Noise(0) for pair in zip(moved - mixed, mixed, strict=True)]
+    if not any(x.read for x in noises):
+        return capture
+    return dataclasses.replace(capture, planes=_with_noises(capture, units, noises, [mixed]))
 
 
 def with_planes(capture: Capture, raw: list[Bands], misfit: float | None, is_photograph: bool) -> Capture:
@@ -92,7 +99,9 @@ def with_planes(capture: Capture, raw: list[Bands], misfit: float | None, is_pho
         characters = tuple(x._replace(steered=index >= leading) for index, x in enumerate(characters))
     mixed, planes = [np.asarray(units.to_planes(sample)) for sample in gray], capture.planes
     if misfit is not None and count > 1:
-        planes, misfit = _with_measured_noise(capture, units, mixed)
+        kernel = np.asarray(on_data_grid(capture.operator))
+        found = [estimator.estimate(samples, kernel) for samples in zip(*mixed, strict=True)]
+        planes, misfit = _with_noises(capture, units, [x.noise for x in found], mixed), found[0].misfit
     values = [sorted_values(samples) for samples in zip(*mixed, strict=True)]
     contrast = np.array([np.ptp(np.quantile(x, [0.1, 0.9])) if x.size else 0 for x in values])
     planes = planes._replace(rotation=units.rotation, contrast=contrast / units.noise, guidance=guidance)

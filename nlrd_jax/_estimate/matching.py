@@ -163,7 +163,7 @@ def _matched(observed: Bands, second: Bands, sharp: Bands, is_noisy: bool, binni
     return found._replace(misfit=share * is_gross)
 
 
-def _binned(bands: Bands, side: int) -> Bands:
+def binned(bands: np.ndarray, side: int) -> np.ndarray:
     """The means of square blocks of the last two axes."""
     if side == 1:
         return bands
@@ -185,7 +185,7 @@ def match(observed: Bands, second: Bands, sharp: Bands | None = None) -> Match:
     """
     ndim, area = observed.ndim - 1, math.prod(observed.shape[-2:])
     side = max(min(math.isqrt(area // _PIXELS), min(observed.shape[-2:]) // 256), 1)
-    images = [_binned(x, side) for x in (observed, second, second if sharp is None else sharp)]
+    images = [binned(x, side) for x in (observed, second, second if sharp is None else sharp)]
     found = _matched(images[0], images[1], images[2], sharp is None, side)
     factors = np.where(np.arange(ndim) < ndim - 2, 1, side)
     matrix, offset = found.transform.scaled(factors)

@@ -9,6 +9,8 @@ from nlrd_jax._numerics.shapes import Plane, Psf, Shape
 
 # By the number of axes: the side of the part that is used, and the furthest that a kernel may reach.
 _SIDE, _REACH = {1: 2**16, 2: 512, 3: 96}, {1: 64, 2: 32, 3: 12}
+# In pixels, how far a kernel may spread when it is fitted again.
+_GROWTH = 3
 
 
 def _most_detailed(observed: Plane, truth: Plane) -> tuple[Plane, Plane]:
@@ -97,3 +99,14 @@ def measure_kernel(observed: Plane, truth: Plane) -> Psf:
     support = kernels.trimmed(_support(kernel))
     kernel = _solved(y, x, _resized(kernel, support.shape) * support, support)
     return kernels.trimmed(kernel / kernel.sum())
+
+
+def refitted(kernel: Psf, observed: Plane, sharp: Plane) -> Psf:
+    """An approximate kernel, fitted again near its support. It stays if too few pixels are observed."""
+    start = np.pad(kernel.clip(0), _GROWTH)
+    support = ndimage.binary_dilation(start > 0.01 * start.max(), iterations=_GROWTH)
+    try:
+        found = _solved(*_most_detailed(observed, sharp), start * support, support)
+    except ValueError:
+        return kernel
+    return kernels.trimmed(found / found.sum()) if found.any() else kernel

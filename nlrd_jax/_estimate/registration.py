@@ -57,15 +57,23 @@ class Transform(NamedTuple):
         matrix = np.linalg.inv(self.matrix)
         return Transform(matrix, -matrix @ self.offset)
 
+    def shift(self, shape: Shape) -> np.ndarray:
+        """How far the middle of an image of this shape is displaced."""
+        return self.moves((np.array(shape)[:, None] - 1) / 2)[:, 0]
+
+    @property
+    def angle(self) -> float:
+        """The rotation of the last two axes, in degrees."""
+        (a, b), (c, d) = np.eye(2) if self.is_shift else self.matrix[-2:, -2:]
+        return math.degrees(math.atan2(c - b, a + d))
+
     def describe(self, shape: Shape) -> str:
         """The shift of the middle, and any rotation and magnification, in words."""
-        shift = self.moves((np.array(shape)[:, None] - 1) / 2)[:, 0]
-        text = f"shifted by ({', '.join(f'{x:+.2f}' for x in shift)}) pixels"
+        text = f"shifted by ({', '.join(f'{x:+.2f}' for x in self.shift(shape))}) pixels"
         if self.is_shift:
             return text
-        (a, b), (c, d) = self.matrix[-2:, -2:]
-        angle, zoom = math.degrees(math.atan2(c - b, a + d)), math.sqrt(abs(a * d - b * c))
-        return f"{text}, rotated by {angle:+.2f} degrees and magnified {zoom:.4f} times"
+        zoom = math.sqrt(abs(np.linalg.det(self.matrix[-2:, -2:])))
+        return f"{text}, rotated by {self.angle:+.2f} degrees and magnified {zoom:.4f} times"
 
 
 class Registration(NamedTuple):

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -32,8 +33,10 @@ def in_order(function: Callable[[Item], Result], items: Iterable[Item], workers:
     """`map` on some threads, a few items ahead of the reader. Only the outermost such call takes any."""
     import jax
 
-    items, device = list(items), jax.config.jax_default_device  # type: ignore[attr-defined]
-    if min(workers, cores(), len(items)) < 2 or getattr(_here, "is_alone", False):
+    rest, device = iter(items), jax.config.jax_default_device  # type: ignore[attr-defined]
+    first = list(itertools.islice(rest, 2))
+    items = itertools.chain(first, rest)
+    if min(workers, cores(), len(first)) < 2 or getattr(_here, "is_alone", False):
         yield from map(function, items)
         return
 

@@ -12,6 +12,7 @@ import nlrd_jax
 from nlrd_jax.cli import (
     _help,
     _process,
+    combine,
     degrade,
     demo,
     evaluate,
@@ -50,6 +51,7 @@ def _common(
 
 for command in (
     restore.restore,
+    combine.combine,
     kernel.kernel,
     demo.demo,
     degrade.degrade,

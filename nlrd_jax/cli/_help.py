@@ -6,7 +6,9 @@ from typer.core import TyperCommand
 
 _GROUPS = {
     "Output": "output floats overwrite",
-    "Further files": "report preview save_kernel save_points save_capture save_weights save_residual",
+    "Further files": "report preview save_kernel save_points save_capture save_weights save_residual "
+    "save_error",
+    "The frames": "reference window",
     "The blur": "kernel capture kernel_shape region points refine trust_kernel scale",
     "A kernel's file": "kernel_select kernel_background kernel_corner",
     "The image": "shape noise mask keep_defects nonnegative boundary data_range channel_axis",

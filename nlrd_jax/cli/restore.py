@@ -14,19 +14,9 @@ from nlrd_jax.cli.kernel import PointList, searching, with_points
 from nlrd_jax.presets import NAMES
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from nlrd_jax._capture.record import Capture
     from nlrd_jax.cli._jobs.blurs import Sampling
     from nlrd_jax.cli._jobs.settings import Settings
-
-
-def _read_mask(path: Path, max_pixels: int) -> "np.ndarray":
-    from nlrd_jax.io import read_image
-
-    image = read_image(path, max_pixels=max_pixels)
-    observed = abs(image.pixels) > 0
-    return observed if image.channel_axis is None else observed.all(image.channel_axis)
 
 
 def _sampling(path: Path | None, select: str | None) -> "Sampling":
@@ -267,6 +257,7 @@ def restore(
         with terminal.progress("nlrd", "starting"):
             _process.start_jax(solves_only=True)
             from nlrd_jax._capture import files as capture_files
+            from nlrd_jax.cli._jobs.masks import read_mask
             from nlrd_jax.cli._jobs.settings import Settings
             from nlrd_jax.model_files import name_of, resolve
 
@@ -294,7 +285,7 @@ def restore(
             max_pixels=max_pixels,
             scheduler=scheduler,
             workers=workers,
-            mask=None if mask is None else _read_mask(mask, max_pixels),
+            mask=None if mask is None else read_mask(mask, max_pixels),
             samplings=tuple(_sampling(path, kernel_select) for path in blur.files),
             scale=known.operator.scale if known else scale,
         )

@@ -66,12 +66,13 @@ def by_channel(measurement: Measurement) -> tuple[Sequence[Measurement], int | N
 def bordered(model: Model, measurement: Measurement, boundary: str) -> tuple[Model, Measurement]:
     """The model and the periodic measurement that stand for these. Data that is no picture has no borders."""
     shape, operator = measurement.f.shape, measurement.operator
-    if boundary == "periodic" or not operator.is_local:
+    if boundary == "periodic" or not operator.has_borders:
         return model, measurement
-    grid = _borders.open_grid(shape, operator.extent)
-    places = _borders.corner(shape, grid)
+    space = shape[-len(operator.extent) :]
+    grid = _borders.open_grid(space, operator.extent)
+    places = _borders.corner(space, grid)
     measurement = measurement._replace(
-        operator=operator.placed(places, shape),
+        operator=operator.placed(places, space),
         mask=jnp.ones_like(measurement.f) if measurement.mask is None else measurement.mask,
         weights=jax.tree.map(lambda x: _maps.taken(x, places), measurement.weights),
         starts=jax.tree.map(lambda x: _maps.taken(x, places, operator.scale), measurement.starts),
@@ -88,10 +89,10 @@ def _filled(problem: Problem, iterations: int) -> Data:
     f, power = problem.data.f, problem.operator.data_power
     if problem.mask is None or power is None:
         return f
-    reblur = fill.reblurring(power, problem.noise, f)
-    return problem.data.completed(
-        lambda x: spectral.filtered(x, reblur), fill.interpolate(f, problem.mask), iterations
-    )
+    each = jax.vmap if f.ndim > len(problem.operator.shape) else lambda function: function
+    reblur = each(lambda own, x: fill.reblurring(own, problem.noise, x))(power, f)
+    start = each(fill.interpolate)(f, problem.mask)
+    return problem.data.completed(lambda x: each(spectral.filtered)(x, reblur), start, iterations)
 
 
 def _with_general(problem: Problem, operator: Operator, traits: Traits, u0: Field | None) -> Problem:

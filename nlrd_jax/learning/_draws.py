@@ -99,7 +99,7 @@ class Sampler:
         with self.data.naming(index):
             if not isinstance(item, Clean):
                 sides = link.sides(item)
-                return Draw(index, link, sides, item.noise, [0] * len(sides.shape), self._grid(sides))
+                return Draw(index, link, sides, item.noise, [0] * len(self._grid(sides)), self._grid(sides))
             shape, axis = item.image.shape, getattr(item.degradation, "channel_axis", None)
             spatial = [i for i in range(len(shape)) if axis is None or i != axis % len(shape)]
             whole, window = tuple(shape[i] for i in spatial), _window(shape, self.crop, axis, rng)
@@ -111,7 +111,7 @@ class Sampler:
                 raise ValueError("a degradation knows its kernel; return that in the Pair, and not 'auto'")
             link, sides = Link(pair.kernel), sides_of(pair)  # type: ignore[arg-type]
         if not window or len(whole) != len(sides.shape):
-            return Draw(index, link, sides, pair.noise, [0] * len(sides.shape), self._grid(sides), True)
+            return Draw(index, link, sides, pair.noise, [0] * len(self._grid(sides)), self._grid(sides), True)
         return Draw(index, link, sides, pair.noise, [window[i].start for i in spatial], whole, True)
 
     @staticmethod

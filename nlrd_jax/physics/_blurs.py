@@ -1,6 +1,6 @@
 """What the operators do with kernels before they meet a grid."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -47,6 +47,15 @@ def stacked(kernels: Sequence[AnyArray]) -> AnyArray:
     shape = np.max([kernel.shape for kernel in kernels], 0)
     before = [shape // 2 - np.array(kernel.shape) // 2 for kernel in kernels]
     return xp.stack([xp.pad(k, np.c_[a, shape - k.shape - a]) for k, a in zip(kernels, before, strict=True)])
+
+
+def each_checked(kernels: Iterable[ArrayLike | None], owner: str) -> AnyArray:
+    """The kernel of each channel or exposure, stacked. None is no blur."""
+    if isinstance(kernels, str) or not hasattr(kernels, "__iter__"):
+        raise ValueError(f"the kernels are {kernels!r}; give a list of arrays, one for each {owner}")
+    given = [None if k is None else checked_kernel(k, f"one {owner}'s kernel") for k in kernels]
+    ndim = next((kernel.ndim for kernel in given if kernel is not None), 2)
+    return stacked([np.ones((1,) * ndim) if kernel is None else kernel for kernel in given])
 
 
 def sharpest(kernels: Sequence[AnyArray]) -> Any:

@@ -77,6 +77,11 @@ class Operator:
         return 1
 
     @property
+    def has_borders(self) -> bool:
+        """Whether the last axes of its data are the image's, so that the scene may go on beyond them."""
+        return self.is_local
+
+    @property
     def holds_edges(self) -> bool:
         """Whether image and data share their edges. If not, they share the centre of their first pixel."""
         return False
@@ -174,7 +179,7 @@ class Operator:
 
     @property
     def data_power(self) -> Symbol | None:
-        """What the blur leaves of each frequency of the data, or None if the data is no picture."""
+        """What the blur leaves of each frequency of the data, or of each picture in it; or None."""
         return self.typical if self.is_local else None
 
     @property
@@ -229,7 +234,7 @@ class Operator:
     def wiener(self, f: Data, f_hat: Array, weight: Number, observed: Data | float = 1.0) -> Spectrum:
         """The spectrum of a linear restoration, with this weight on the gradient. Gaps hold a guess."""
         diagonal = spectral.laplacian(self.image_like(f)) * weight
-        guess = self.precondition(self.adjoint(f), 1.0, diagonal) * float(self.is_local)
+        guess = self.precondition(self.adjoint(f), 1.0, diagonal) * float(self.has_borders)
         left = self.adjoint(observed * (f - self.forward(guess))) - spectral.times(diagonal, guess)
         return guess + self.resolve(left, 1.0, diagonal, observed, effort=2)
 

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 
-import numpy as np
 from jax.typing import ArrayLike
 
 from nlrd_jax._numerics.shapes import AnyArray, Shape
-from nlrd_jax.physics._blurs import checked_kernel, stacked
+from nlrd_jax.physics._blurs import each_checked
 from nlrd_jax.physics._convolution import Convolution
 from nlrd_jax.physics._operator import Operator
 
@@ -21,7 +20,7 @@ class PerChannel(Operator):
         kernels: One for each channel, in order. Their sizes may differ, and None is no blur.
 
     Example:
-        >>> import nlrd_jax as nlrd
+        >>> import numpy as np, nlrd_jax as nlrd
         >>> lens = nlrd.physics.PerChannel([nlrd.kernels.gaussian(s) for s in (2.0, 1.0, 1.5)])
         >>> nlrd.degrade(np.ones((32, 32, 3)), lens, channel_axis=-1).shape
         (32, 32, 3)
@@ -31,11 +30,7 @@ class PerChannel(Operator):
     mixes_channels = False
 
     def __init__(self, kernels: Iterable[ArrayLike | None]) -> None:
-        if isinstance(kernels, str) or not hasattr(kernels, "__iter__"):
-            raise ValueError(f"the kernels are {kernels!r}; give a list of arrays, one for each channel")
-        given = [None if k is None else checked_kernel(k, "a channel's kernel") for k in kernels]
-        ndim = next((kernel.ndim for kernel in given if kernel is not None), 2)
-        self.kernels = stacked([np.ones((1,) * ndim) if kernel is None else kernel for kernel in given])
+        self.kernels = each_checked(kernels, "channel")
 
     @property
     def extent(self) -> Shape:

@@ -78,7 +78,8 @@ def _of_blocks(blocks: Blocks, kernel: Psf) -> Estimate:
         noise = Noise(math.sqrt(noise.variance(blocks.level.mean())), spectrum=noise.spectrum)
     if kernel.size == 1:
         return Estimate(noise)
-    misfit = math.sqrt(max(math.expm1(prediction.misfit) - _FALSE_MISFIT, 0))
+    excess = max(math.expm1(prediction.misfit), _FALSE_MISFIT)
+    misfit = math.sqrt((excess**2 - _FALSE_MISFIT**2) / excess)
     width = _width(float(prediction.too_wide), float(prediction.width))
     is_sure = blocks.fine is not None and len(blocks.level) >= _BLOCKS_TO_DOUBT
     return Estimate(noise, misfit, width if is_sure else 1.0, width)
