@@ -108,14 +108,6 @@ def enlarged(picture, rng):
     )
 
 
-def rounded(picture, rng):
-    """A blurred picture whose only noise, or nearly, is its rounding to whole numbers."""
-    clean, kernel = (picture @ rng.dirichlet(np.ones(3)))[None] * log_uniform(rng, 0.3, 1), some_blur(rng)
-    blurred = filtered(clean, transfer(kernel, clean.shape))
-    observed = np.round(rng.normal(blurred, rng.choice([0, rng.uniform(0, 0.8)])))
-    return Capture(observed, clean, kernel, observed - blurred, 0 * blurred, Noise(1), False)
-
-
 def star_field(picture, rng):
     observed, *_, kernel, noise = skies.sky(picture.shape[:2], 0, rng)
     observed = np.minimum(observed, observed.max() * rng.choice([1, 1, rng.uniform(0.02, 1)]))[None]
@@ -156,8 +148,7 @@ def blurred_by(subject, blur, chance):
 
 # Each kind of scene, the pictures that it is made from, and its chance.
 SUBJECTS = [
-    (capture, "all", 0.44),
-    (rounded, "all", 0.03),
+    (capture, "all", 0.47),
     ("guess", "all", 0.07),
     (enlarged, "all", 0.03),
     (star_field, "all", 0.045),
@@ -217,9 +208,6 @@ def examples(pictures, rng):
     shot, width = (
         photographed(picture, subject == "guess", rng) if is_photograph else (subject(picture, rng), 1.0)
     )
-    if subject in (capture, rounded) and width == 1 and rng.uniform() < (0.12 if is_photograph else 0.5):
-        # The blind search and `estimate_noise` meet blurred pictures without their kernels.
-        shot = shot._replace(kernel=np.ones((1, 1)), misfit=0 * shot.misfit)
     mixtures = [np.ones(1)]
     if len(shot.observed) == 3:
         mixtures = [np.eye(3)[rng.integers(3)], *principal_axes([shot.observed])[0]]

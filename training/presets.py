@@ -132,6 +132,7 @@ RECIPES = {
         Stage("balanced-open", 9000, 64, (0.25, 0.05), 0.45),
         last("balanced", 16000, 0.2),
         last("balanced", 4000, 0.04)._replace(name="balanced-overstated", overstated=0.4),
+        Stage("balanced-all-end", 2500, 96, (0.04, 0), 0.2, found=0.04, focus=0.01, overstated=0.1),
     ],
     "best": [
         TRUNK,

@@ -27,6 +27,8 @@ from nlrd_jax.physics._operator import on_data_grid
 _STEERED, _BLANK = 0.15, 3e-4
 # No plane has less than this share of the noise that independent bands would leave in it.
 _LEAST_SHARE = 0.1
+# The factor by which the planes' noise and the bands' may differ in all, since both are estimates.
+_MOST_EXCESS = 1.12
 
 
 def separate_planes(count: int) -> Planes:
@@ -58,6 +60,8 @@ def _with_noises(capture: Capture, units: Units, noises: Sequence[Noise], mixed:
     if all(_spectra.is_white(x.spectrum) for x in noises[1:]) and ratios[1:].min() > _LEAST_SHARE:
         # White noise in chroma is the same in luminance, where texture would inflate its estimate.
         ratios[0] = min(ratios[0], ratios[1:].mean())
+    # A rotation keeps the total variance, so much excess over that of the bands is texture.
+    ratios /= max(np.linalg.norm(ratios * expected) / np.linalg.norm(expected) / _MOST_EXCESS, 1)
     shared = np.asarray(plane_spectra(capture, units))
     spectra = np.array([_spectra.normalised(x.spectrum, shared.shape[1:]) for x in noises])
     return capture.planes._replace(noise=ratios, spectrum=spectra / shared)

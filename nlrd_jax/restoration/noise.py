@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlrd_jax._estimate.noise.difference import of_two_shots
-from nlrd_jax._estimate.noise.estimator import estimate, noise_level
+from nlrd_jax._estimate.noise.estimator import estimate, pixel_noise
 from nlrd_jax._estimate.statistics import with_gaps
 from nlrd_jax.physics._noise import Noise, rescaled
 
@@ -53,11 +53,12 @@ def measure_noise(
 def estimate_noise(image: ArrayLike, *, mask: ArrayLike | None = None) -> float:
     """Estimate the noise's standard deviation in one gray image, signal or volume, in its own units.
 
-    It is that of `measure_noise` at the mean intensity. NaN, pixels where `mask` is False and constant areas
-    are left out. Rounding and JPEG compression count as noise. Only a constant image gives 0.
+    Correlated noise is measured as by `measure_noise`, at the mean intensity. NaN, pixels where `mask` is
+    False and constant areas are left out. Rounding and JPEG compression count as noise. Only a constant image
+    gives 0.
 
     >>> noisy = np.random.default_rng(0).normal(100, 5, (128, 128))
     >>> round(estimate_noise(noisy))
     5
     """
-    return noise_level([_one_channel(image, mask)])
+    return pixel_noise([_one_channel(image, mask)])

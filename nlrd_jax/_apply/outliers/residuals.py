@@ -15,11 +15,13 @@ _FILL_WEIGHT = 0.02
 _QUARTILE = 0.3186
 # No frequency counts as having much less than this share of the noise's power at low frequencies.
 _LEAST_POWER, _LOW = 0.08, 0.2
+# Where a JPEG's noise is weak on average it is also uneven, so whitening it fully makes texture stand out.
+_WHITENED = 0.7
 
 
 def whitening(spectrum: AnyArray, like: Field) -> Symbol:
-    """The filter that makes noise of this spectrum white, with a gain of about 1 at low frequencies."""
-    relative = spectrum / jnp.mean(spectrum, where=_spectra.radii(spectrum.shape) < _LOW)
+    """The filter that nearly whitens noise of this spectrum, with a gain of about 1 at low frequencies."""
+    relative = (spectrum / jnp.mean(spectrum, where=_spectra.radii(spectrum.shape) < _LOW)) ** _WHITENED
     return jnp.sqrt((1 + _LEAST_POWER) / (_spectra.symbol(relative, like.shape) + _LEAST_POWER)).astype(
         like.dtype
     )

@@ -86,8 +86,12 @@ def blocks_of(samples: Sequence[Plane]) -> Blocks | None:
     if not (samples := [s for s in samples if s.ndim == 2 and min(s.shape) >= SIDE]):
         return None
     step = rounding_step(samples)
-    # A drawing is blank nearly everywhere, and is then taken as it is.
-    return _blocks_of([_without_blanks(s, step) for s in samples]) or _blocks_of(samples)
+    found = _blocks_of([_without_blanks(s, step) for s in samples])
+    # In a drawing or among clipped clouds no large window is free of blanks, which then belong to the scene.
+    if found is None or found.fine is None:
+        whole = _blocks_of(samples)
+        return whole if found is None or (whole and whole.fine is not None) else found
+    return found
 
 
 def _blocks_of(samples: Sequence[Plane]) -> Blocks | None:

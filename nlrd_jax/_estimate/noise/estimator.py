@@ -121,6 +121,21 @@ def noise_level(samples: Sequence[Plane]) -> float:
     return _of_any_scale(samples, None)[0]
 
 
+def pixel_noise(samples: Sequence[Plane]) -> float:
+    """`noise_level`, or the floor of the patches' covariance where that is the more exact.
+
+    It is so for white noise, and for a picture whose only noise is its rounding.
+    """
+    level, spectrum = _of_any_scale(samples, None)
+    if spectrum is None:
+        return level
+    floor, rounding = (
+        level * white_level([x / level for x in samples]),
+        rounding_step(samples) / math.sqrt(12),
+    )
+    return max(floor, rounding) if _spectra.is_white(spectrum) or floor < 1.1 * rounding else level
+
+
 def fine_noise_level(samples: Sequence[Plane]) -> float:
     """The level of the white noise that matches it at the high frequencies, which a blur leaves to noise."""
     level, spectrum = _of_any_scale(samples, None)
