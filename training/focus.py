@@ -28,6 +28,8 @@ ON_RADII, THROUGH_SOLVER, FINE_TUNING, BATCH = 8000, 6000, 2000, 4
 # A squared error, in gray levels, that nobody sees; and how much more a block's loss counts than its gain.
 UNSEEN, HARM = 1.5, 1.2
 TRANSLUCENT = 0.12
+# The share of a fine-tuning that is kept. All of it would leave a moving scene to a kernel that misfits it.
+KEPT = 0.5
 
 
 def by_cell(x, side=CELL):
@@ -96,6 +98,8 @@ def main() -> None:
     recipe["updates"] = [math.ceil(args.share * n) for n in stages]
     start = dict(load("focus")) if args.fine_tune else untrained(np.random.default_rng(args.seed))
     made = train(start, pictures, recipe, args.output / "focus.checkpoint", 0.25 if args.fine_tune else 1)
+    if args.fine_tune:
+        made = jax.tree.map(lambda old, new: old + KEPT * (new - old), start, made)
     _archive.write(args.output / "focus.npz", "network", 1, {"provenance": recipe}, made, True)
     print(f"Wrote {args.output / 'focus.npz'}; copy it into nlrd_jax/_networks/ to ship it.")
 

@@ -89,6 +89,13 @@ def _built(header: _archive.Header, arrays: dict[str, np.ndarray]) -> Capture:
         raise ValueError("its parts disagree on the number of channels")
     if not (all(np.isfinite(x).all() for x in measures) and np.all(capture.levels.unit > 0)):
         raise ValueError("its levels are not finite and positive")
+    rotation, levels = capture.planes.rotation, capture.levels
+    if np.any(levels.low > levels.high) or np.any(capture.saturation <= capture.floor):
+        raise ValueError("its levels are out of order")
+    if np.any(capture.planes.noise <= 0) or np.any(capture.planes.contrast < 0):
+        raise ValueError("its planes have no noise, or a negative contrast")
+    if not np.allclose(rotation @ rotation.T, np.eye(len(rotation)), atol=1e-3):
+        raise ValueError("its mixture of the channels is no rotation")
     spectra = capture.planes.spectrum, capture.residual_spectrum
     if capture.residual_spectrum.ndim != 2 or not all(np.all((x > 0) & (x < np.inf)) for x in spectra):
         raise ValueError("its spectra are not finite and positive")

@@ -22,6 +22,8 @@ class ToneCurve:
     def __post_init__(self) -> None:
         if self.name not in NAMES:
             raise ValueError(f"unknown tone curve {self.name!r}; choose from {', '.join(NAMES)}")
+        if not 0 < self.white < float("inf"):
+            raise ValueError(f"the tone curve's white level is {self.white}; give a positive one")
 
     def decode(self, values: Values) -> Values:
         """The light that these values stand for."""

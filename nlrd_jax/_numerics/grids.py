@@ -50,6 +50,22 @@ class Regridding(NamedTuple):
             x = x.take(self.sources(x.shape[axis]), axis)  # type: ignore[assignment]
         return x
 
+    def opacity(self, alpha: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+        """An alpha channel on a finer grid. A soft outline is interpolated, and a plain mask stays one."""
+        from scipy.interpolate import make_interp_spline
+
+        low, high = alpha.min(), alpha.max()
+        if self.zoom <= 1 or np.all((alpha == low) | (alpha == high)):
+            return self.nearest(alpha, axes)
+        smooth, linear = alpha.astype(float), self.interpolated(alpha, axes)
+        for axis in axes:
+            count = alpha.shape[axis]
+            places = self.old_place(np.arange(self.length(count), dtype=float)).clip(0, count - 1)
+            smooth = make_interp_spline(np.arange(count), smooth, min(3, count - 1), axis=axis)(places)
+        # A spline ripples where the picture is wholly clear or wholly opaque.
+        smooth = np.where((linear <= low) | (linear >= high), linear, smooth).clip(low, high)
+        return (smooth if alpha.dtype.kind == "f" else np.rint(smooth)).astype(alpha.dtype)
+
     def interpolated(self, x: np.ndarray, axes: tuple[int, ...], period: float | None = None) -> np.ndarray:
         """Coordinates on the new grid, continued in a line beyond the ends. Longitudes have a `period`."""
         for axis in axes:

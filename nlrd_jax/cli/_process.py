@@ -86,11 +86,9 @@ def start_jax(solves_only: bool = False) -> None:
 
     A command that `solves_only` keeps them in a way that also spares the tracing.
     """
-    if (
-        solves_only
-        and is_ours
-        and "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", ""))
-    ):
+    flags = os.environ.get("XLA_FLAGS", "").strip()
+    # A value that begins with no dash names a file of flags.
+    if solves_only and is_ours and flags[:1] in ("", "-") and "xla_backend_extra_options" not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {_NO_UNROLLING}".strip()
 
     import jax

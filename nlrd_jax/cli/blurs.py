@@ -75,7 +75,7 @@ def _one(
         "airy": (kernels.airy, (1, 2), None),
         "moffat": (kernels.moffat, (1, 2, 3), None),
         "mtf": (lambda mtf: _sensor(mtf, scale), (1,), 0),
-        "widefield": (kernels.widefield, (4,), 3),
+        "widefield": (kernels.widefield, (4, 5), 3),
         "confocal": (_confocal, (4, 5, 6), 3),
         "auto": (_search(False), (0, 1), None),
         "stars": (_search(True), (0, 1, 2), 1),
@@ -97,7 +97,8 @@ def _one(
     make, counts, several = families[name]
     values = [_number(part) for part in arguments.split(",") if arguments]
     if len(values) not in counts or any(
-        isinstance(value, str) or (isinstance(value, tuple) and place != several)
+        isinstance(value, str)
+        or (isinstance(value, tuple) and place not in (several, 4 if name == "widefield" else None))
         for place, value in enumerate(values)
     ):
         raise ValueError(f"cannot read the kernel {text}; use {FORMS}")

@@ -10,7 +10,8 @@ if TYPE_CHECKING:
 
 FORMS = (
     "motion:LENGTH,ANGLE, disk:RADIUS, average:SIZE, gaussian:SIGMA[,SIZE], airy:RADIUS, moffat:FWHM[,BETA], "
-    "mtf:SHARE, widefield:NA,WAVELENGTH,INDEX,DZxDX, confocal: the same[,LASER,PINHOLE], none, or a file"
+    "mtf:SHARE, widefield:NA,WAVELENGTH,INDEX,DZxDX[,SIZE], "
+    "confocal:NA,WAVELENGTH,INDEX,DZxDX[,LASER,PINHOLE], none, or a file"
 )
 
 Inputs = Annotated[list[Path], Argument(help="Image files, or folders of them.", show_default=False)]

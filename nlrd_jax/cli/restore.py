@@ -287,6 +287,9 @@ def restore(
             workers=workers,
             mask=None if mask is None else read_mask(mask, max_pixels),
             samplings=tuple(_sampling(path, kernel_select) for path in blur.files),
+            is_optical=all(
+                text.strip().lower().startswith(("widefield:", "confocal:")) for text in kernel or "-"
+            ),
             scale=known.operator.scale if known else scale,
         )
         each = (

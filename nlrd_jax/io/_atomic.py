@@ -7,6 +7,8 @@ import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import filelock
+
 from nlrd_jax.errors import FileError
 
 PathLike = str | os.PathLike[str]
@@ -50,6 +52,16 @@ def _rename_all(moves: Sequence[tuple[Path, Path]]) -> None:
             raise
 
 
+def _clear_abandoned(folder: Path) -> None:
+    """Remove the scratch folders of killed runs, unless one holds a file that was being replaced."""
+    for scratch in folder.glob(".nlrd-*.partial"):
+        # A live run takes its lock before it makes anything else there.
+        with contextlib.suppress(OSError, NotImplementedError):
+            if any(x.name != "lock" for x in scratch.iterdir()) and not any(scratch.glob("old-*")):
+                with filelock.FileLock(scratch / "lock", blocking=False):
+                    shutil.rmtree(scratch, ignore_errors=True)
+
+
 @contextlib.contextmanager
 def atomic(path: PathLike, *, overwrite: bool, outdated: Sequence[Path] = ()) -> Iterator[Path]:
     """Yield a temporary path with the name of `path`, which becomes `path` if the block succeeds.
@@ -61,8 +73,14 @@ def atomic(path: PathLike, *, overwrite: bool, outdated: Sequence[Path] = ()) ->
     check_writable(path, overwrite)
     scratch = real.with_name(f".nlrd-{uuid.uuid4().hex[:12]}.partial")
     partial, published = scratch / "new" / path.name, False
+    lock = filelock.FileLock(scratch / "lock")
     try:
-        partial.parent.mkdir(parents=True)
+        _clear_abandoned(real.parent)
+        scratch.mkdir(parents=True)
+        # Some file systems have no locks, and there nothing is ever cleared.
+        with contextlib.suppress(OSError, NotImplementedError):
+            lock.acquire()
+        partial.parent.mkdir()
         yield partial
         sync(*partial.parent.rglob("*"))
         check_writable(path, overwrite)
@@ -80,6 +98,7 @@ def atomic(path: PathLike, *, overwrite: bool, outdated: Sequence[Path] = ()) ->
     except OSError as error:
         raise FileError(f"{path}: cannot be written ({error.strerror or error}); check the disk") from error
     finally:
+        lock.release()
         # If even the undoing failed, the old files are still in here.
         if published or not any(scratch.glob("old-*")):
             shutil.rmtree(scratch, ignore_errors=True)

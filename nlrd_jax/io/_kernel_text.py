@@ -35,7 +35,11 @@ def decoded(data: bytes) -> str:
         return data.decode("latin-1")  # only titles differ between code pages
 
 
-def _number(cell: str, decimal: str) -> float | None:
+def lines_of(data: bytes) -> list[str]:
+    return re.split("\r\n|\r|\n", decoded(data).translate(_PLAIN))
+
+
+def as_number(cell: str, decimal: str) -> float | None:
     group = "," if decimal == "." else "."
     whole = rf"(?:[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|\d+)"
     cell = cell.lower()
@@ -47,7 +51,7 @@ def _number(cell: str, decimal: str) -> float | None:
     return float(plain) / (100 if cell.endswith("%") else 1)
 
 
-def _split(lines: list[tuple[int, str]], separator: str) -> list[Row]:
+def cells_of(lines: list[tuple[int, str]], separator: str) -> list[Row]:
     outside_quotes = r'(?=(?:[^"]*"[^"]*")*[^"]*$)'
     rows = []
     for number, line in lines:
@@ -72,7 +76,7 @@ def _is_count(values: list[float | None]) -> bool:
 
 def _table(rows: list[Row], decimal: str) -> np.ndarray:
     """The block of numbers between the titles and the notes."""
-    parsed = [[_number(cell, decimal) for cell in cells] for _, cells in rows]
+    parsed = [[as_number(cell, decimal) for cell in cells] for _, cells in rows]
     numeric = [sum(x is not None for x in values) for values in parsed]
     widest = max(numeric, default=0)
     # A line of data with a slip in it must be reported, not skipped as a title.
@@ -111,7 +115,7 @@ def _table(rows: list[Row], decimal: str) -> np.ndarray:
 def read_table(data: bytes) -> dict[str, np.ndarray]:
     """Every valid reading of a table, by name. More than one means that the text is ambiguous."""
     lines = []
-    for number, line in enumerate(re.split("\r\n|\r|\n", decoded(data).translate(_PLAIN)), 1):
+    for number, line in enumerate(lines_of(data), 1):
         # A % straight after a digit is a percentage, and "#N/A" is a spreadsheet's failed cell.
         line = re.sub(r"(#(?!N/A|[A-Z/0]+[!?])|(?<![\d])%|//).*", "", line)
         line = re.sub(r"^\s*\w+\s*=\s*(?=\[)|\]\s*[,;]?\s*$|[\[\]]", "", line)
@@ -135,7 +139,7 @@ def read_table(data: bytes) -> dict[str, np.ndarray]:
     failures = []
     for mark, decimal in dialects:
         try:
-            table = _table(_split(lines, mark), decimal)
+            table = _table(cells_of(lines, mark), decimal)
         except Refusal as failure:
             failures.append((_cells_read(lines, mark, decimal), failure))
             continue
@@ -155,16 +159,18 @@ def _is_numeric(line: str) -> bool:
 
 
 def _has_numbered_header(table: np.ndarray, lines: list[tuple[int, str]], mark: str) -> bool:
-    first = next((cells for _, cells in _split([x for x in lines if _is_numeric(x[1])], mark)), ["none"])
+    first = next((cells for _, cells in cells_of([x for x in lines if _is_numeric(x[1])], mark)), ["none"])
     return (
-        not first[0] and len(first) == table.shape[1] + 1 and _is_count([_number(c, ".") for c in first[1:]])
+        not first[0]
+        and len(first) == table.shape[1] + 1
+        and _is_count([as_number(c, ".") for c in first[1:]])
     )
 
 
 def _cells_read(lines: list[tuple[int, str]], mark: str, decimal: str) -> int:
     """How well a dialect fits: the characters that it reads as numbers, less those that it does not."""
-    cells = [cell for _, row in _split(lines, mark) for cell in row]
-    return sum(len(cell) * (1 if _number(cell, decimal) is not None else -1) for cell in cells)
+    cells = [cell for _, row in cells_of(lines, mark) for cell in row]
+    return sum(len(cell) * (1 if as_number(cell, decimal) is not None else -1) for cell in cells)
 
 
 def _proportional(a: np.ndarray, b: np.ndarray) -> bool:

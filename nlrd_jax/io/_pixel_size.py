@@ -5,7 +5,7 @@ import math
 from nlrd_jax.io._formats import ome
 from nlrd_jax.io.image import Image, Metadata
 
-_MICRONS = {
+MICRONS = {
     "nm": 1e-3,
     "um": 1.0,
     "µm": 1.0,
@@ -18,6 +18,9 @@ _MICRONS = {
     "m": 1e6,
     "Å": 1e-4,
     "pm": 1e-6,
+    # OME-Zarr spells them out.
+    **{"angstrom": 1e-4, "picometer": 1e-6, "nanometer": 1e-3, "micrometer": 1.0},
+    **{"millimeter": 1e3, "centimeter": 1e4, "meter": 1e6},
 }
 # By the name of the unit, less a final s. A WCS that names none is in degrees.
 _ARCSECONDS = {
@@ -31,10 +34,13 @@ _ARCSECONDS = {
 }
 
 
-def _ome_length(tiff: Metadata, axis: str) -> tuple[float, str] | None:
+def _ome_length(image: Image, axis: str) -> tuple[float, str] | None:
+    if side := image.details.get("voxel", {}).get(axis):
+        return side, "µm"
+    tiff = image.details.get("tiff", {})
     described, series = ome.pixels(tiff.get("ome") or ""), tiff.get("series", 0)
     own = described[series] if series < len(described) else {}
-    size, factor = own.get(f"PhysicalSize{axis}"), _MICRONS.get(own.get(f"PhysicalSize{axis}Unit", "um"))
+    size, factor = own.get(f"PhysicalSize{axis}"), MICRONS.get(own.get(f"PhysicalSize{axis}Unit", "um"))
     return (float(size) * factor, "µm") if size and factor else None
 
 
@@ -55,20 +61,20 @@ def plane_spacing(image: Image) -> tuple[float, str] | None:
     """The distance between the planes of a stack, and its unit."""
     tiff = image.details.get("tiff", {})
     imagej = tiff.get("imagej") or {}
-    factor = _MICRONS.get(imagej.get("zunit", imagej.get("unit", "")))
+    factor = MICRONS.get(imagej.get("zunit", imagej.get("unit", "")))
     return (
         (float(imagej["spacing"]) * factor, "µm")
         if factor and "spacing" in imagej
-        else _ome_length(tiff, "Z")
+        else _ome_length(image, "Z")
     )
 
 
 def pixel_size(image: Image) -> tuple[float, str] | None:
     """The width and its unit. A resolution in dots per inch is for printing, and does not count."""
     tiff, header = image.details.get("tiff", {}), image.details.get("fits", {}).get("header", {})
-    if size := _ome_length(tiff, "X"):
+    if size := _ome_length(image, "X"):
         return size
-    if tiff.get("resolution") and (factor := _MICRONS.get((tiff.get("imagej") or {}).get("unit", ""))):
+    if tiff.get("resolution") and (factor := MICRONS.get((tiff.get("imagej") or {}).get("unit", ""))):
         return factor / tiff["resolution"][0], "µm"
     if str(header.get("CTYPE1", "")).startswith(("RA", "GLON", "ELON", "HPLN")) and (
         size := _on_the_sky(header)

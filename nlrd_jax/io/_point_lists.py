@@ -1,5 +1,6 @@
 """Lists of stars or beads: a table with the columns x, y and, for a stack, z, counted from 0."""
 
+import itertools
 import re
 from pathlib import Path
 
@@ -7,21 +8,56 @@ import numpy as np
 
 from nlrd_jax.errors import FileError
 from nlrd_jax.io._atomic import atomic
-from nlrd_jax.io._kernel_text import decoded, read_table
+from nlrd_jax.io._kernel_text import Row, as_number, cells_of, lines_of, read_table
 from nlrd_jax.io.image import Refusal
 
+# The names that pandas, ImageJ, napari, scikit-image and photutils give a coordinate, the best first.
+_NAMES = ("{}", "{}_?centroid", "{}_fit", "{}_?(peak|center|0|pos|init|m)", r"{} ?[(\[]p(x|ixels?)[)\]]")
+_SYNONYMS = {"row": "y", "col": "x", "column": "x", "plane": "z"}
 
-def _named_columns(data: bytes, count: int) -> list[int] | None:
-    """Where z, y and x are, if a line names them. ImageJ's tables and photutils's have more columns."""
-    for line in decoded(data).lower().splitlines():
-        names = [
-            name.strip(" \"'#")
-            for name in re.split(r"[,;|\t]" if re.search(r"[,;|\t]", line) else " +", line.strip("# "))
-        ]
-        axes = [re.sub(r"_?centroid$", "", name) for name in names]
-        if axes.count("x") == axes.count("y") == 1 and count - 1 <= len(axes) <= count:
-            # A column of row numbers may have no name.
-            return [axes.index(axis) + count - len(axes) for axis in "zyx" if axis in axes]
+
+def _columns(header: list[str]) -> list[int] | None:
+    """Where z, y and x are, if these cells name them."""
+    names = [_SYNONYMS.get(name, name) for name in (cell.lower() for cell in header)]
+    if len(numbered := [i for i, x in enumerate(names) if re.fullmatch(r"(axis|centroid)-\d", x)]) in (2, 3):
+        return numbered
+    for pattern in _NAMES:
+        z, y, x = (
+            [i for i, name in enumerate(names) if re.fullmatch(pattern.format(a), name)] for a in "zyx"
+        )
+        if len(y) == len(x) == 1:
+            return z[:1] + y + x
+    return None
+
+
+def _in_columns(rows: list[Row], header: list[str], columns: list[int], decimal: str) -> np.ndarray:
+    # A column of row numbers may have no cell in the header.
+    skip, points = min((len(cells) for _, cells in rows), default=0) - len(header), []
+    for number, cells in rows:
+        own = [cells[i + (skip == 1)] if i + (skip == 1) < len(cells) else "" for i in columns]
+        points.append([as_number(cell, decimal) for cell in own])
+        if None in points[-1] or len(cells) > len(header) + (skip == 1):
+            raise Refusal(f"line {number} has {' '.join(cells)[:40]!r}, which does not fit the header")
+    if not points:
+        raise Refusal("has no line under its header")
+    return np.array(points, float)
+
+
+def _by_name(data: bytes) -> np.ndarray | None:
+    """The points, if a line names their columns. The other columns may hold anything."""
+    lines = list(enumerate(lines_of(data), 1))
+    for (number, line), separator in itertools.product(lines, ";\t|, "):
+        for _, header in cells_of([(number, line.lstrip("#"))], separator):
+            if columns := _columns(header):
+                rows = cells_of([x for x in lines[number:] if not x[1].startswith("#")], separator)
+                # Rules under the header and notes under the table hold no number.
+                rows = [
+                    x
+                    for x in rows
+                    if any(as_number(cell, mark) is not None for cell in x[1] for mark in ".,")
+                ]
+                has_commas = any(re.fullmatch(r"-?\d*,\d+", cell) for _, cells in rows for cell in cells)
+                return _in_columns(rows, header, columns, "," if has_commas else ".")
     return None
 
 
@@ -29,17 +65,11 @@ def read_points(path: Path) -> np.ndarray:
     """The points as indices, with the last axis last."""
     if not path.is_file():
         raise FileError(f"{path}: no such file; check the name")
-    remedy, data, readings = (
-        "give each point a line with its x and y, and for a stack its z",
-        path.read_bytes(),
-        [],
-    )
+    remedy, data = "give each point a line with its x and y, and for a stack its z", path.read_bytes()
     try:
-        for table in read_table(data).values():
-            if columns := _named_columns(data, table.shape[1]):
-                readings.append(table[:, columns])
-            elif table.shape[1] in (2, 3):
-                readings.append(table[:, ::-1])
+        if (named := _by_name(data)) is not None:
+            return named
+        readings = [table[:, ::-1] for table in read_table(data).values() if table.shape[1] in (2, 3)]
     except (Refusal, UnicodeError) as error:
         raise FileError(f"{path}: {str(error).partition(';')[0]}; {remedy}") from error
     if len(readings) != 1:

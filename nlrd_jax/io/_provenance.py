@@ -5,6 +5,7 @@ import warnings
 from PIL import ExifTags
 from PIL import Image as Pillow
 
+from nlrd_jax.io._colour import stated_curve
 from nlrd_jax.io._pixel_size import pixel_size
 from nlrd_jax.io.image import Image
 
@@ -26,13 +27,18 @@ def _states_measurements(image: Image) -> bool:
 
 
 def _names_its_camera(image: Image) -> bool:
-    """Whether its EXIF has a camera's make or model."""
+    """Whether its EXIF or its TIFF tags have a camera's make or model."""
     exif = Pillow.Exif()
     with warnings.catch_warnings(action="ignore"):
         exif.load(image.details.get("exif", b""))
-        return ExifTags.Base.Make in exif or ExifTags.Base.Model in exif
+        tags = {*exif, *image.details.get("tiff", {}).get("text", ())}
+    return ExifTags.Base.Make in tags or ExifTags.Base.Model in tags
 
 
 def stated_tone_curve(image: Image) -> str:
     """The `tone_curve` of `restore` that the metadata implies. The file's type alone implies none."""
-    return "linear" if _states_measurements(image) else "camera" if _names_its_camera(image) else "auto"
+    stated = stated_curve(image)
+    if stated in ("linear", "other") or _states_measurements(image):
+        return "linear"
+    # Only the pixels show whether the blur came before the encoding.
+    return "camera" if stated or _names_its_camera(image) else "auto"

@@ -1,14 +1,14 @@
 """An image on a finer or a coarser grid, with what its file says of place and size made true of that grid."""
 
 import functools
-import re
+import struct
 import warnings
 from fractions import Fraction
 
 import numpy as np
 
 from nlrd_jax._numerics.grids import Regridding
-from nlrd_jax.io._formats import fits_grid
+from nlrd_jax.io._formats import fits_grid, ome
 from nlrd_jax.io.image import Image, Index, Metadata, Windowed
 
 
@@ -53,12 +53,41 @@ def _tiff(tiff: Metadata, change: Regridding) -> Metadata:
     zoom = float(change.zoom)
     tiff = tiff | {"resolution": tiff["resolution"] and tuple(float(x * zoom) for x in tiff["resolution"])}
     if tiff["ome"]:
-        xml = re.sub(r'(\bSize[XY]=")(\d+)', lambda m: m[1] + str(change.length(int(m[2]))), tiff["ome"])
-        tiff["ome"] = re.sub(r'(\bPhysicalSize[XY]=")([^"]+)', lambda m: m[1] + repr(float(m[2]) / zoom), xml)
+        tiff["ome"] = ome.regridded(tiff["ome"], change)
     # ImageJ counts from the first pixel's corner.
     for key in {"xorigin", "yorigin"} & set(tiff["imagej"] or ()):
         tiff["imagej"] = tiff["imagej"] | {key: change.new_place(tiff["imagej"][key] - 0.5) + 0.5}
     return tiff
+
+
+def _png(chunks: list[tuple[bytes, bytes]], change: Regridding) -> list[tuple[bytes, bytes]]:
+    """The size of a pixel in the scene, and the picture's place on its page if that is in pixels."""
+
+    def moved(kind: bytes, body: bytes) -> bytes:
+        if kind == b"sCAL":
+            return body[:1] + b"\0".join(
+                b"%r" % (float(x) / float(change.zoom)) for x in body[1:].split(b"\0")
+            )
+        if kind == b"oFFs" and body[8:] == b"\0":
+            return struct.pack(">iix", *(round(x * change.zoom) for x in struct.unpack(">iix", body)))
+        return body
+
+    return [(kind, moved(kind, body)) for kind, body in chunks]
+
+
+def _voxel(sides: dict[str, float], change: Regridding) -> dict[str, float]:
+    return {axis: side / float(change.zoom) if axis in "YX" else side for axis, side in sides.items()}
+
+
+def _pixels(image: Image, axes: tuple[int, ...], change: Regridding) -> np.ndarray | Windowed:
+    """The nearest values, but for a soft outline in the alpha of a picture that is in memory."""
+    pixels = nearest(image.pixels, axes, change)
+    if image.alpha is None or change.zoom < 1 or not isinstance(image.pixels, np.ndarray):
+        return pixels
+    index = tuple(slice(image.alpha, image.alpha + 1) if x == "S" else slice(None) for x in image.axes)
+    whole = pixels[(slice(None),) * len(image.axes)]
+    whole[index] = change.opacity(image.pixels[index], axes)
+    return whole
 
 
 def _world_files(sides: dict[str, bytes]) -> list[str]:
@@ -97,7 +126,7 @@ def regridded(image: Image, change: Regridding) -> Image:
         raise ValueError("--scale is for pictures, and this is a signal; use physics.Downsample in Python")
     axes = image.axes.index("Y"), image.axes.index("X")
     details: Metadata = image.details | {"regridding": change}
-    for name, move in (("geo", _geo), ("sides", _sides), ("tiff", _tiff)):
+    for name, move in (("geo", _geo), ("sides", _sides), ("tiff", _tiff), ("png", _png), ("voxel", _voxel)):
         if details.get(name):
             details[name] = move(details[name], change)
     stale = sorted(set(image.details.get("sides", ())) - set(details.get("sides", ())))
@@ -107,13 +136,14 @@ def regridded(image: Image, change: Regridding) -> Image:
     if "fits" in details:
         header = fits_grid.regridded_header(details["fits"]["header"], change)
         details["fits"] = details["fits"] | {"header": header}
+        stale += fits_grid.stale_cards(header)
         stale += [name for name in details["holds"] if name == "other FITS extensions"]
     if stale:
         warnings.warn(
             f"--scale does not move these to the new grid: {', '.join(stale)}; remake them", stacklevel=2
         )
     return image.replace(
-        pixels=nearest(image.pixels, axes, change),
+        pixels=_pixels(image, axes, change),
         missing=None if image.missing is None else nearest(image.missing, axes, change),
         valid=None if image.valid is None else nearest(image.valid, (0, 1), change),
         dpi=image.dpi and (float(image.dpi[0] * change.zoom), float(image.dpi[1] * change.zoom)),

@@ -18,6 +18,8 @@ from nlrd_jax.io import _checking, _side_files
 from nlrd_jax.io._atomic import PathLike, atomic
 from nlrd_jax.io.image import MAX_PIXELS, Image, ReadOptions, Refusal, Windowed, as_stored
 
+_RAW_ENDINGS = "dng cr2 cr3 nef nrw arw raf orf rw2 pef srw 3fr iiq rwl"
+_OLDER_RAW_ENDINGS = "crw dcr erf kdc mef mos mrw sr2 srf"
 # Each format, with the endings of its names and a pattern for the start of its contents.
 _FORMATS = {
     "png": ((".png",), rb"\x89PNG\r\n\x1a\n"),
@@ -31,8 +33,23 @@ _FORMATS = {
     "npy": ((".npy",), rb"\x93NUMPY"),
     "fits": ((".fits", ".fit", ".fts", ".fz", ".fits.gz", ".fit.gz"), rb"SIMPLE  ="),
     "zarr_store": ((".zarr",), None),
-    # Most of these start as a TIFF does, so they are known by their names.
-    "raw": ((".dng", ".cr2", ".cr3", ".nef", ".nrw", ".arw", ".raf", ".orf", ".rw2", ".pef", ".srw"), None),
+    "microscopes": (
+        (".nd2", ".lif", ".czi", ".dv", ".r3d", ".mrc", ".mrcs"),
+        rb"\xda\xce\xbe\n|p\0\0\0....\*|ZISRAWFILE|.{96}(\xa0\xc0|\xc0\xa0)|.{208}MAP[ \0]",
+    ),
+    # Most of these start as a TIFF does. Under any other name, LibRaw is asked.
+    "raw": (tuple(f".{x}" for x in f"{_RAW_ENDINGS} {_OLDER_RAW_ENDINGS}".split()), None),
+}
+# What a result is named if its source's format can only be read.
+_READ_ONLY = {"microscopes": ".ome.tif", "raw": ".tif"}
+_LONGEST_SIDE = {"jpeg": 65_500, "webp": 16_383, "avif": 32_768}
+# How to convert some formats that are not read.
+_CONVERTERS = {
+    "export it as OME-TIFF, with Bio-Formats for example": ".oib .oif .oir .vsi .ims .zvi .ics .lof",
+    "export it as a TIFF, with HyperSpy or ImageJ for example": ".dm3 .dm4 .emd",
+    "export it as a TIFF, with dcmtk's dcm2pnm or ImageJ for example": ".dcm .dicom .nii .nrrd",
+    "save the array as NPY or TIFF, with h5py or xarray for example": ".h5 .hdf5 .nc .mat",
+    "give it to nlrd combine, or save its frames as pictures": ".avi .mp4 .mov .mkv .ser",
 }
 # These share a module.
 _PILLOW = ("webp", "avif", "heic", "bmp")
@@ -86,7 +103,7 @@ def sniff(path: Path) -> str | None:
             raise Refusal("is an unfinished result; run the command that began it again")
         return "zarr_store"
     with path.open("rb") as stream:
-        start = stream.read(16)
+        start = stream.read(212)
     if start.startswith(b"\x1f\x8b") and SUFFIXES.get(ending(path)) == "fits":
         with gzip.open(path) as unpacked:
             start = unpacked.read(16)
@@ -97,6 +114,8 @@ def sniff(path: Path) -> str | None:
     found = next(
         (name for name, (_, magic) in _FORMATS.items() if magic and re.match(magic, start, re.S)), None
     )
+    if found in (None, "tiff") and named in (None, found) and _module("raw").is_raw(path, found == "tiff"):
+        return "raw"
     if named and found is None:
         raise Refusal(f"is named {path.suffix} but does not hold that format; export it again")
     if named and found and found != named:
@@ -111,7 +130,9 @@ def open_images(path: PathLike, options: ReadOptions) -> list[Image]:
     with naming(path):
         name = sniff(Path(path))
         if name is None:
-            raise Refusal("is not in a known image format; convert it to PNG, TIFF, JPEG, NPY or FITS")
+            remedies = (text for text, endings in _CONVERTERS.items() if ending(path) in endings.split())
+            remedy = next(remedies, "convert it to PNG, TIFF, JPEG, NPY or FITS")
+            raise Refusal(f"is not in a known image format; {remedy}")
         images = _module(name).read(Path(path), options)
         if not images:
             raise Refusal("holds no image; check that it is the right file")
@@ -166,8 +187,8 @@ def read_image(path: PathLike, *, max_pixels: int = MAX_PIXELS) -> Image:
 def output_format(path: PathLike, count: int = 1) -> str:
     """The format that a name asks for, if it can hold this many images."""
     name = SUFFIXES.get(ending(path))
-    if name is None or name == "raw":
-        endings = " ".join(suffix for suffix, other in SUFFIXES.items() if other != "raw")
+    if name is None or name in _READ_ONLY:
+        endings = " ".join(suffix for suffix, other in SUFFIXES.items() if other not in _READ_ONLY)
         raise FileError(f"{path}: has no known image ending that can be written; use one of {endings}")
     if count > 1 and name not in ("tiff", "fits", "zarr_store"):
         raise FileError(
@@ -186,9 +207,17 @@ def _checked_format(path: PathLike, images: Sequence[Image]) -> str:
         raise FileError(
             f"{path}: exists and is not a Zarr store, so it is never replaced; choose another name"
         )
-    if name == "jpeg" and max(images[0].pixels.shape) > 65500:
-        raise FileError(f"{path}: JPEG cannot hold a side over 65,500 pixels; write a .tif instead")
+    if max(images[0].pixels.shape) > (most := _LONGEST_SIDE.get(name, sys.maxsize)):
+        raise FileError(
+            f"{path}: {name.upper()} cannot hold a side over {most:,} pixels; write a .tif instead"
+        )
     return name
+
+
+def _storable(name: str, image: Image) -> Image:
+    if name in ("jpeg", "webp", "bmp"):
+        image = _module("bmp").in_eight_bits(image)
+    return _module(name).storable(image) if name in _PILLOW else image  # type: ignore[no-any-return]
 
 
 def _write(name: str, path: Path, images: Sequence[Image]) -> None:
@@ -206,8 +235,8 @@ def check_holds(path: PathLike, images: Sequence[Image], dtypes: Sequence[np.dty
         corners.append(
             image.replace(pixels=pixels, valid=None if image.valid is None else image.valid[:8, :8])
         )
-    with tempfile.TemporaryDirectory() as folder, _writing(path):
-        _write(name, Path(folder, Path(path).name), corners)
+    with tempfile.TemporaryDirectory() as folder, naming(path, "cannot hold this image ({}); write a .tif"):
+        _write(name, Path(folder, Path(path).name), [_storable(name, corner) for corner in corners])
         _side_files.check_room(Path(folder, Path(path).name), Path(path), overwrite)
 
 
@@ -220,7 +249,7 @@ def write_image(path: PathLike, image: Image | Sequence[Image], *, overwrite: bo
     if not images or not all(isinstance(item, Image) for item in images):
         raise ValueError("write_image takes an io.Image; wrap an array in io.Image.plain(array)")
     name = _checked_format(path, images)
-    images = list(map(_module(name).storable, images)) if name in _PILLOW else images
+    images = [_storable(name, image) for image in images]
     names = {Path(path).parent.resolve() / Path(path).name, Path(path).resolve()}
     outdated = [side for old in names for side in _side_files.outdated_by_replacing(old)]
     with atomic(path, overwrite=overwrite, outdated=outdated) as partial, _writing(path):
@@ -240,7 +269,7 @@ def write_image(path: PathLike, image: Image | Sequence[Image], *, overwrite: bo
 
 def written_name(name: str) -> str:
     """The name under which a result keeps its source's format, or is a TIFF if that cannot be written."""
-    return f"{name}.tif" if SUFFIXES.get(ending(name)) == "raw" else name
+    return name + _READ_ONLY.get(SUFFIXES.get(ending(name), "raw"), "")
 
 
 def passed_over(folder: Path) -> list[Path]:

@@ -72,7 +72,7 @@ def _picture(image: ImageLike) -> Unwrapped:
     hidden = np.broadcast_to(alpha == 0, colours.shape)
 
     def dress(result: ImageLike, change: Regridding) -> ImageLike:
-        return np.concatenate([result, change.nearest(alpha, (0, 1))], -1)
+        return np.concatenate([result, change.opacity(alpha, (0, 1))], -1)
 
     return Unwrapped(np.ma.array(colours, mask=hidden), -1, dress)
 

@@ -15,6 +15,7 @@ from nlrd_jax.io import _kernel_checks as kernel_checks
 from nlrd_jax.physics._convolution import Blur
 from nlrd_jax.physics._noise import for_each_band
 from nlrd_jax.physics._operator import Operator
+from nlrd_jax.physics._per_channel import PerChannel
 from nlrd_jax.restoration._arrays import ImageLike, Scene, unwrap
 from nlrd_jax.restoration.kernel_finding import find_blur, is_none
 
@@ -72,6 +73,11 @@ def request_for(
         kernel, options = found.blur, blind_options(found, options)
     elif not (kernel is None or isinstance(kernel, str)):
         blurs = [kernel := unwrap(kernel).array]
+        if scene.channel_axis is not None and kernel.ndim == scene.bands.ndim:
+            each = np.moveaxis(kernel, scene.channel_axis, 0)
+            kernel, blurs = (
+                (PerChannel(each), list(each)) if len(each) == len(scene.bands) else (kernel, blurs)
+            )
     request = make_request(scene.shape, len(scene.bands), kernel, options)
     for blur in [] if request.trust_kernel else blurs:
         _warn_of_mistakes(np.asarray(blur, np.float64))

@@ -13,7 +13,7 @@ from nlrd_jax._estimate.blind import focus
 from nlrd_jax._estimate.blind.areas import Picture, richest
 from nlrd_jax._estimate.blind.choice import Finding
 from nlrd_jax._estimate.blind.search import LARGEST, search
-from nlrd_jax._estimate.points.psf import measure
+from nlrd_jax._estimate.points.psf import measure, share_inside
 from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
 from nlrd_jax.core.model import check_count
 from nlrd_jax.errors import KernelWarning
@@ -21,6 +21,8 @@ from nlrd_jax.physics._convolution import Blur
 from nlrd_jax.physics._defocus import Defocus
 from nlrd_jax.physics._varying import Varying, shares_along
 from nlrd_jax.restoration._arrays import ImageLike, Scene
+
+_ENOUGH_LIGHT = 0.8
 
 
 def checked_region(region: Sequence[slice] | None, shape: Shape) -> Window:
@@ -231,6 +233,13 @@ def measured(
     if len(used) < 3 * len(found) and grid is not None:
         raise ValueError(
             f"{len(used)} usable points are too few for {len(found)} kernels; use a smaller grid"
+        )
+    if (share := share_inside(image, used, sizes)) < _ENOUGH_LIGHT:
+        warnings.warn(
+            f"a PSF of {' by '.join(map(str, sizes))} holds only about {share:.0%} of a point's light, so "
+            "the haze from the rest will remain; give a larger size",
+            KernelWarning,
+            stacklevel=3,
         )
     return MeasuredPsf(found[0] if grid is None else Varying(found.reshape(*grid, *sizes)), used, scatter)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from nlrd_jax import kernels
+from nlrd_jax._estimate.blind.stripes import without_stripes
 from nlrd_jax._estimate.request import Request
 from nlrd_jax._estimate.statistics import READ_WHOLE, without_defects
 from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
@@ -94,7 +95,7 @@ def richest(picture: Picture) -> Sequence[Window]:
     return sorted(probed, key=lambda window: -merit(picture.read(window).mean(0)).sum((1, 2)).min())[:_KEPT]
 
 
-def in_gray_levels(picture: Picture, windows: Sequence[Window]) -> dict[int, Plane]:
+def in_gray_levels(picture: Picture, windows: Sequence[Window], is_notched: bool = False) -> dict[int, Plane]:
     """The luminance of each window that can be used, by its index, with NaN where it cannot."""
     areas = list(map(picture.luminance, windows))
     values = np.concatenate([area[np.isfinite(area)][::3] for area in areas])
@@ -104,4 +105,5 @@ def in_gray_levels(picture: Picture, windows: Sequence[Window]) -> dict[int, Pla
     areas = [
         ((area - low) * (_SPAN / (high - low))).clip(-_CEILING, _CEILING).astype(np.float32) for area in areas
     ]
-    return {index: area for index, area in enumerate(areas) if np.isfinite(area).mean() > 0.05}
+    kept = {index: area for index, area in enumerate(areas) if np.isfinite(area).mean() > 0.05}
+    return {index: without_stripes(area) for index, area in kept.items()} if is_notched else kept

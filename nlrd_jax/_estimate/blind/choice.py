@@ -93,10 +93,15 @@ def _sharp_share(bands: Bands, gray: Plane, is_highlight: Flags) -> float:
     return float(np.mean(varies & np.isnan(gray) & ~is_highlight))
 
 
-def choose(picture: areas.Picture, candidates: Sequence[Candidate], stored: areas.Picture | None) -> Finding:
+def choose(
+    picture: areas.Picture,
+    candidates: Sequence[Candidate],
+    stored: areas.Picture | None,
+    is_notched: bool = False,
+) -> Finding:
     """The best of some kernels and, if the picture is given as it is `stored`, of its focus map."""
     windows = list(itertools.product(*map(_spans, picture.shape)))
-    parts, grays = list(map(picture.read, windows)), areas.in_gray_levels(picture, windows)
+    parts, grays = list(map(picture.read, windows)), areas.in_gray_levels(picture, windows, is_notched)
     masks = _near_highlights(parts) if grays else []
     squares = [padded(np.where(masks[i], np.nan, gray), _GRID, np.nan) for i, gray in grays.items()]
     weights = np.concatenate([_weights(square, candidates[0].kernel) for square in squares] or [np.zeros(0)])
@@ -135,7 +140,7 @@ def choose(picture: areas.Picture, candidates: Sequence[Candidate], stored: area
     (kernel, words, _), partly = candidates[best], "only part of the blur was found, since"
     share = float(unfitted[best])
     # A wrong kernel rings, and a wrong map only does little, so a long or doubted kernel needs a lead.
-    lead = max(MARGIN * (share > _PARTLY), _PER_PIXEL * lengths[best]) / 2
+    lead = max((MARGIN + 2 * _MISFIT_PENALTY * share) * (share > _PARTLY), _PER_PIXEL * lengths[best]) / 2
     if stored is not None and scores[-1] > max(MARGIN, scores[best] - lead):
         blur, (across, along, _) = focus.mapped(stored.read, stored.shape), scales.spread(kernel)
         has_moved = along > 2 * across and scores[best] > MARGIN

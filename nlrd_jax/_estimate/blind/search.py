@@ -10,7 +10,7 @@ from nlrd_jax._estimate.blind import areas, cross_validation, families, scales
 from nlrd_jax._estimate.blind.choice import NO_BLUR, Finding, choose
 from nlrd_jax._estimate.blind.families import Candidate
 from nlrd_jax._estimate.blind.free_form import Estimate, Pyramid
-from nlrd_jax._estimate.blind.stripes import without_stripes
+from nlrd_jax._estimate.blind.stripes import has_stripes
 from nlrd_jax._estimate.noise import fine_spectrum
 from nlrd_jax._estimate.noise.estimator import fine_noise_level
 from nlrd_jax._numerics.shapes import Plane, Psf
@@ -20,6 +20,7 @@ LARGEST = 151
 _NARROW = 35
 _PIXELS_A_WINDOW = 160_000
 _SMALLEST_PICTURE = 32
+_ROUND = 1.2
 # In the units of `cross_validation.gains`: a lead that is no more than chance, and how far cross-validation
 # favours a part of a real shake over the whole.
 _TIED, _BIAS = 2.0, 5.0
@@ -97,17 +98,17 @@ def _gains(pyramid: Pyramid, candidates: Sequence[Psf], windows: int) -> np.ndar
     return fine + np.maximum(coarse - fine, 0) * 0.75
 
 
-def search(
+def _search(
     picture: areas.Picture,
-    size: int | None = None,
-    start: Psf | None = None,
-    stored: areas.Picture | None = None,
+    size: int | None,
+    start: Psf | None,
+    stored: areas.Picture | None,
+    is_notched: bool,
 ) -> Finding:
-    """Find the blur of a picture: a kernel of at most `size` pixels a side, or a map if `stored` is given."""
     shortest = min(picture.shape)
     if shortest < _SMALLEST_PICTURE:
         return Finding(NO_BLUR, "no blur", f"under {_SMALLEST_PICTURE} pixels are too few to show a blur")
-    parts = list(map(without_stripes, areas.in_gray_levels(picture, areas.richest(picture)).values()))
+    parts = list(areas.in_gray_levels(picture, areas.richest(picture), is_notched).values())
     noise = fine_noise_level([part.astype(float) for part in parts]) if parts else 0.0
     if not parts or not _has_detail(parts, noise):
         return Finding(NO_BLUR, "no blur", "the picture has too little detail to show a blur")
@@ -132,4 +133,26 @@ def search(
         candidates = [
             candidate._replace(kernel=scales.within(candidate.kernel, size)) for candidate in candidates
         ]
-    return choose(picture, candidates, stored)
+    return choose(picture, candidates, stored, is_notched)
+
+
+def search(
+    picture: areas.Picture,
+    size: int | None = None,
+    start: Psf | None = None,
+    stored: areas.Picture | None = None,
+) -> Finding:
+    """Find the blur of a picture: a kernel of at most `size` pixels a side, or a map if `stored` is given.
+
+    Regular stripes are evidence of a round blur, but any blur along them fits them. So where they abound, an
+    elongated kernel must be found again without them.
+    """
+    found = _search(picture, size, start, stored, False)
+    if not isinstance(found.blur, np.ndarray) or found.blur.size == 1:
+        return found
+    across, along, _ = scales.spread(found.blur)
+    if along > _ROUND * across and has_stripes(
+        areas.in_gray_levels(picture, areas.richest(picture)).values()
+    ):
+        return _search(picture, size, start, stored, True)
+    return found

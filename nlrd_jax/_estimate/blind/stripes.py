@@ -1,5 +1,7 @@
 """Taking regular stripes out of a picture. They mislead the search, since a blur along them fits them."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import fft, ndimage
 
@@ -9,6 +11,8 @@ from nlrd_jax._numerics.shapes import Plane
 _PEAK, _LEFT = 12.0, 2.0
 # Nearer the origin, in frequency steps, a peak is the picture's own outline.
 _NEAREST = 5
+# A share of the gradient's energy.
+_MUCH = 0.02
 
 
 def without_stripes(area: Plane) -> Plane:
@@ -30,3 +34,11 @@ def without_stripes(area: Plane) -> Plane:
         return area
     removed = np.where(ndimage.maximum_filter(peaks, 5), 1 - np.sqrt(_LEFT * usual / power).clip(max=1), 0)
     return area - fft.ifft2(fft.ifftshift(removed) * fft.fft2(centred)).real.astype(area.dtype)
+
+
+def has_stripes(areas: Iterable[Plane]) -> bool:
+    """Whether they make up much of the detail."""
+    pairs = [(x - without_stripes(x), x) for x in areas]
+    energies = [[sum(np.nansum(np.diff(x, axis=a) ** 2) for a in (0, 1)) for x in pair] for pair in pairs]
+    stripes, everything = np.sum(energies or [[0, 0]], 0)
+    return bool(stripes > _MUCH * everything)

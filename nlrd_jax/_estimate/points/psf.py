@@ -1,6 +1,7 @@
 """A point spread function from the stars or beads of a frame or a stack."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -122,6 +123,34 @@ def _background_noise(image: Plane) -> float:
     low, high = np.nanmin(image), np.nanmax(image)
     scaled = (image - low) / (high - low)
     return max(float((high - low) * estimate([scaled]).noise.variance(np.nanmedian(scaled)) ** 0.5), 1e-30)
+
+
+def share_inside(image: Plane, places: np.ndarray, shape: Shape) -> float:
+    """The share of a point's light, in the planes of a kernel, that its rows and columns hold.
+
+    The median of the points' surroundings leaves their neighbours out. It is 1 if noise hides the rest.
+    """
+    reach = [n // 2 for n in shape[:-2]] + [2 * n for n in shape[-2:]]
+    inner = np.s_[
+        ..., *(slice(r - n // 2, r + (n + 1) // 2) for r, n in zip(reach[-2:], shape[-2:], strict=True))
+    ]
+    stamps = np.full((len(places[:_MANY]), *(2 * r + 1 for r in reach)), np.nan)
+    for stamp, place in zip(stamps, np.rint(places).astype(int), strict=False):
+        part = image[*(slice(max(x - r, 0), x + r + 1) for x, r in zip(place, reach, strict=True))]
+        starts = np.maximum(reach - place, 0)
+        stamp[*(slice(a, a + n) for a, n in zip(starts, part.shape, strict=True))] = part
+    radii = np.hypot(*np.ogrid[*(slice(-r, r + 1) for r in reach[-2:])])
+    is_far = (
+        radii > 0.9 * radii[np.isfinite(stamps).any(tuple(range(stamps.ndim - 2)))].max(initial=0) / 2**0.5
+    )
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # for planes beyond the stack
+        stamps -= np.nanmedian(stamps[..., is_far], -1)[..., None, None]
+        fluxes = np.nansum(stamps[inner], tuple(range(1, stamps.ndim)), keepdims=True)
+        typical = np.nanquantile(stamps / fluxes, 0.5, 0, method="lower" if len(stamps) == 2 else "linear")
+        outside = np.nansum(typical[..., ~is_far]) - np.nansum(typical[inner])
+        # The ground is uncertain by about the scatter of its smoothed values.
+        error = np.nanstd(ndimage.uniform_filter(np.nan_to_num(typical), 5)[..., is_far])
+    return 1 / (1 + outside) if outside > error * typical[..., ~is_far].size else 1.0
 
 
 def measure(

@@ -12,12 +12,12 @@ from nlrd_jax import kernels
 from nlrd_jax._capture.record import Capture, of_band
 from nlrd_jax._estimate.blind.choice import Finding
 from nlrd_jax._estimate.blind.scales import spread
-from nlrd_jax._numerics.shapes import Window
+from nlrd_jax._numerics.shapes import Shape, Window
 from nlrd_jax.io._pixel_size import pixel_size, plane_spacing
 from nlrd_jax.io.image import Image
 from nlrd_jax.io.values import Slab
 from nlrd_jax.physics import Downsample, PerChannel
-from nlrd_jax.physics._blurs import half_width
+from nlrd_jax.physics._blurs import half_width, lies_within
 from nlrd_jax.physics._convolution import Blur, as_operator
 from nlrd_jax.restoration.kernel_finding import (
     checked_region,
@@ -33,6 +33,8 @@ Tell = Callable[[str], None]
 
 # Pixel sizes that differ by less than this are taken as equal.
 _SAME = 0.02
+# A cube of more planes is hardly one of bands.
+_MOST_BANDS = 17
 
 
 class Search(NamedTuple):
@@ -103,6 +105,40 @@ def for_image(blur: Blur | Search, image: Image) -> Blur | Search:
     """Beads that lie in a single frame are measured as stars are."""
     is_frame = all(n == 1 or axis in "YXSCT" for n, axis in zip(image.pixels.shape, image.axes, strict=True))
     return blur._replace(volume=False) if isinstance(blur, Search) and is_frame else blur
+
+
+def _is_focused(kernel: np.ndarray) -> bool:
+    """Whether its planes fade on both sides of their middle, as those of a volume's PSF do."""
+    peaks = kernel.max((1, 2))
+    return bool(max(peaks[0], peaks[-1]) < 0.8 * peaks.max() and peaks[len(peaks) // 2] > 0.5 * peaks.max())
+
+
+def for_bands(blur: Blur | Search, image: Image, tell: Tell) -> Blur | Search:
+    """A cube of PSFs, one for each band of an image that has no depth, is a kernel for each channel."""
+    stacked = [
+        (x, n) for x, n in zip(image.axes, image.pixels.shape, strict=True) if x not in "YXT" and n > 1
+    ]
+    if not (isinstance(blur, np.ndarray) and blur.ndim == 3 and len(stacked) == 1):
+        return blur
+    ((axis, count),) = stacked
+    if axis == "Z" or count != len(blur) or (axis not in "SC" and _is_focused(blur)):
+        if axis != "Z" and count == len(blur) < _MOST_BANDS:
+            tell(f"took the {count} planes as a volume; if they are bands, pass --channel-axis")
+        return blur
+    tell(f"gave each of the {count} bands its own plane of the PSF")
+    return PerChannel(blur)
+
+
+def cut_to_fit(blur: Blur, shape: Shape, tell: Tell) -> Blur:
+    """A PSF that was computed from the optics, with no side longer than the stack's."""
+    operator = as_operator(blur, 3)
+    if len(operator.extent) != len(shape) or all(lies_within(np.asarray(x), shape) for x in operator.blurs):
+        return blur
+    reaches = ((k // 2, min(k - 1, n - 1) // 2) for k, n in zip(operator.extent, shape, strict=True))
+    window = tuple(slice(middle - reach, middle + reach + 1) for middle, reach in reaches)
+    cut = [np.asarray(kernel)[window] for kernel in operator.blurs]
+    tell(f"cut the PSF to {' by '.join(map(str, cut[0].shape))} to fit the stack")
+    return cut[0] if operator.is_convolution else PerChannel(cut)
 
 
 def _channel(slab: Slab, count: int | None = None) -> int | None:

@@ -23,7 +23,9 @@ from nlrd_jax.cli._jobs.blurs import (
     axes_of,
     blurs_of,
     captures_of,
+    cut_to_fit,
     downsampling,
+    for_bands,
     for_image,
 )
 from nlrd_jax.core.model import Model
@@ -119,6 +121,7 @@ class Settings:
         options: Those that the command shares with `restore`.
         mask: True where observed.
         samplings: What the file of each kernel says of its pixels.
+        is_optical: Whether the kernel was computed from a microscope's optics, and so may be cut.
     """
 
     kernel: Blur | Search | Capture
@@ -135,6 +138,7 @@ class Settings:
     workers: int | None = None
     mask: np.ndarray | None = None
     samplings: tuple[Sampling, ...] = ()
+    is_optical: bool = False
     scale: int = 1
     resolution: float | None = None
     strength: float = 1.0
@@ -199,6 +203,7 @@ class Settings:
     def plan(self, image: Image, tell: Tell, check: Callable[[Image, np.dtype], None]) -> Plan:
         """What to do to an image. `check` sees what will be written before any time goes on a search."""
         blur = self.kernel.operator if isinstance(self.kernel, Capture) else for_image(self.kernel, image)
+        blur = blur if self.is_optical else for_bands(blur, image, tell)
         result = regridded(image, self._regridding(image))
         sources = list(
             slabs(image, axes_of(blur), linear=self.tone_curve == "srgb", floats=self.floats, mask=self.mask)
@@ -210,6 +215,7 @@ class Settings:
         if isinstance(self.kernel, Capture):
             known = captures_of(overridden(self.kernel, self.options), sources)
         else:
+            blur = cut_to_fit(blur, sources[0].shape, tell) if self.is_optical else blur  # type: ignore[arg-type]
             known = self._requests(blur, sources, result, tell)
         shape, bands = sources[0].shape, len(sources[0].bands)
         distinct = {id(own): own for own in known}

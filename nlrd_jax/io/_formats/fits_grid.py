@@ -1,5 +1,6 @@
 """A FITS header on another grid."""
 
+import math
 import re
 import warnings
 from typing import TYPE_CHECKING
@@ -13,11 +14,23 @@ if TYPE_CHECKING:
 
 # A matrix's entry, in today's spelling or in that of the drafts before the standard.
 _ENTRY = re.compile(r"(CD|PC)(?:0?(\d)_0?(\d)[A-Z]?|00(\d)00(\d))")
+# Values keep their brightness, so a sum over a source grows with the pixels. These turn that into a flux.
+_PER_COUNT = re.compile(r"PIXAR_(SR|A2)|PHOTF(LAM|NU)|PHTFLAM\d|NMGY")
+_ZERO_POINT = re.compile(r"MAG_?(ZERO|ZPT?)|PHOT_?ZP|ZP(T|MAG|_?AB)?|ZERO_?P(N?T|OIN)?|ABMAG|ZEROMAG")
 _REFUSAL = "which cannot follow --scale; reproject it first"
 
 
 def records_place(header: "Header") -> bool:
     return any(re.match(r"CTYPE|CRPIX|CDELT|CD\d|LTV|PLTRAH", key) for key in header)
+
+
+def stale_cards(header: "Header") -> list[str]:
+    """The cards that speak of the old pixels, and that no rule converts."""
+    unit = str(header.get("BUNIT", "")).lower()
+    is_flux = re.search(r"jy|magg|mgy|erg|pix", unit) and not re.search(r"sr|arc|deg|beam", unit)
+    return ["BUNIT, a flux in each old pixel"] * bool(is_flux) + [
+        x for x in header if re.fullmatch(r"\w*FWHM\w*", x)
+    ]
 
 
 def _section(text: str, change: Regridding) -> str:
@@ -41,6 +54,12 @@ def _card(key: str, value: float, change: Regridding) -> float:
         return value * zoom ** ((row and entry[1] == "PC") - column)
     if re.fullmatch(r"CDELT[12][A-Z]?|PIXE?L?SCA?LE?\d?|SECPIX\d?|[XY]PIXSZ", key):
         return value / zoom
+    if _PER_COUNT.fullmatch(key):
+        return value / zoom**2
+    if key == "FLUXMAG0":
+        return value * zoom**2
+    if _ZERO_POINT.fullmatch(key):
+        return value + 5 * math.log10(zoom)
     if re.fullmatch("LTM[12]_[12]|[AB]_DMAX", key):
         return value * zoom
     if powers := re.fullmatch(r"[AB]P?_(\d+)_(\d+)", key):

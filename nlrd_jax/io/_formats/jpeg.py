@@ -28,6 +28,15 @@ def _segment(data: bytes) -> bytes:
     return b"\xff\xed" + struct.pack(">H", len(data) + 2) + data
 
 
+def _unkept(marker: str, data: bytes) -> str | None:
+    """The name of a segment that Pillow passes over. Each describes or signs the pixels as they were."""
+    if marker == "APP1" and data.startswith(b"http://ns.adobe.com/xmp/extension/"):
+        return "extended XMP"
+    if marker == "APP11":
+        return "APP11 segments, such as content credentials"
+    return None if marker in ("APP0", "APP1", "APP2", "APP13", "APP14", "COM") else f"{marker} segment"
+
+
 def _has_trailer(data: bytes) -> bool:
     """Whether more than padding follows the picture. A thumbnail in a segment has an end of its own."""
     position = 2
@@ -50,6 +59,7 @@ def read(path: Path, options: ReadOptions) -> list[Image]:
         kept["extra"] = b"".join(_segment(data) for marker, data in file.applist if marker == "APP13")
         details: Metadata = {"jpeg": kept, "is_lossy": True} | ({"xmp": info["xmp"]} if "xmp" in info else {})
         details["holds"] = [name for key, name in _METADATA.items() if key in info]
+        details["holds"] += sorted({name for segment in file.applist if (name := _unkept(*segment))})
         details["holds"] += ["appended video or other data"] * (
             "mp" not in info and _has_trailer(path.read_bytes())
         )

@@ -3,6 +3,8 @@
 import re
 from xml.etree import ElementTree
 
+from nlrd_jax._numerics.grids import Regridding
+
 
 def pixels(xml: str) -> list[dict[str, str]]:
     """The attributes of each image's `Pixels`, in order. XML that cannot be parsed describes none."""
@@ -26,3 +28,9 @@ def of_one(xml: str, axis: str, index: int) -> str:
 
     xml = re.sub(r"<((?:\w+:)?Plane)\b(?:[^>]*/>|.*?</\1>)", plane, xml, flags=re.S)
     return re.sub(rf'\bSize{axis}="\d+"', f'Size{axis}="1"', xml)
+
+
+def regridded(xml: str, change: Regridding) -> str:
+    """The XML, with the sizes of its images and of their pixels on another grid."""
+    xml = re.sub(r'(\bSize[XY]=")(\d+)', lambda x: x[1] + str(change.length(int(x[2]))), xml)
+    return re.sub(r'(\bPhysicalSize[XY]=")([^"]+)', lambda x: x[1] + repr(float(x[2]) / change.zoom), xml)

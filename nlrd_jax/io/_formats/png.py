@@ -8,6 +8,7 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 
+from nlrd_jax.io._colour import SRGB, code_points, with_code_points
 from nlrd_jax.io._formats.exif import described
 from nlrd_jax.io._formats.logs import errors_raised
 from nlrd_jax.io.image import Image, Metadata, ReadOptions, Refusal
@@ -15,12 +16,12 @@ from nlrd_jax.io.image import Image, Metadata, ReadOptions, Refusal
 _HEADER_END = 33
 _LARGEST_PROFILE = 2**26
 _METRES_PER_INCH = 0.0254
-# These stay true whatever is done to the pixels.
+# These stay true when the pixels are restored.
 _KEPT = (
-    dict.fromkeys((b"gAMA", b"cHRM", b"cICP"), "PNG colour space")
+    dict.fromkeys((b"gAMA", b"cHRM"), "PNG colour space")
     | dict.fromkeys((b"oFFs", b"sCAL"), "PNG position and scale")
     | dict.fromkeys((b"tEXt", b"zTXt", b"iTXt"), "PNG text")
-    | dict.fromkeys((b"sRGB", b"pHYs"), "")
+    | dict.fromkeys((b"sRGB", b"cICP", b"pHYs"), "")
 )
 
 
@@ -56,6 +57,8 @@ def read(path: Path, options: ReadOptions) -> list[Image]:
         )
     kept: Metadata = {"png": [(kind, body) for kind, body in chunks if kind in _KEPT]}
     kept["holds"] = [_KEPT[kind] for kind, _ in kept["png"] if _KEPT[kind]]
+    if len(codes := dict(chunks).get(b"cICP", b"")) == 4:
+        kept = with_code_points(kept, *codes[:2])
     with errors_raised("imagecodecs"):
         pixels = imagecodecs.png_decode(data)
     return [described(pixels, dict(chunks).get(b"eXIf"), info, kept)]
@@ -67,6 +70,8 @@ def write(path: Path, images: Sequence[Image]) -> None:
         imagecodecs.png_encode(image.picture("PNG", (np.uint8, np.uint16), ("gray", "rgb"), alpha=True))
     )
     chunks = [(kind, body) for kind, body in image.details.get("png", []) if kind != b"pHYs" or not image.dpi]
+    if not ("png" in image.details or image.icc) and (codes := code_points(image)) not in (None, SRGB):
+        chunks.append((b"cICP", bytes([*codes, 0, 1])))  # type: ignore[misc]
     if image.dpi:
         chunks.append((b"pHYs", struct.pack(">IIB", *(round(d / _METRES_PER_INCH) for d in image.dpi), 1)))
     if image.icc:

@@ -1,6 +1,7 @@
 """The arrays and groups of a local Zarr store."""
 
 import base64
+import math
 import struct
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 
 from nlrd_jax.errors import require
 from nlrd_jax.io._checking import strips
+from nlrd_jax.io._pixel_size import MICRONS
 from nlrd_jax.io.image import Metadata, Windowed
 
 # An array or a group. Zarr need not be installed, so no type can name them.
@@ -32,9 +34,33 @@ def multiscales(attributes: Metadata) -> list[Metadata]:
     return attributes.get("ome", attributes).get("multiscales", [])
 
 
-def axis_names(scales: Metadata) -> list[str]:
+def transforms(owner: Metadata) -> list[Metadata]:
+    """The coordinate transformations of a level or a pyramid. From version 0.6 they may be a sequence."""
+    return [
+        step for x in owner.get("coordinateTransformations", []) for step in x.get("transformations", [x])
+    ]
+
+
+def _axes(scales: Metadata) -> list[Metadata]:
+    if systems := scales.get("coordinateSystems"):
+        (first, *_) = scales["datasets"][0].get("coordinateTransformations") or [{}]
+        name = output.get("name") if isinstance(output := first.get("output"), dict) else output
+        return next((x for x in systems if x["name"] == name), systems[0])["axes"]  # type: ignore[no-any-return]
     # Before version 0.3 there were always these five axes.
-    return [axis["name"] if isinstance(axis, dict) else axis for axis in scales.get("axes", "tczyx")]
+    return [axis if isinstance(axis, dict) else {"name": axis} for axis in scales.get("axes", "tczyx")]
+
+
+def axis_names(scales: Metadata) -> list[str]:
+    return [axis["name"] for axis in _axes(scales)]
+
+
+def voxel(scales: Metadata) -> list[float | None]:
+    """The length in µm of a step along each axis of the first level, where a unit is stated."""
+    # From version 0.6, the pyramid's own transformations lead on to other systems.
+    steps = transforms(scales["datasets"][0]) + transforms(scales) * ("coordinateSystems" not in scales)
+    factors = [step["scale"] for step in steps if "scale" in step]
+    units = [MICRONS.get(axis.get("unit", "")) if factors else None for axis in _axes(scales)]
+    return [unit and unit * math.prod(x[i] for x in factors) for i, unit in enumerate(units)]
 
 
 def dimensions(array: Node) -> Sequence[str] | None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from nlrd_jax._numerics.grids import Regridding
 from nlrd_jax.errors import require
-from nlrd_jax.io._formats import zarr_arrays
+from nlrd_jax.io._formats import ome, zarr_arrays
 from nlrd_jax.io._formats.zarr_arrays import Node, axis_names, dimensions, linked, multiscales
 from nlrd_jax.io._regrid import moved_transform, nearest
 from nlrd_jax.io.image import Image, Metadata, Refusal, Windowed, named_axes
@@ -26,7 +26,7 @@ def _planar(axes: str) -> tuple[int, ...]:
 
 def _vector(level: Metadata, kind: str, count: int) -> list[float]:
     """A level's scale or translation, to be changed in place."""
-    for change in level.get("coordinateTransformations", []):
+    for change in zarr_arrays.transforms(level):
         if change["type"] == kind:
             return change[kind]
     return [1.0 * (kind == "scale")] * count
@@ -35,7 +35,7 @@ def _vector(level: Metadata, kind: str, count: int) -> list[float]:
 def _move_levels(scales: Metadata, planar: Sequence[int], change: Regridding) -> list[Regridding]:
     """Rewrite the transforms of a pyramid, and say how each level's own grid changes."""
     levels, count = scales["datasets"], len(axis_names(scales))
-    if any(x["type"] not in x for level in levels for x in level.get("coordinateTransformations", [])):
+    if any(x["type"] not in x for level in levels for x in zarr_arrays.transforms(level)):
         raise Refusal("has a transform that is no plain scale or translation, so --scale cannot follow it")
     steps, starts = ([_vector(level, kind, count) for level in levels] for kind in ("scale", "translation"))
     first_step, first_start, last, changes = list(steps[0]), list(starts[0]), planar[-1], []
@@ -126,6 +126,10 @@ def follow(source: Path, target: Path, images: Mapping[Path, Image], done: set[P
             if path.name in (*names, *bounds, *coordinates) and old.dtype.kind in "iuf":
                 values = _coordinates(path.name, old, axes, own, path.name in bounds)
             zarr_arrays.fill(zarr_arrays.emptied(target / path, values.dtype, values.shape), values)
+    for side in target.glob("OME/*.ome.xml"):
+        xml = side.read_text("utf-8")
+        side.write_text(ome.regridded(xml, change), "utf-8")
+        stale |= {"OME regions"} if "<ROI" in xml else set()
     if stale:
         warnings.warn(
             f"--scale leaves these attributes, which may be of the old grid: {', '.join(sorted(stale))}",

@@ -23,11 +23,12 @@ _CHUNK = 512
 
 @dataclasses.dataclass(frozen=True)
 class _Origin:
-    """An image's store, the path of its array there, and those of that array's smaller copies."""
+    """An image's store, the path of its array there, those of that array's smaller copies, and its µm."""
 
     store: Path
     array: str
     pyramid: tuple[str, ...] = ()
+    voxel: tuple[float | None, ...] = ()
 
 
 def window(path: Path, index: Index) -> np.ndarray:
@@ -42,7 +43,9 @@ def _pictures(store: Path, node: Node, prefix: str = "") -> list[tuple[_Origin, 
     found: list[tuple[_Origin, Sequence[str] | None]] = []
     for scales in multiscales(dict(node.attrs)):
         first, *rest = (prefix + level["path"] for level in scales["datasets"])
-        found.append((_Origin(store, first, tuple(rest)), axis_names(scales)))
+        found.append(
+            (_Origin(store, first, tuple(rest), tuple(zarr_arrays.voxel(scales))), axis_names(scales))
+        )
     if found:
         return found
     arrays = dict(sorted(node.arrays()))
@@ -87,6 +90,7 @@ def _image(origin: _Origin, names: Sequence[str] | None, options: ReadOptions) -
         origin.array
     )
     details = {"zarr": attributes, "zarr_origin": origin, "holds": holds + described.get("holds", [])}
+    details["voxel"] = {axis: x for axis, x in zip(fields["axes"], origin.voxel, strict=False) if x}
     details |= {"geo": described["geo"]} if described.get("geo") else {}
     pixels = Windowed(array.shape, dtype, functools.partial(window, path))
     return Image(pixels, details=details, name=origin.array or "1", **fields)
