@@ -1,6 +1,5 @@
 """The presets' training examples: captures, with their noise described as wrongly as an estimate would."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -80,11 +79,11 @@ def stretched(shot, factor):
 
 
 class Scenes:
-    """Draws examples. `found`, `focus`, `overstated` and `open_share` are those of a `Stage`."""
+    """Draws examples. `found`, `focus` and `open_share` are those of a `Stage`."""
 
-    def __init__(self, pictures, crop, open_share, found=0.0, focus=0.0, is_colour=False, overstated=0.0):
+    def __init__(self, pictures, crop, open_share, found=0.0, focus=0.0, is_colour=False):
         self.pictures, self.crop, self.is_colour = pictures, crop, is_colour
-        self.open_share, self.found, self.focus, self.overstated = open_share, found, focus, overstated
+        self.open_share, self.found, self.focus = open_share, found, focus
 
     @functools.cached_property
     def sections(self):
@@ -123,9 +122,6 @@ class Scenes:
             error = error or noise.read * rng.uniform(0, 1.25) * (
                 shot.kernel.size > 1 and rng.uniform() < 0.08
             )
-            if self.overstated and shot.exact and rng.uniform() < self.overstated:
-                factor = log_uniform(rng, 1, 2.2 if shot.kernel.size == 1 else 1.3)
-                noise = dataclasses.replace(noise, read=noise.read * factor, gain=noise.gain * factor**2)
         (f,), (clean,) = shot.observed, shot.clean
         given = measured(f, shot.kernel, noise, error, f)
         weights = np.ones_like(f)

@@ -29,7 +29,7 @@ ON_RADII, THROUGH_SOLVER, FINE_TUNING, BATCH = 8000, 6000, 2000, 4
 UNSEEN, HARM = 1.5, 1.2
 TRANSLUCENT = 0.12
 # The share of a fine-tuning that is kept. All of it would leave a moving scene to a kernel that misfits it.
-KEPT = 0.5
+KEPT = 0.3
 
 
 def by_cell(x, side=CELL):

@@ -35,8 +35,7 @@ class Stage(NamedTuple):
     """The learning rate falls in a line, between two shares of its peak. `change` alters the model first.
 
     `repeats` adds pictures of patterns, and `found` and `focus` are the shares of scenes whose kernel, or
-    whose focus map, is as wrong as one from a blind search. `overstated` is the share of white noise
-    whose level is too high, as when texture passes for noise.
+    whose focus map, is as wrong as one from a blind search. `kept` is the share of its change that stays.
     """
 
     name: str
@@ -48,7 +47,7 @@ class Stage(NamedTuple):
     repeats: bool = False
     found: float = 0.0
     focus: float = 0.0
-    overstated: float = 0.0
+    kept: float = 1.0
 
 
 def of_steps(model: Steered, rows: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -130,9 +129,7 @@ RECIPES = {
         Stage("balanced-longer", 14000, 64, (0.45, 0.08), 0.25, lengthened),
         Stage("balanced-longer-end", 1200, 96, (0.08, 0), 0.4),
         Stage("balanced-open", 9000, 64, (0.25, 0.05), 0.45),
-        last("balanced", 16000, 0.2),
-        last("balanced", 4000, 0.04)._replace(name="balanced-overstated", overstated=0.4),
-        Stage("balanced-all-end", 2500, 96, (0.04, 0), 0.2, found=0.04, focus=0.01, overstated=0.1),
+        last("balanced", 16000, 0.2)._replace(kept=0.8),
     ],
     "best": [
         TRUNK,
@@ -159,6 +156,14 @@ def rounded(model: Steered) -> Steered:
     arrays = {name: np.frexp(x) for name in model.ranges if np.ndim(x := getattr(model, name))}
     return model.replace(
         **{name: np.ldexp(x.astype("f2").astype("f4"), n) for name, (x, n) in arrays.items()}
+    )
+
+
+def blended(before: Steered, after: Steered, share: float) -> Steered:
+    """Part of the way through a fine-tuning, which forgets less than all of it (Wortsman et al. 2022)."""
+    pairs = {name: (getattr(before, name), getattr(after, name)) for name in after.ranges}
+    return after.replace(
+        **{name: np.float32(old + share * (new - old)) for name, (old, new) in pairs.items()}
     )
 
 
@@ -198,9 +203,7 @@ def train(model: Steered, stage: Stage, pictures: list, seed: int, checkpoint: P
     model = stage.change(model)
     pictures = with_repeats(pictures, np.random.default_rng(0)) if stage.repeats else pictures
     is_colour = isinstance(model, SteeredColour)
-    scenes = Scenes(
-        pictures, stage.crop, stage.open_share, stage.found, stage.focus, is_colour, stage.overstated
-    )
+    scenes = Scenes(pictures, stage.crop, stage.open_share, stage.found, stage.focus, is_colour)
     # The later parts of `best` are added afterwards.
     local = {name: getattr(model, name) for name in (*Steered.ranges, *Steered.settings)}
     local |= {"both_ways": False, "fills": min(model.fills, 8), "refills": min(model.refills, 2)}
@@ -221,7 +224,8 @@ def train(model: Steered, stage: Stage, pictures: list, seed: int, checkpoint: P
     free = networks.train(free, gradients, optimizer(stage), stage.updates, recipe, checkpoint)
     learned = jax.tree.map(np.asarray, constrain(start, free))
     provenance = json.dumps(recipe | {"from": json.loads(model.provenance or "null")})
-    return model.replace(provenance=provenance, **{name: getattr(learned, name) for name in free})
+    trained = model.replace(provenance=provenance, **{name: getattr(learned, name) for name in free})
+    return trained if stage.kept == 1 else blended(model, trained, stage.kept)
 
 
 def main() -> None:

@@ -27,6 +27,7 @@ from nlrd_jax.physics._convolution import Convolution
 from training import networks, skies, specimens
 from training.correlation import misjudged
 from training.degradations import log_uniform
+from training.presets import rounded
 
 
 class Design(NamedTuple):
@@ -166,7 +167,7 @@ def main() -> None:
     parser.add_argument("--start", type=nlrd.load, help="a model to fine-tune")
     args = parser.parse_args()
     model = train(args.name, args.seed, args.share, args.output / f"{args.name}.checkpoint", args.start)
-    nlrd.save(model, args.output / f"{args.name}.npz", overwrite=True)
+    nlrd.save(rounded(model), args.output / f"{args.name}.npz", overwrite=True)
     print(f"Wrote {args.output / args.name}.npz; copy it into nlrd_jax/presets/ to ship it.")
 
 

@@ -289,6 +289,8 @@ def joined(captures: Sequence[Capture], given: Operator) -> Capture:
     fields = [{name: getattr(x, name) for name in _BY_BAND} for x in captures]
     per_band = jax.tree.map(lambda *parts: np.concatenate(parts), *fields)
     per_band["planes"] = per_band["planes"]._replace(rotation=np.eye(len(captures)))
+    # One model restores all the bands, and a faint one may not show that the scene is stars.
+    is_sparse = 3 * sum(x.characters[0].sparse for x in captures) > 2 * len(captures)
     was_narrowed = any(x.contradicted for x in captures)
     return dataclasses.replace(
         captures[0],
@@ -296,6 +298,8 @@ def joined(captures: Sequence[Capture], given: Operator) -> Capture:
         contradicted=given if was_narrowed else None,
         kernel_error=max(float(x.kernel_error) for x in captures),
         noise=tuple(x.noise[0] for x in captures),
-        characters=tuple(x.characters[0] for x in captures),
+        characters=tuple(
+            x.characters[0]._replace(sparse=is_sparse or x.characters[0].sparse) for x in captures
+        ),
         **per_band,
     )

@@ -109,8 +109,10 @@ def for_image(blur: Blur | Search, image: Image) -> Blur | Search:
 
 def _is_focused(kernel: np.ndarray) -> bool:
     """Whether its planes fade on both sides of their middle, as those of a volume's PSF do."""
-    peaks = kernel.max((1, 2))
-    return bool(max(peaks[0], peaks[-1]) < 0.8 * peaks.max() and peaks[len(peaks) // 2] > 0.5 * peaks.max())
+    peaks, sums = kernel.max((1, 2)), kernel.sum((1, 2))
+    # The PSFs of bands each sum to 1, and differ in height only as the seeing does.
+    most = 0.4 if np.ptp(sums) < 0.03 * sums.mean() else 0.8
+    return bool(max(peaks[0], peaks[-1]) < most * peaks.max() and peaks[len(peaks) // 2] > 0.5 * peaks.max())
 
 
 def for_bands(blur: Blur | Search, image: Image, tell: Tell) -> Blur | Search:

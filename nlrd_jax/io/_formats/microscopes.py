@@ -41,6 +41,9 @@ def _of_plugin(path: Path, plugin: str) -> Iterator[_Scene]:
         reader.set_scene(number)
         data, steps = reader.xarray_dask_data, reader.physical_pixel_sizes._asdict()
         channels = [str(x) for x in np.ravel(data.coords["C"])] if "C" in data.coords else []
+        if plugin == "dv" and not channels:
+            with importlib.import_module("mrc").DVFile(path) as file:
+                channels = [f"{getattr(file.hdr, f'wave{i + 1}')} nm" for i in range(min(data.sizes["C"], 5))]
         if plugin == "lif":
             with importlib.import_module("liffile").LifFile(path) as file:
                 # The plugin cannot read a scan whose frames are vertical sections.
