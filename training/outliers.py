@@ -39,7 +39,8 @@ SPENT = 18_500 / 22_000
 MASK_WEIGHT = 2.0
 # A squared error, in gray levels, that nobody sees.
 UNSEEN = 3.0
-FINE_TUNING = 3_500
+# Its updates, and the share of its change that is kept.
+FINE_TUNING, KEPT = 3_500, 0.75
 WIDE = set(network.SHAPES) - {"conditions", "pixel_in", "pixel_out"}
 
 
@@ -189,9 +190,10 @@ def fine_tune(pictures, recipe, folder):
         return [gradient(parameters, x, bool(x.solvable), True) for x in batch]
 
     method = networks.optimizer(parameters, updates, WIDE, rate=0.3)
-    return networks.train(
+    tuned = networks.train(
         parameters, gradients, method, updates, recipe, folder / "outliers-tuned.checkpoint"
     )
+    return jax.tree.map(lambda old, new: old + KEPT * (new - old), parameters, tuned)
 
 
 def main() -> None:

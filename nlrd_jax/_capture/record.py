@@ -105,7 +105,9 @@ def checked_operator(kernel: Blur, ndim: int) -> Operator:
     if not all(map(is_concrete, jax.tree.leaves(operator))):
         return operator
     # Kernels that sum to 1 already keep their last bits, so that a capture gives the same result again.
-    if not all(math.isclose(np.sum(kernel), 1, rel_tol=1e-12) for kernel in jax.tree.leaves(operator)):
+    if not all(
+        math.isclose(np.sum(x), 1, rel_tol=1e-12) for x in (*jax.tree.leaves(operator), *operator.blurs)
+    ):
         operator = operator.normalised()
     return (
         Convolution(kernels.trimmed(np.asarray(operator.blurs[0]))) if operator.is_convolution else operator

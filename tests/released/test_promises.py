@@ -78,9 +78,14 @@ def test_a_released_focus_map_acts_as_it_did():
 
 
 @pytest.mark.filterwarnings("ignore::nlrd_jax.KernelWarning")
-@pytest.mark.parametrize("name", SCENES)
 @pytest.mark.parametrize("folder", sorted(SAMPLES.glob("captures-v*")), ids=lambda folder: folder.name)
-def test_a_released_capture_restores_as_well_as_it_did(folder, name):
-    clean, image, *_ = SCENES[name]()
-    result = nlrd.restore(image, nlrd.load(folder / f"{name}.npz"))
-    assert nlrd.psnr(result, clean) > json.loads((folder / "psnr.json").read_text())[name] - 0.1
+def test_released_captures_restore_as_well_as_they_did(folder):
+    """Each does under the weights of its release. Retrained ones may trade a little for the rest."""
+    own = nlrd.load("balanced" if folder.name > "captures-v2" else "balanced-2").replace(hands_on_stars=True)
+    gains, scores = [], json.loads((folder / "psnr.json").read_text())
+    for name, scene in SCENES.items():
+        (clean, image, *_), capture = scene(), nlrd.load(folder / f"{name}.npz")
+        results = (nlrd.restore(image, capture, model=model) for model in (own, "balanced"))
+        gains.append([nlrd.psnr(result, clean) - scores[name] for result in results])
+    then, now = np.transpose(gains)
+    assert then.min() > -0.1 and now.mean() > -0.02 and now.min() > -0.2

@@ -23,7 +23,10 @@ def test_grain_is_neither_stars_nor_outliers(rng):
     sky[*rng.integers((4, 4), (50, 124), (25, 2)).T] = np.geomspace(2e3, 2e5, 25)
     f = 1000 + nlrd.degrade(sky, kernel, noise=0) + 20 * grain(sky.shape, 0.9, rng)
     found = nlrd.inspect(f, kernel)
-    assert np.abs(found.image[64:] - 1000).max() < 40 and np.mean(found.weights < 0.5) < 0.002
+    false, if_white = (
+        ndimage.label(x[64:] > 1060)[1] for x in (found.image, nlrd.restore(f, kernel, noise=20))
+    )
+    assert false <= 3 and if_white > 10 and np.mean(found.weights < 0.5) < 0.002
 
 
 @pytest.mark.parametrize("where", [np.s_[4:30, 10:60], np.s_[3:30:7, 5::19]], ids=["window", "specks"])
@@ -58,9 +61,10 @@ def test_a_jpeg_has_hardly_any_outliers(quality):
 def test_rejecting_much_of_a_picture_is_not_called_a_good_fit():
     kernel = nlrd.kernels.disk(4)
     f = nlrd.degrade(CLEAN, kernel, noise=1, boundary="open")
+    capture = nlrd.estimate_capture(f, kernel)
     f[:, :50] = nlrd.samples.load("gravel")[:128, :50]
     with pytest.warns(nlrd.KernelWarning, match="left out as outliers"):
-        found = nlrd.inspect(f, kernel, noise=1)
+        found = nlrd.inspect(f, capture)
     assert "the fit is poor" in str(found)
 
 

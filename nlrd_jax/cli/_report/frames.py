@@ -14,7 +14,7 @@ from nlrd_jax.cli._jobs.combining import Outcome, Row
 from nlrd_jax.cli._report.findings import middle
 from nlrd_jax.cli._report.views import data_address
 from nlrd_jax.io._atomic import atomic
-from nlrd_jax.io._text import printable
+from nlrd_jax.io._text import cell, printable
 
 _COLUMNS = ("frame", "shift x", "shift y", "rotation", "weight", "brightness", "noise", "rejected", "kernel")
 _KEY = (
@@ -30,7 +30,7 @@ _SHOWN_PIXELS = 700**2
 
 
 def _cells(row: Row, shape: Shape) -> list[str]:
-    record, name = row.record, printable(row.name)
+    record, name = row.record, cell(row.name)
     if record.transform is None:
         return [name, "", "", "", "0", "", "", "", f"dropped: it {record.dropped}"]
     *_, down, across = 0, *record.transform.shift(shape)
