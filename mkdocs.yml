@@ -25,6 +25,7 @@ nav:
   - Getting started: index.md
   - Restoring:
       - restoring.md
+      - combining.md
       - report.md
       - troubleshooting.md
       - captures.md

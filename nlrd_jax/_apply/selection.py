@@ -17,7 +17,7 @@ from nlrd_jax.models.steered_light import SteeredLight
 from nlrd_jax.physics._blurs import half_width, sharpest
 from nlrd_jax.physics._noise import Noise
 
-_BORDER_ERROR = 0.25
+_BORDER_ERROR = 0.5
 # The presets that can be dispatched to, and what each is for.
 _PURPOSES = {
     "sky": "a field of stars or beads",

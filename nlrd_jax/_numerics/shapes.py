@@ -28,6 +28,7 @@ Symbol: TypeAlias = Float[Array, "*#frequencies"]
 Plane: TypeAlias = Float[np.ndarray, "*space"]
 Bands: TypeAlias = Float[np.ndarray, "bands *space"]
 Flags: TypeAlias = Bool[np.ndarray, "*space"]
+BandFlags: TypeAlias = Bool[np.ndarray, "bands *space"]
 PerBand: TypeAlias = Float[np.ndarray, " bands"]
 Psf: TypeAlias = Float[np.ndarray, "*support"]
 

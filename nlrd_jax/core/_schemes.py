@@ -215,7 +215,7 @@ def largest_and_shares(x: ArrayLike) -> tuple[ArrayLike, Array | None]:
         return (jnp.reshape(x, ()) if jnp.ndim(x) else x), None
     largest = jnp.max(x)
     largest = jnp.where(largest > 0, largest, 1)
-    return largest, x / largest
+    return largest, x / largest  # type: ignore[return-value]
 
 
 def _with_one_lam(terms: Diffusion, problem: Problem) -> tuple[Diffusion, Problem]:

@@ -127,7 +127,7 @@ def filled(like: Any, arrays: Sequence[np.ndarray]) -> Any:
 
     def fill(leaf: Any) -> Any:
         if is_key(leaf):
-            return jax.random.wrap_key_data(next(values), impl=jax.random.key_impl(leaf))
+            return jax.random.wrap_key_data(next(values), impl=jax.random.key_impl(leaf))  # type: ignore[arg-type]
         return _leaf(next(values)) if _is_stored(leaf) else leaf
 
     return jax.tree.map(fill, like)

@@ -43,7 +43,7 @@ class Nonlocal(Model):
 
     def start(self, problem: Problem) -> State:
         factor, shape = (problem.noise / 3) ** 2, problem.f.shape
-        estimate = blended(lambda guide: spectral.ifft(problem.wiener(guide * factor), shape), self.guide)
+        estimate = blended(lambda guide: spectral.ifft(problem.wiener(guide * factor), shape), self.guide)  # type: ignore[arg-type]
         graph = graphs.similarity_graph(estimate, self.h, self.patch, self.search, self.links)
         # Dividing each link by the greater degree of its ends keeps the Laplacian's spectrum within [0, 2].
         degree = graph.weights.sum(0).at[graph.targets].add(graph.weights)

@@ -172,7 +172,7 @@ class Linear(Operator):
         start = spectral.fft(cast(1 + self._random(rng), like.dtype))
         bound = _SAFETY * lax.scan(iterate, start, length=_POWER_ITERATIONS)[1][-1]
         # Probes with a flat spectrum give the convolution that is nearest to `K'K`.
-        probes = jax.vmap(spectral.fft)(cast(self._random(rng, _PROBES), like.dtype))
+        probes = jax.vmap(spectral.fft)(cast(self._random(rng, _PROBES), like.dtype))  # type: ignore[arg-type]
         probes = spectral.times(1 / jnp.abs(probes), probes)
         symbol = lax.map(lambda z: (jnp.conj(z) * normal(z)).real, probes).mean(0)
         for axis, n in enumerate(symbol.shape):

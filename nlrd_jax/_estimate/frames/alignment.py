@@ -11,7 +11,7 @@ from nlrd_jax._estimate.noise.estimator import noise_level
 from nlrd_jax._estimate.registration import Transform, smoothed
 from nlrd_jax._numerics.arrays import along_bands
 from nlrd_jax._numerics.gaps import without_gaps
-from nlrd_jax._numerics.shapes import AnyBandFlags, Bands, PerBand, Plane, Psf
+from nlrd_jax._numerics.shapes import BandFlags, Bands, PerBand, Plane, Psf
 from nlrd_jax.physics._blurs import blur
 
 # Brightness is compared in smoothed blocks of this side, which a change of sharpness hardly alters.
@@ -32,7 +32,7 @@ class Exposure(NamedTuple):
     """
 
     values: Bands
-    is_clipped: AnyBandFlags
+    is_clipped: BandFlags
     kernel: Psf | None
     transform: Transform
     gain: PerBand
@@ -72,7 +72,7 @@ def _levels(fixed: Plane, moving: Plane) -> tuple[float, float]:
     return gain, float(np.median(y - gain * x))
 
 
-def _clipped(frame: Bands) -> AnyBandFlags:
+def _clipped(frame: Bands) -> BandFlags:
     """Where pixels pile up at a band's greatest value."""
     flags = np.zeros(frame.shape, bool)
     for band, own in zip(frame, flags, strict=True):

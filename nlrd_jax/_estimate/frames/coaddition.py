@@ -10,7 +10,7 @@ from scipy import fft
 from nlrd_jax import kernels
 from nlrd_jax._apply.outliers.residuals import inpainted
 from nlrd_jax._estimate.frames.alignment import Exposure
-from nlrd_jax._numerics.shapes import AnyBandFlags, Bands, Psf, Shape
+from nlrd_jax._numerics.shapes import BandFlags, Bands, Psf, Shape
 from nlrd_jax._numerics.spectral import frequencies
 from nlrd_jax.physics._borders import cropped, open_grid, padded
 
@@ -52,7 +52,7 @@ class Mean:
         return self.passed_noise / self.weights.sum() ** 2
 
     def add(
-        self, exposure: Exposure, weight: float, variance: float, is_outlier: AnyBandFlags, expected: Bands
+        self, exposure: Exposure, weight: float, variance: float, is_outlier: BandFlags, expected: Bands
     ) -> None:
         """Add an exposure with noise of this variance. `expected` is what the others say of it."""
         half, seen = self.weights.argmin(), np.isfinite(exposure.values)
@@ -102,7 +102,7 @@ class MatchedSum(Mean):
         return fft.irfftn(spectra.astype(np.complex64), self.grid, self.axes)
 
     def add(
-        self, exposure: Exposure, weight: float, variance: float, is_outlier: AnyBandFlags, expected: Bands
+        self, exposure: Exposure, weight: float, variance: float, is_outlier: BandFlags, expected: Bands
     ) -> None:
         half, otf = self.weights.argmin(), self._otf(exposure.kernel)
         super().add(exposure, weight, variance, is_outlier, expected)

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from nlrd_jax._estimate.matching import binned, luminance
 from nlrd_jax._estimate.noise.block_spectra import variance_line
-from nlrd_jax._numerics.shapes import AnyBandFlags, Bands, Plane
+from nlrd_jax._numerics.shapes import BandFlags, Bands, Plane
 
 # The widths of the Gaussian filters under which outliers are sought: specks, and faint bodies or trails.
 _WIDTHS = (0.0, 2.5)
@@ -110,7 +110,7 @@ class Consensus(NamedTuple):
 
     def outliers(
         self, residual: Bands, expected: Bands, sharper: float = 1.0, mismatch: float = _MISMATCH
-    ) -> AnyBandFlags:
+    ) -> BandFlags:
         """Where a frame shows what the others do not.
 
         Args:

@@ -14,7 +14,7 @@ from nlrd_jax._estimate.matching import luminance
 from nlrd_jax._estimate.pair_kernel import refitted
 from nlrd_jax._estimate.registration import Transform
 from nlrd_jax._numerics.arrays import along_bands
-from nlrd_jax._numerics.shapes import AnyBandFlags, Bands, PerBand, Plane, Psf, Shape
+from nlrd_jax._numerics.shapes import BandFlags, Bands, PerBand, Plane, Psf, Shape
 from nlrd_jax._numerics.threads import in_order, side_by_side
 from nlrd_jax.physics._borders import cropped
 
@@ -62,7 +62,7 @@ class _Verdict(NamedTuple):
     exposure: Exposure
     weight: float
     variance: float
-    is_outlier: AnyBandFlags
+    is_outlier: BandFlags
     expected: Bands
 
 
