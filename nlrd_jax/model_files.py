@@ -161,7 +161,7 @@ def resolve(model: Model | PathLike) -> Model:
         raise ValueError(f"the model is a {type(model).__name__}; pass a preset's name, a path or a model")
     if _is_preset(model):
         return jax.tree.map(
-            lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, _preset(model)
+            lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, _preset(str(model))
         )
     if not Path(model).exists():
         raise FileError(f"{model}: is neither a model file nor a preset; the presets are {', '.join(NAMES)}")

@@ -87,7 +87,7 @@ class _Reader:
 
     def choose_curve(self, blur: Blur | str | Capture) -> None:
         odds = tone.curve_odds(self.options.get("tone_curve", "auto"))
-        request = make_request(self.shape[1:], self.shape[0], None if isinstance(blur, str) else blur, {})
+        request = make_request(self.shape[1:], self.shape[0], None if isinstance(blur, str) else blur, {})  # type: ignore[arg-type]
         request = dataclasses.replace(request, curve_odds=odds, data_range=self.options.get("data_range"))
         self.curve = blur.tone_curve if isinstance(blur, Capture) else tone.likely_curve(request, self.sample)
         self.low, span = _span(self.curve.decode(self.sample))
@@ -107,13 +107,13 @@ def _span(frame: Bands) -> tuple[float, float]:
     return (float(values.min()), float(np.ptp(values))) if values.size else (0.0, 0.0)
 
 
-def _own_kernels(kernel: object, ndim: int) -> list[Psf] | None:
+def _own_kernels(kernel: Any, ndim: int) -> list[Psf] | None:
     """The kernel of each frame, if that is what was given."""
     if isinstance(kernel, Operator):
         return list(map(kernels.normalised, kernel.blurs)) if kernel.has_borders > kernel.is_local else None
-    is_list = isinstance(kernel, list | tuple) or np.ndim(kernel) > ndim  # type: ignore[call-overload]
-    if is_list and all(x is None or np.ndim(x) == ndim for x in kernel):  # type: ignore[attr-defined]
-        return [kernels.normalised(np.ones((1,) * ndim) if x is None else x) for x in kernel]  # type: ignore[attr-defined]
+    is_list = isinstance(kernel, list | tuple) or np.ndim(kernel) > ndim
+    if is_list and all(x is None or np.ndim(x) == ndim for x in kernel):
+        return [kernels.normalised(np.ones((1,) * ndim) if x is None else x) for x in kernel]
     return None
 
 
@@ -160,7 +160,7 @@ def _warn_of_dropped(names: Sequence[str], records: Sequence[Record]) -> None:
 def _capture(reader: _Reader, total: Coadded, kernel: Blur | str | Capture, share: float) -> Capture:
     """That of a sum which keeps this share of one frame's variance."""
     light, sample = reader.low + reader.span * total.image, reader.span * total.noise
-    options = {"nonnegative": reader.is_light or None} | {
+    options: Options = {"nonnegative": reader.is_light or None} | {
         k: x for k, x in reader.options.items() if x is not None
     }
     options |= {"boundary": "periodic"} if light.shape != reader.shape else {}
@@ -220,7 +220,7 @@ def combined(
     exposures.progress(0, None, "registering")
     total, reference, records = merge(
         reader,
-        own or [None] * count,
+        list(own) if own else [None] * count,
         reference and reference % count,
         lambda: exposures.progress(next(done), count, "adding"),
         functools.partial(_sharpened, reader.shape) if own and word == "auto" else None,

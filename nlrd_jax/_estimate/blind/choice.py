@@ -122,7 +122,7 @@ def choose(
     if stored is not None:
         # A map does no harm where it keeps the picture as it is.
         kept = [own.kept_at(places, gray.shape) for own, gray in zip(maps, grays.values(), strict=True)]
-        shares = [_by_block(x + 0 * square) for x, square in zip(kept, squares, strict=True)]
+        shares = [_by_block(np.asarray(x) + 0 * square) for x, square in zip(kept, squares, strict=True)]
         gains[-1] -= np.concatenate(shares) * gains[-1].clip(max=0)
     scores = 100 * np.average(gains.clip(-1, 1), 1, weights) - penalties
     unfitted = np.mean(gains[: len(candidates)] < -_REFUTES, 1)

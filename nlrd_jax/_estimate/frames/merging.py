@@ -219,7 +219,12 @@ def merge(
             total.add(*verdict)
             own = verdict.exposure
             levels.append((own.gain, own.offset))
-            measures = verdict.weight, own.gain.mean(), verdict.variance**0.5, verdict.is_outlier.mean()
+            measures = (
+                verdict.weight,
+                own.gain.mean(),
+                verdict.variance**0.5,
+                float(verdict.is_outlier.mean()),
+            )
             records.append(Record(None, own.transform, *measures, own.kernel))
         advance()
     result = total.result() if is_named else _at_mean_brightness(total.result(), levels)

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -131,7 +131,7 @@ def share_inside(image: Plane, places: np.ndarray, shape: Shape) -> float:
     The median of the points' surroundings leaves their neighbours out. It is 1 if noise hides the rest.
     """
     reach = [n // 2 for n in shape[:-2]] + [2 * n for n in shape[-2:]]
-    inner = np.s_[
+    inner: Any = np.s_[
         ..., *(slice(r - n // 2, r + (n + 1) // 2) for r, n in zip(reach[-2:], shape[-2:], strict=True))
     ]
     stamps = np.full((len(places[:_MANY]), *(2 * r + 1 for r in reach)), np.nan)
