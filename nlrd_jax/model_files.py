@@ -173,7 +173,9 @@ def predecessor(model: Model) -> Model | None:
     name = next((x for x in RETRAINED if model.provenance == _preset(x).provenance), None)
     if name is None:
         return None
-    return _preset(f"{name}-2").replace(**{x: getattr(model, x) for x in model.settings if x != "provenance"})
+    changed = {x: value for x in model.settings if (value := getattr(model, x)) != getattr(_preset(name), x)}
+    dispatch = {"hands_on_stars": True} if name in _DISPATCHING else {}
+    return _preset(f"{name}-2").replace(**dispatch | changed)
 
 
 def name_of(model: Model | PathLike) -> str:

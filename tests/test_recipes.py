@@ -60,7 +60,7 @@ def test_a_recipe_makes_a_model_like_the_shipped_one(recipe, name, script, tmp_p
     script(f"training.{recipe}", *[name][: recipe != "light"], "--share", 1e-5, "--output", tmp_path)
     made, shipped = (
         nlrd.load(tmp_path / f"{name}.npz"),
-        load("validator") if name == "validator" else nlrd.load(name),
+        presets.widened(load("validator")) if name == "validator" else nlrd.load(name),
     )
     assert type(made) is type(shipped) and made.steps == shipped.steps
     assert all(np.shape(getattr(made, x)) == np.shape(getattr(shipped, x)) for x in made.ranges)
@@ -68,7 +68,7 @@ def test_a_recipe_makes_a_model_like_the_shipped_one(recipe, name, script, tmp_p
 
 def test_the_model_that_finds_kernels_is_remade(script, tmp_path):
     script("training.edges", "--share", 1e-5, "--output", tmp_path)
-    made, shipped = nlrd.load(tmp_path / "edges.npz"), load("edges")
+    made, shipped = nlrd.load(tmp_path / "edges.npz"), presets.widened(load("edges"))
     assert all(np.shape(getattr(made, x)) == np.shape(getattr(shipped, x)) for x in shipped.ranges)
 
 
@@ -136,7 +136,7 @@ def test_a_short_run_teaches_the_sky(script, tmp_path, rng):
 
 def test_a_short_run_teaches_a_steered_model(pictures, photo):
     start, kernel = presets.pruned(presets.START), nlrd.kernels.disk(3)
-    made = presets.train(start, presets.TRUNK._replace(updates=60), pictures, 0)
+    made = presets.train(start, presets.TRUNK._replace(updates=150), pictures, 0)
     f = nlrd.degrade(photo, kernel)
     before, after = (
         nlrd.psnr(nlrd.solve(cast(bare(x), np.float32), f, kernel).u, photo) for x in (start, made)

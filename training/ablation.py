@@ -81,8 +81,7 @@ def steered(pictures: list, share: float) -> Variants:
     def trained(**fixed: float) -> nlrd.Model:
         start = Steered.untrained(steps=3, filters=24, layers=1)
         start = start.replace(**{name: np.full_like(getattr(start, name), x) for name, x in fixed.items()})
-        learn = [name for name in start.ranges if name not in (*fixed, "local")]
-        return presets.train(start, stage, pictures, learn=learn).model
+        return presets.train(start, stage, pictures, 0, held=fixed)
 
     yield "3 steered steps", trained()
     yield "no coarse field z", trained(up=0)

@@ -40,7 +40,7 @@ MASK_WEIGHT = 2.0
 # A squared error, in gray levels, that nobody sees.
 UNSEEN = 3.0
 # Its updates, and the share of its change that is kept.
-FINE_TUNING, KEPT = 3_500, 0.75
+FINE_TUNING, KEPT = 3_500, 0.5
 WIDE = set(network.SHAPES) - {"conditions", "pixel_in", "pixel_out"}
 
 

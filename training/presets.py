@@ -137,7 +137,7 @@ RECIPES = {
         Stage("best-end", 900, 80, (0.25, 0), 0.4),
         Stage("best-again", 4500, 64, (0.3, 0), 0.3),
         Stage("best-repeats", 4000, 80, (0.25, 0), 0.4, repeats=True),
-        last("best", 6000, 0.12),
+        last("best", 6000, 0.12)._replace(kept=0.6),
     ],
     "colour": [
         Stage("colour", 6000, 80, (1, 0), 0.3, lambda _: FOLLOWER),
@@ -148,7 +148,7 @@ RECIPES = {
 
 
 # A better first guess at the borders, and a second view, need no training, only time.
-BORDERS = {"balanced": {"fills": 10}, "best": {"fills": 18, "refills": 5, "both_ways": True}}
+BORDERS = {"balanced": {"fills": 14}, "best": {"fills": 18, "refills": 5, "both_ways": True}}
 
 
 def rounded(model: Steered) -> Steered:
@@ -198,8 +198,10 @@ def optimizer(stage: Stage) -> optax.GradientTransformation:
     )
 
 
-def train(model: Steered, stage: Stage, pictures: list, seed: int, checkpoint: Path | None = None) -> Steered:
-    """The captures have no defects, and their bright points are left to the model."""
+def train(
+    model: Steered, stage: Stage, pictures: list, seed: int, checkpoint: Path | None = None, held=()
+) -> Steered:
+    """The captures have no defects, and their bright points are left to the model. `held` is not learned."""
     model = stage.change(model)
     pictures = with_repeats(pictures, np.random.default_rng(0)) if stage.repeats else pictures
     is_colour = isinstance(model, SteeredColour)
@@ -219,7 +221,9 @@ def train(model: Steered, stage: Stage, pictures: list, seed: int, checkpoint: P
         return [gradient(free, *scenes.example(rng)) for _ in range(BATCH)]
 
     gradient = networks.clipped_gradient(loss, (2,))
-    free = unconstrain(start, [name for name in start.ranges if jnp.size(getattr(start, name))])
+    free = unconstrain(
+        start, [name for name in start.ranges if jnp.size(getattr(start, name)) and name not in held]
+    )
     recipe = {"recipe": f"training.presets {stage.name}", "seed": seed, "updates": stage.updates}
     free = networks.train(free, gradients, optimizer(stage), stage.updates, recipe, checkpoint)
     learned = jax.tree.map(np.asarray, constrain(start, free))
@@ -246,7 +250,8 @@ def main() -> None:
         print(f"Stage {number + 1} of {len(plan)}: {stage.updates} updates", flush=True)
         model = train(model, stage, pictures, args.seed + number, args.output / f"{stage.name}.checkpoint")
     model = model.replace(hands_on_stars=False, **BORDERS.get(args.preset, {}))
-    if args.preset == "best":
+    # A start that has its nonlocal part keeps it.
+    if args.preset == "best" and type(model) is Steered:
         model = waves.added_to(model, pictures, args.seed, args.share)
     nlrd.save(rounded(model), args.output / f"{args.preset}.npz")
     folder = "_networks" if args.preset == "validator" else "presets"

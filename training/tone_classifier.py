@@ -14,7 +14,7 @@ from nlrd_jax._capture.tone_curves import ToneCurve
 from nlrd_jax._estimate.tone_classifier import SIDE, evidence, predict
 from training import captures, faults, perceptrons
 from training.captures import transfer
-from training.correlation import filtered, gaussian_response
+from training.correlation import filtered, frequencies, gaussian_response
 from training.degradations import log_uniform, some_blur
 from training.pictures import colour_training_set, with_repeats
 
@@ -84,7 +84,7 @@ def processed(f, noise, rng):
 def stake(clean, kernel, noise):
     """About how many decibels a wrong choice would cost."""
     otf, curve = transfer(kernel, clean.shape), ToneCurve("srgb", 1)
-    laplacian = sum(4 * np.sin(np.pi * nu) ** 2 for nu in captures.frequencies(clean.shape))
+    laplacian = sum(4 * np.sin(np.pi * nu) ** 2 for nu in frequencies(clean.shape))
     inverse = otf.conj() / (abs(otf) ** 2 + (noise / 0.08) ** 2 * laplacian)
     right, wrong = filtered(clean, otf), curve.encode(filtered(curve.decode(clean), otf))
     errors = [np.mean((filtered(x, inverse) - clean) ** 2) + noise**2 for x in (wrong, right)]

@@ -177,7 +177,8 @@ def observe(
         local = None if is_even else levels[index] * variance[index] ** 0.5
         own = shared._replace(f=plane, noise=levels[index], local_noise=local, kernel_error=errors[index])
         own = own._replace(spacing=None if capture.spacing is None else np.array(capture.spacing, dtype))
-        own = own if spectra is None else own._replace(noise_power=spectra[index])
+        if spectra is not None and (model.traits.follows_noise or not capture.characters[index].summarised):
+            own = own._replace(noise_power=spectra[index])
         if capture.characters[index].steered:
             steered.append(own._replace(guide=guidance[index]))
         else:

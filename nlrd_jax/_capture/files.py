@@ -130,7 +130,8 @@ def _migrated_spectra(header: _archive.Header, arrays: dict[str, np.ndarray]) ->
     planes = white.planes._replace(spectrum=np.array(list(map(_spectra.shrunk, spectra))))
     for _ in range(3):
         planes = planes._replace(noise=planes.noise * levels(white.planes) / levels(planes))
-    return dataclasses.replace(white, planes=planes)
+    characters = tuple(x._replace(summarised=True) for x in white.characters)
+    return dataclasses.replace(white, planes=planes, characters=characters)
 
 
 def read(path: PathLike) -> Capture:

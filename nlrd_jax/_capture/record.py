@@ -82,6 +82,7 @@ class Character(NamedTuple):
         uncertain: Whether its blur is an estimated map, or a kernel that some of the picture contradicts.
         sharp: Whether a search found no blur, so that its pixels are left as they are.
         steered: Whether its plane has so little detail that the first may steer it.
+        summarised: Whether its spectrum stands for an older file's summary, which only the presets read.
     """
 
     narrow: bool = False
@@ -89,6 +90,7 @@ class Character(NamedTuple):
     uncertain: bool = False
     sharp: bool = False
     steered: bool = False
+    summarised: bool = False
 
 
 def is_narrow(operator: Operator) -> bool:

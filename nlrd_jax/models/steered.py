@@ -63,7 +63,10 @@ def _conditions(problem: Problem) -> Float[Array, " 18"]:
     survivors = banks.mix(jnp.asarray(weights), kept[sparse].ravel()) - 0.4
     middle = jnp.zeros((), f.dtype)
     if problem.noise_power is not None:
-        middle = jnp.log(banks.mix(weights[:8].mean(0), problem.noise_power[sparse].ravel()) + 1e-3) / 2
+        middle = (
+            jnp.log(banks.mix(jnp.asarray(weights[:8].mean(0)), problem.noise_power[sparse].ravel()) + 1e-3)
+            / 2
+        )
     error = jnp.log(1 + spectrum[2] * problem.noise**2 / 2).clip(max=4) / 2
     others = jnp.stack([middle, error, error * float(problem.general is not None)])
     return jnp.concatenate([jnp.ones(1, f.dtype), conditions(problem), survivors, spectrum, others])

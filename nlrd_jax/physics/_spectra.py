@@ -133,4 +133,5 @@ def is_white(spectrum: AnyArray | None) -> bool:
 def shrunk(spectrum: np.ndarray) -> np.ndarray:
     """An estimated spectrum, moved towards white as far as chance explains it (after James and Stein)."""
     share = 1 - (_BY_CHANCE / max(_unevenness(spectrum), _BY_CHANCE)) ** 2
-    return np.asarray(normalised(spectrum**share, spectrum.shape))
+    # An estimate needs no more digits, and a capture's file is smaller without them.
+    return np.asarray(normalised(spectrum**share, spectrum.shape), np.float32).astype(float)

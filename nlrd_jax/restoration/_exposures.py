@@ -175,7 +175,8 @@ def _capture(reader: _Reader, total: Coadded, kernel: Blur | str | Capture, shar
     if isinstance(kernel, str) and kernel == "stars":
         kernel, options["trust_kernel"] = _psf(light), True
     kernel = kernel.operator if isinstance(kernel, Capture) else kernel
-    capture = estimate_capture(light, kernel, channel_axis=0, **options | {"tone_curve": "linear"})
+    options["tone_curve"] = "linear"
+    capture = estimate_capture(light, kernel, channel_axis=0, **options)
     if stated is None and len(light) > 1 and capture.operator.mixes_channels:
         capture = with_noise_sample(capture, sample, light)
     return dataclasses.replace(capture, tone_curve=reader.curve)

@@ -121,7 +121,8 @@ def test_sure_refuses_correlated_noise(noise):
 
 @pytest.mark.slow
 def test_a_preset_learns_correlated_noise_in_colour(rng):
-    assert gain("fast", tinted(SCENE, rng), None, 12, 0.7, -1, updates=30) > 0.4
+    """Today's weights know such noise already."""
+    assert gain("fast-2", tinted(SCENE, rng), None, 12, 0.7, -1, updates=30) > 0.4
 
 
 @pytest.mark.slow

@@ -103,5 +103,5 @@ def test_the_gradient_with_respect_to_a_spectrum_matches_finite_differences():
         noise = nlrd.Noise(6, spectrum=jnp.asarray(SMOOTH) ** exponent)
         return jnp.mean((nlrd.apply(nlrd.load("fast"), f, capture.replace(noise=noise)) - CLEAN) ** 2)
 
-    slope = jax.grad(error)(0.3)
-    assert abs(slope) > 0.5 and slope == pytest.approx((error(0.31) - error(0.29)) / 0.02, rel=0.05)
+    slope = float(jax.grad(error)(0.3))
+    assert abs(slope) > 0.5 and slope == pytest.approx(float(error(0.31) - error(0.29)) / 0.02, rel=0.05)

@@ -81,10 +81,12 @@ def test_a_released_focus_map_acts_as_it_did():
 @pytest.mark.parametrize("folder", sorted(SAMPLES.glob("captures-v*")), ids=lambda folder: folder.name)
 def test_released_captures_restore_as_well_as_they_did(folder):
     """Each does under the weights of its release. Retrained ones may trade a little for the rest."""
-    own = nlrd.load("balanced" if folder.name > "captures-v2" else "balanced-2").replace(hands_on_stars=True)
+    is_earlier = folder.name < "captures-v3"
     gains, scores = [], json.loads((folder / "psnr.json").read_text())
     for name, scene in SCENES.items():
         (clean, image, *_), capture = scene(), nlrd.load(folder / f"{name}.npz")
+        own = ("defocus" if name == "focus-map" else "balanced-2") if is_earlier else "balanced"
+        own = nlrd.load(own).replace(hands_on_stars=True)
         results = (nlrd.restore(image, capture, model=model) for model in (own, "balanced"))
         gains.append([nlrd.psnr(result, clean) - scores[name] for result in results])
     then, now = np.transpose(gains)

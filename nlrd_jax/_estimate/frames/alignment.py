@@ -69,7 +69,8 @@ def _levels(fixed: Plane, moving: Plane) -> tuple[float, float]:
         if (is_clear := is_clear & (abs(logs - middle) < max(4 * spread, 0.3))).any():
             gain = float(abs(dy[is_clear]).sum() / abs(dx[is_clear]).sum())
         gain = gain if abs(np.log(gain)) > _SIGNIFICANT * error and agree.mean() > 0.6 else 1.0
-    return gain, float(np.median(y - gain * x))
+    is_dark = y + gain * x <= np.median(y + gain * x)
+    return gain, float(np.median((y - gain * x)[is_dark]))
 
 
 def _clipped(frame: Bands) -> BandFlags:

@@ -20,6 +20,7 @@ from nlrd_jax.physics._noise import Noise, typical_level
 # The log odds beyond which a kernel is taken to be too wide, and the blocks needed to say so.
 _CONVINCED = 1.5
 _BLOCKS_TO_DOUBT = 80
+_NEARLY = 0.75
 _FINE = 0.3  # cycles a pixel
 # So little of a kernel is more likely none.
 _NO_BLUR = 0.25
@@ -47,7 +48,9 @@ class Estimate(NamedTuple):
 def _planes(samples: Sequence[Plane]) -> Sequence[Plane]:
     if samples[0].ndim < 3:
         return samples
-    return [plane for sample in samples for plane in sample[:: len(samples) // 2 + 1]]
+    # The blocks of smaller planes overlap too much to be compared.
+    large = [sample for sample in samples if min(sample.shape[1:]) >= 2 * _spectra.SIDE]
+    return [plane for sample in large for plane in sample[:: len(samples) // 2 + 1]]
 
 
 def _whole(half: np.ndarray) -> np.ndarray:
@@ -98,6 +101,14 @@ def estimate(samples: Sequence[Plane], kernel: Psf | None = None) -> Estimate:
         found = _of_blocks(
             blocks, kernels.normalised(kernels.in_focus(kernel)) if kernel.ndim == 3 else kernel
         )
+        if blocks.fine is None and not (is_volume or found.noise.gain):
+            # A small picture hardly tells texture from correlated noise, so white noise gets the benefit.
+            floor = white_level(samples)
+            found = (
+                found._replace(noise=Noise(floor, spectrum=_spectra.WHITE))
+                if floor > _NEARLY * found.noise.read
+                else found
+            )
     read = max(found.noise.read, rounding_step(samples) / math.sqrt(12), least_noise(samples))
     noise = dataclasses.replace(found.noise, read=read)
     return Estimate(noise) if is_volume else found._replace(noise=noise)
@@ -175,7 +186,8 @@ def examine(
     width = sorted(x.width for x in found)[(len(found) - 1) // 2]
     if trust_kernel or width == 1:
         return kernel, found
-    if has_highlights and all(estimate(_between_highlights(x), kernel).likely_width == 1 for x in by_band):
+    clips = kernel.ndim == 2 and sum(np.count_nonzero(x >= 1) for own in by_band for x in own) > len(by_band)
+    if clips and all(estimate(_between_highlights(x), kernel).likely_width == 1 for x in by_band):
         return kernel, found
     kernel = kernels.narrowed(kernel, width)
     return kernel, [estimate(samples, kernel) for samples in by_band]
