@@ -76,7 +76,9 @@ class Convolution(Operator):
     def pull(self, f: Data, f_hat: Spectrum, u_hat: Spectrum) -> Spectrum:
         return jnp.conj(self.otf) * (f_hat - self.otf * u_hat)
 
-    def wiener(self, f: Data, f_hat: Array, weight: Number, observed: Data | float = 1.0) -> Spectrum:
+    def wiener(
+        self, f: Data, f_hat: Array, weight: Number | Symbol, observed: Data | float = 1.0
+    ) -> Spectrum:
         return spectral.times(1 / wiener.normal(self.power, weight, f), jnp.conj(self.otf) * f_hat)
 
 

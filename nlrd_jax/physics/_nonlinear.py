@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from nlrd_jax._numerics import spectral
 from nlrd_jax._numerics.pytrees import unchecked_copy
-from nlrd_jax._numerics.shapes import Data, Field, Number, Scalar, Spectrum
+from nlrd_jax._numerics.shapes import Data, Field, Number, Scalar, Spectrum, Symbol
 from nlrd_jax.physics._linear import Linear
 
 # The constant images among which the first estimate starts, and the step lengths that it tries.
@@ -63,7 +63,9 @@ class Nonlinear(Linear):
     def forward(self, u_hat: Spectrum) -> Data:
         return self.factor * jax.jvp(self._function, (self.point,), (spectral.ifft(u_hat, self.shape),))[1]  # type: ignore[no-any-return]
 
-    def wiener(self, f: Data, f_hat: Array, weight: Number, observed: Data | float = 1.0) -> Spectrum:
+    def wiener(
+        self, f: Data, f_hat: Array, weight: Number | Symbol, observed: Data | float = 1.0
+    ) -> Spectrum:
         """The same objective as for a linear operator, by Gauss and Newton with a line search."""
         diagonal = spectral.laplacian(self.point) * weight
 

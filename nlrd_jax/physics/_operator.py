@@ -231,7 +231,9 @@ class Operator:
         start = _Iterate(jnp.zeros_like(r_hat), r_hat, direction, energy)
         return lax.scan(iterate, start, length=effort * self.iterations)[0].solution
 
-    def wiener(self, f: Data, f_hat: Array, weight: Number, observed: Data | float = 1.0) -> Spectrum:
+    def wiener(
+        self, f: Data, f_hat: Array, weight: Number | Symbol, observed: Data | float = 1.0
+    ) -> Spectrum:
         """The spectrum of a linear restoration, with this weight on the gradient. Gaps hold a guess."""
         diagonal = spectral.laplacian(self.image_like(f)) * weight
         guess = self.precondition(self.adjoint(f), 1.0, diagonal) * float(self.has_borders)

@@ -224,7 +224,7 @@ def test_the_second_look_is_taken_when_the_first_finds_something():
         f,
         np.ones_like(f),
         spectral.transfer_function(np.float32(BLURS[0]), f.shape),
-        np.float32(1),
+        np.ones((64, 33), np.float32),
         2.0,
     )
     first, second = jax.jit(network.both_looks)(*given)
