@@ -349,6 +349,18 @@ def star_field(picture, rng):
     )
 
 
+def light_trails(picture, rng):
+    """Small lamps in a shaken night scene. They clip along the path, which is often stated too softly."""
+    shape, actual = picture.shape[:2], kernels.shake(2 * int(rng.integers(4, 14)) + 1, seed=rng)
+    softened = ndimage.gaussian_filter(np.pad(actual, 3), rng.uniform(0, 1.1))
+    kernel = kernels.trimmed(mismeasured(softened, rng) if rng.uniform() < 0.3 else softened)
+    clean, noise = picture.mean(-1) * rng.uniform(0.1, 0.8), log_uniform(rng, 0.7, 5)
+    for y, x in rng.integers(shape[0] - 1, size=(rng.integers(1, 8), 2)):
+        clean[y : y + rng.integers(1, 4), x : x + rng.integers(1, 4)] = log_uniform(rng, 800, 4e4)
+    observed = rng.normal(filtered(clean, transfer(actual, shape)), noise).round().clip(0, 255)
+    return sound(observed, clean, kernel, noise, solvable=False)
+
+
 def overexposed(picture, rng):
     """Wide areas that clip to white or to black, which are no frame."""
     gray, kernel, noise = picture.mean(-1), some_blur(rng), log_uniform(rng, 0.7, 5)
@@ -382,8 +394,8 @@ FEW_FAULTS = Mixture(
 
 
 HARD_CASES = Mixture(
-    {photograph: 0.17, misdescribed: 0.13, lights: 0.08, exacting: 0.12, counted: 0.04, uneven_focus: 0.08}
-    | {star_field: 0.17, overexposed: 0.04, grainy: 0.09, compressed: 0.08},
+    {photograph: 0.15, misdescribed: 0.11, lights: 0.07, exacting: 0.11, counted: 0.04, uneven_focus: 0.07}
+    | {star_field: 0.16, overexposed: 0.04, grainy: 0.08, compressed: 0.08, light_trails: 0.09},
     0.6,
     FAULTS | {in_focus: 0.35, cosmic_rays: 0.25, symbols: 0.2},
     gaps=0.3,

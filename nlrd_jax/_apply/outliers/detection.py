@@ -171,7 +171,7 @@ def _classified(
     # The tip of a constant margin has too few pixels to show that it is one.
     is_margin, moves = (rejected > 0.5) & (kept > 0.5), [(step, axis) for step in (1, -1) for axis in (0, 1)]
     joins = jnp.stack([jnp.roll(is_margin, *move) & (jnp.roll(f, *move) == f) for move in moves]).any(0)
-    rejected, kept = (jnp.where(joins & ~is_margin, observed, x) for x in (rejected, kept))
+    rejected, kept = (jnp.where(joins, observed, x) for x in (rejected, kept))
     # An outlier among those that are kept belongs to the same lettering.
     nearby = jnp.exp(-4 * spectral.laplacian(f))
     company = spectral.filtered(rejected * kept, nearby) / (spectral.filtered(rejected, nearby) + 1e-2)

@@ -28,6 +28,8 @@ _NO_BLUR = 0.25
 _LEVEL = 1.4
 # Under an exact kernel, the network finds up to about this share of the variance added by the kernel's error.
 _FALSE_MISFIT = 0.25
+# In fewer blocks, it finds an error in about one exact kernel out of eight.
+_BLOCKS_FOR_MISFIT = 250
 
 
 class Estimate(NamedTuple):
@@ -83,6 +85,7 @@ def _of_blocks(blocks: Blocks, kernel: Psf) -> Estimate:
         return Estimate(noise)
     excess = max(math.expm1(prediction.misfit), _FALSE_MISFIT)
     misfit = math.sqrt((excess**2 - _FALSE_MISFIT**2) / excess)
+    misfit *= len(blocks.level) >= _BLOCKS_FOR_MISFIT
     width = _width(float(prediction.too_wide), float(prediction.width))
     is_sure = blocks.fine is not None and len(blocks.level) >= _BLOCKS_TO_DOUBT
     return Estimate(noise, misfit, width if is_sure else 1.0, width)
@@ -103,12 +106,12 @@ def estimate(samples: Sequence[Plane], kernel: Psf | None = None) -> Estimate:
         )
         if blocks.fine is None and not (is_volume or found.noise.gain):
             # A small picture hardly tells texture from correlated noise, so white noise gets the benefit.
-            floor = white_level(samples)
-            found = (
-                found._replace(noise=Noise(floor, spectrum=_spectra.WHITE))
-                if floor > _NEARLY * found.noise.read
-                else found
-            )
+            if (floor := white_level(samples)) > _NEARLY * found.noise.read:
+                found = found._replace(noise=Noise(floor, spectrum=_spectra.WHITE))
+            # If stars lie in every block, both estimates exceed the spread of most of the pixels.
+            spread = np.ptp(np.quantile(sorted_values(samples), special.ndtr([-1, 1]))) / 2
+            if 0 < spread < found.noise.read / 4:
+                found = found._replace(noise=Noise(spread, spectrum=_spectra.WHITE))
     read = max(found.noise.read, rounding_step(samples) / math.sqrt(12), least_noise(samples))
     noise = dataclasses.replace(found.noise, read=read)
     return Estimate(noise) if is_volume else found._replace(noise=noise)
