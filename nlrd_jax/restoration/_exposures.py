@@ -18,6 +18,7 @@ from nlrd_jax._estimate.colour import with_noise_sample
 from nlrd_jax._estimate.frames.coaddition import Coadded
 from nlrd_jax._estimate.frames.merging import Record, merge
 from nlrd_jax._estimate.frames.series import windows_of
+from nlrd_jax._estimate.kernel_error import FOUND
 from nlrd_jax._estimate.matching import luminance
 from nlrd_jax._estimate.noise.difference import of_noise_sample
 from nlrd_jax._estimate.request import make_request
@@ -177,6 +178,9 @@ def _capture(reader: _Reader, total: Coadded, kernel: Blur | str | Capture, shar
     kernel = kernel.operator if isinstance(kernel, Capture) else kernel
     options["tone_curve"] = "linear"
     capture = estimate_capture(light, kernel, channel_axis=0, **options)
+    if stated is None and isinstance(kernel, str):
+        # The frames' differences show their noise, and nothing of the error of a kernel that was found.
+        capture = dataclasses.replace(capture, kernel_error=max(capture.kernel_error, FOUND))
     if stated is None and len(light) > 1 and capture.operator.mixes_channels:
         capture = with_noise_sample(capture, sample, light)
     return dataclasses.replace(capture, tone_curve=reader.curve)

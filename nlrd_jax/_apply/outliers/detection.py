@@ -1,8 +1,9 @@
 """The outlier weights of a tile.
 
 The residual `f - K W f`, with `W` a Wiener filter, holds what the blur `K` cannot have made. It is
-whitened by the noise's spectrum, and a patch in which it then exceeds the noise goes to the network. The
-weights are a decision about the pixels, so no gradient goes through them.
+whitened by the noise's spectrum. Where it is only uneven, as in a JPEG, its local size is the least noise to
+assume. A patch in which it stands out goes to the network. The weights are a decision about the pixels, so no
+gradient goes through them.
 """
 
 import functools
@@ -22,20 +23,21 @@ from nlrd_jax._apply.stages import each, on_grid, stage, when
 from nlrd_jax._capture.tone_curves import ToneCurve
 from nlrd_jax._networks.layers import Parameters
 from nlrd_jax._networks.weights import load
-from nlrd_jax._numerics import spectral, stencils
+from nlrd_jax._numerics import blocks, spectral, stencils
 from nlrd_jax._numerics.arrays import namespace, quantiles, repeated
 from nlrd_jax._numerics.shapes import AnyArray, AnyBands, Field, Shape, Symbol
 from nlrd_jax.physics._blurs import is_undersampled, sharpest
-from nlrd_jax.physics._borders import padded
+from nlrd_jax.physics._borders import cropped, padded
 from nlrd_jax.physics._operator import Operator
 
 # Under this many pixels a side, the usual residual cannot be told from an outlier's.
 _SMALLEST = 24
 # Up to this many bands are a photograph's colours, which share what is drawn on them.
 _COLOURS = 3
-# A patch is suspect if one residual, or the root mean square of a block of them, reaches this many
-# standard deviations. Noise alone almost never does.
-_STANDS_OUT, _UNEVEN, _BLOCK = 6.5, 1.6, 16
+# Noise alone almost never reaches this many standard deviations, in one residual or in a local mean of them.
+_STANDS_OUT, _UNEVEN = 6.5, 1.6
+# Uneven noise, as of a JPEG, stays under this many standard deviations, and this share of the spread.
+_GROSS, _FAINT = 2.6, 0.025
 # Values are clipped to this many times their spread when the usual residual is measured.
 _TAME = 2.0
 # No kernel explains a picture to less than this share of its spread, however little noise it has.
@@ -121,9 +123,18 @@ def _residuals(patch: Patch, kernel: Array, spectrum: Array) -> Patch:
     return jnp.stack([observed * finest, middle, level, jnp.where(residuals.varies(f), observed, 0)])
 
 
+def _nearby(x: Field, observed: Field) -> Field:
+    """The mean of the observed values within about five pixels. It is taken on cells, which is cheaper."""
+    cells = [-(-n // blocks.CELL) for n in x.shape]
+    sums = padded(jnp.stack([observed * x, observed]), [blocks.CELL * n for n in cells])  # type: ignore[arg-type]
+    sums = sums.reshape(2, cells[0], blocks.CELL, cells[1], blocks.CELL).mean((2, 4)).transpose(1, 2, 0)
+    sums = blocks.spread(stencils.unfused(lambda y: blocks.spread(y, 1), sums), 1)
+    return cropped(repeated(sums[..., 0] / (sums[..., 1] + 1e-2), blocks.CELL, 2), x.shape)
+
+
 @stage("layout")
-def _suspects(patches: Patches, stack: AnyArray, layout: Layout) -> tuple[AnyArray, AnyArray]:
-    """The plane's usual residual, and the patches with residuals that noise alone cannot explain.
+def _suspects(patches: Patches, stack: AnyArray, layout: Layout) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The plane's usual residual, the patches that may hold outliers, and the noise in other uneven ones.
 
     Photon noise rises with the signal, so the variance is a line through the darker pixels and the brighter.
     """
@@ -135,11 +146,17 @@ def _suspects(patches: Patches, stack: AnyArray, layout: Layout) -> tuple[AnyArr
     usual, dark, bright = residuals.usual_size(jnp.stack([middle, finest, finest]), groups)
     usual, (low, high) = jnp.fmax(usual, _LEAST), (jnp.mean(levels, where=group) for group in groups[1:])
     variance = dark**2 + jnp.maximum(bright**2 - dark**2, 0) / (high - low) * (planes[2] - low)
-    squares = planes[0] ** 2 / jnp.fmax(variance, usual**2)
-    rows, columns = (n // _BLOCK for n in layout.shape)
-    blocks = squares[: rows * _BLOCK, : columns * _BLOCK].reshape(rows, _BLOCK, columns, _BLOCK)
-    is_uneven = padded(repeated(blocks.mean((1, 3)) > _UNEVEN**2, _BLOCK, 2), layout.shape)
-    return usual, patches.cut(((squares > _STANDS_OUT**2) | is_uneven)[None], layout).any((1, 2, 3))
+    variance = jnp.fmax(variance, usual**2)
+    squares = planes[0] ** 2 / variance
+    # Clipping keeps an outlier from hiding itself.
+    local = _nearby(jnp.minimum(squares, (2 * _GROSS) ** 2), (planes[0] > 0).astype(squares.dtype))
+    exceeds = (squares > _STANDS_OUT**2) | (local > _UNEVEN**2)
+    is_noise = (squares < _STANDS_OUT**2 * local) & (local < jnp.minimum(_GROSS**2, _FAINT**2 / variance))
+    flags = [exceeds & ~is_noise, exceeds]
+    is_suspect, is_uneven = patches.cut(jnp.stack(flags), layout).any((2, 3)).T
+    chosen = (is_uneven & ~is_suspect).astype(local.dtype)[:, None, None, None]
+    share = patches.joined(jnp.broadcast_to(chosen, (len(chosen), 1, *layout.grid)), layout)
+    return usual, is_suspect, share * jnp.sqrt(local * variance)[None]
 
 
 def _only_unambiguous(f: Field, rejected: Field, kept: Field, trusts_points: Array) -> Patch:
@@ -209,16 +226,21 @@ def _in_plane(
 
     def weigh(values: Patch, mean: Patch, usual: AnyArray) -> AnyArray:
         found = _classified(mean, *frozen, usual, load("outliers"), trusts)
-        return namespace(found).concatenate([found, _changes(values, mean[1] * (1 - found[0]), kernel)])
+        # A pixel that is wholly rejected is unobserved, and needs no other value.
+        is_partly = ((found[0] > 0) & (found[0] < 1)).any()
+        changes = when(is_partly, _changes, values, mean[1] * (1 - found[0]), kernel)
+        return namespace(found).concatenate([found, 0 * values if changes is None else changes])
 
     if (stack := each(lambda mean: when(mean[1].any(), _residuals, mean, *frozen), means)) is None:
         return None
-    usual, is_suspect = _suspects(patches, stack, layout)
-    if (stack := each(lambda flag, *x: when(flag, weigh, *x, usual), is_suspect, values, means)) is None:
-        return None
+    usual, is_suspect, uneven = _suspects(patches, stack, layout)
+    stack = each(lambda flag, *x: when(flag, weigh, *x, usual), is_suspect, values, means)
+    if stack is None:
+        zeros = np.zeros(bands.shape, np.float32)
+        return Outliers(zeros, zeros, zeros + uneven, zeros, spread) if uneven.any() else None
     planes = _joined(patches, stack, layout)
     rejected, kept, noise = (planes[i : i + 1].repeat(len(bands), 0) for i in range(3))
-    return Outliers(rejected, kept, noise, planes[3:], spread)
+    return Outliers(rejected, kept, noise + uneven, planes[3:], spread)
 
 
 def find_outliers(
