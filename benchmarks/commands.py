@@ -13,12 +13,12 @@ import nlrd_jax as nlrd
 from benchmarks.tiles import mosaic
 from benchmarks.timing import in_new_process, race, richardson_lucy_seconds, row
 
-KERNEL = ("--kernel", "disk:3")
+KERNEL, DISK = ("--kernel", "disk:3"), nlrd.kernels.disk(3)
 
 
-def write(path: Path, clean: np.ndarray, seed: int = 0) -> None:
+def write(path: Path, clean: np.ndarray, seed: int = 0, kernel: np.ndarray | None = DISK) -> None:
     axis = -1 if clean.ndim == 3 else None
-    f = nlrd.degrade(clean, nlrd.kernels.disk(3), noise=2, seed=seed, boundary="open", channel_axis=axis)
+    f = nlrd.degrade(clean, kernel, noise=2, seed=seed, boundary="open", channel_axis=axis)
     Image.fromarray(f.round().clip(0, 255).astype(np.uint8)).save(path, quality=92)
 
 

@@ -22,7 +22,7 @@ def rolled(x, grid, radius=1):
 # Each with the work that it is for, and the patches or the compiler option that undo it.
 TRICKS = {
     "512-bit vectors": ("NLRD", "xla_cpu_prefer_vector_width"),
-    "Convolutions without YNNPACK": ("balanced", "xla_cpu_experimental_ynn_fusion_type"),
+    "Matrix products without YNNPACK": ("balanced", "xla_cpu_experimental_ynn_fusion_type"),
     "Stencils as flat slices": ("NLRD", [(stencils, "neighbours", rolled)]),
     "Barriers to fusion": ("NLRD", [(stencils, "unfused", lambda function, x: function(x))]),
     "Powers by `exp` and `log`": (

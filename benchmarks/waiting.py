@@ -1,74 +1,83 @@
-"""How long a user waits, beside another checkout: `python -m benchmarks.waiting FOLDER`."""
+"""How long a user waits: `python -m benchmarks.waiting`. With `--beside FOLDER`, against that checkout."""
 
 import argparse
+import contextlib
+import json
 import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
-from PIL import Image
 
 import nlrd_jax as nlrd
+from benchmarks.commands import write
 from benchmarks.tiles import mosaic
-from benchmarks.timing import row
+from benchmarks.timing import in_new_process, row
 
-# Each prints its median seconds.
+# Each program prints a table of seconds.
+START = """
+import json, time, jax, numpy as np, nlrd_jax as nlrd
+kernel, times = nlrd.kernels.disk(3), {}
+"""
 FIT = """
-times = []
-data = [nlrd.samples.load(name) for name in nlrd.samples.HELD_OUT]
-options = dict(crop=96, batch_size=4, updates=25, callback=lambda *_: times.append(time.perf_counter()))
-nlrd.fit("balanced", data, degradation=nlrd.Degradation(nlrd.kernels.disk(3)), **options)
-print(np.median(np.diff(times)))
+scenes = [nlrd.samples.load("camera")[i : i + 128, 200:328] for i in range(0, 400, 80)]
+pairs = [nlrd.Pair(nlrd.degrade(x, kernel, boundary="open"), x, kernel) for x in scenes]
+began, clock = time.process_time(), []
+def note(*_):
+    clock.append(time.perf_counter())
+    times.setdefault("`fit` on five pairs, until its first update (CPU)", time.process_time() - began)
+nlrd.fit("balanced", pairs, crop=96, batch_size=4, updates=25, callback=note)
+times["An update of `fit` on `balanced`"] = np.median(np.diff(clock))
 """
-RESTORE = """
-kernel, clean = {kernel}, nlrd.samples.load("astronaut", colour={colour})
-f, times = nlrd.degrade(clean, kernel, boundary="open", channel_axis={axis}), []
-for _ in range(12):
-    times.append(time.perf_counter())
-    nlrd.restore(f, kernel, channel_axis={axis})
-print(np.median(np.diff(times)))
+FRAMES = """
+f = nlrd.degrade(nlrd.samples.load("camera"), kernel, boundary="open").astype("f4")
+apply, model, capture = jax.jit(nlrd.apply), nlrd.load("balanced"), nlrd.estimate_capture(f, kernel)
+for name, run in {
+    "`restore`, gray, 512², with a kernel": lambda: nlrd.restore(f, kernel),
+    "`jit(apply)` on such a frame": lambda: apply(model, f, capture),
+}.items():
+    clock = [(jax.block_until_ready(run()), time.perf_counter())[1] for _ in range(16)]
+    times[name] = np.median(np.diff(clock))
 """
-PROGRAMS = {"An update of `fit`": FIT} | {
-    f"512², {'colour' if colour else 'gray'}, `{kernel}`": RESTORE.format(
-        kernel=f"nlrd.kernels.{kernel}", colour=colour, axis=-1 if colour else None
-    )
-    for kernel in ("disk(3)", "motion(20, 60)")
-    for colour in (False, True)
-}
 
 
-def python(checkout: Path, folder: Path, *arguments: object) -> tuple[str, float]:
-    """Its output and its seconds. The cache of programs is kept in `folder`."""
-    environment = os.environ | {
-        "PYTHONPATH": str(checkout),
-        "JAX_COMPILATION_CACHE_DIR": str(folder / "cache"),
-    }
-    began = time.perf_counter()
-    output = subprocess.check_output(
-        [sys.executable, *map(str, arguments)], cwd=folder, env=environment, text=True
-    )
-    return output, time.perf_counter() - began
+def python(checkout: Path, folder: Path, *arguments: object) -> tuple[str, float, float]:
+    """Its output, its seconds and its peak GB. The cache of programs is kept in `folder`."""
+    environment = {"PYTHONPATH": str(checkout), "JAX_COMPILATION_CACHE_DIR": str(folder / "cache")}
+    with mock.patch.dict(os.environ, environment), contextlib.chdir(folder):
+        return in_new_process(arguments)
 
 
 def photographs(checkout: Path, folder: Path) -> dict[str, float]:
     times = {}
-    for name, shape, seed in (
-        ("A first small photograph", (360, 480), 2),
-        ("The next, of a megapixel", (860, 1160), 3),
+    for name, shape, kernel in (
+        ("A first photograph with no kernel, on an empty cache", (360, 480), nlrd.kernels.shake(17, seed=2)),
+        ("The next, of a megapixel and another shape", (860, 1160), nlrd.kernels.shake(17, seed=3)),
+        ("Another, which is already sharp", (860, 1160), None),
     ):
-        kernel = nlrd.kernels.shake(17, seed=seed)
-        f = nlrd.degrade(mosaic(*shape, colour=True), kernel, noise=2, boundary="open", channel_axis=-1)
-        Image.fromarray(f.round().clip(0, 255).astype(np.uint8)).save(folder / f"{seed}.jpg", quality=92)
-        times[name] = python(checkout, folder, "-m", "nlrd_jax", "restore", f"{seed}.jpg")[1]
+        write(folder / "photo.jpg", mosaic(*shape, colour=True), kernel=kernel)
+        times[name] = python(checkout, folder, "-m", "nlrd_jax", "restore", "photo.jpg", "--overwrite")[1]
     return times
 
 
-def in_python(checkout: Path, folder: Path) -> dict[str, float]:
-    imports = "import time, numpy as np, nlrd_jax as nlrd\n"
-    return {name: float(python(checkout, folder, "-c", imports + x)[0]) for name, x in PROGRAMS.items()}
+def large(checkout: Path, folder: Path) -> dict[str, float]:
+    write(folder / "photo.jpg", mosaic(3000, 4000, colour=True))
+    command = "-m", "nlrd_jax", "restore", "photo.jpg", "--overwrite", "--kernel", "disk:3"
+    _, (_, seconds, peak) = (python(checkout, folder, *command) for _ in range(2))
+    return {"A 12-megapixel JPEG with its kernel, whole command": seconds, "Its peak memory, in GB": peak}
+
+
+def _printed(program: str, checkout: Path, folder: Path) -> dict[str, float]:
+    return json.loads(python(checkout, folder, "-c", f"{START}{program}print(json.dumps(times))")[0])
+
+
+def frames(checkout: Path, folder: Path) -> dict[str, float]:
+    return _printed(FRAMES, checkout, folder)
+
+
+def fit(checkout: Path, folder: Path) -> dict[str, float]:
+    return _printed(FIT, checkout, folder)
 
 
 def afresh(part, checkout: Path) -> dict[str, float]:
@@ -77,16 +86,16 @@ def afresh(part, checkout: Path) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (photographs, in_python)}
+    parts = {part.__name__: part for part in (frames, large, photographs, fit)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("other", type=Path, help="the folder of another checkout")
     parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--beside", type=Path, help="the folder of another checkout")
     parser.add_argument("--rounds", type=int, default=3, help="turns that each checkout takes")
     args = parser.parse_args()
-    row("work", "seconds", "seconds there", "ratio")
+    checkouts = [path.resolve() for path in (Path(__file__).parents[1], args.beside) if path]
+    row("work", "seconds", *["seconds there", "ratio"] * bool(args.beside))
     for part in args.parts:
-        checkouts = (Path(__file__).parents[1].resolve(), args.other.resolve())
         rounds = [[afresh(parts[part], checkout) for checkout in checkouts] for _ in range(args.rounds)]
         for name in rounds[0][0]:
-            ours, theirs = np.median([[times[name] for times in both] for both in rounds], 0)
-            row(name, ours, theirs, ours / theirs)
+            ours, *theirs = np.median([[times[name] for times in each] for each in rounds], 0)
+            row(name, ours, *theirs, *(ours / x for x in theirs))

@@ -43,6 +43,7 @@ class Observation:
         points: The point sources that were taken out of each band.
         is_narrow: Whether there are gaps, and the blur ties few of their pixels together.
         boundary: That of the solve. A picture's tile holds its margin already, and so is periodic.
+        is_subsampled: Whether the chroma holds nothing that half the rows and columns could not.
     """
 
     leading: tuple[Measurement, ...]
@@ -52,6 +53,7 @@ class Observation:
     points: AnyArray | None
     is_narrow: bool = dataclasses.field(metadata={"static": True})
     boundary: str = dataclasses.field(default="periodic", metadata={"static": True})
+    is_subsampled: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def planes(self) -> tuple[Measurement, ...]:
@@ -185,8 +187,8 @@ def observe(
             leading.append(own)
     is_narrow = shared.mask is not None and capture.characters[0].narrow
     boundary = capture.boundary if operator.has_borders > operator.is_local else "periodic"
-    sharp = points and points.sharp
-    return Observation(tuple(leading), tuple(steered), units, highlights, sharp, is_narrow, boundary)
+    sharp, kinds = points and points.sharp, (is_narrow, boundary, capture.characters[0].subsampled)
+    return Observation(tuple(leading), tuple(steered), units, highlights, sharp, *kinds)
 
 
 def to_bands(

@@ -1,10 +1,12 @@
 """Running the models on each plane of an observation."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 
+from nlrd_jax._apply.halving import can_halve, doubled, halved
 from nlrd_jax._apply.observation import Observation
 from nlrd_jax._apply.selection import PlaneModels
 from nlrd_jax._numerics.compiling import is_outermost
@@ -48,10 +50,13 @@ def solve_planes(
         else:
             model, count, plane = models.chroma or model, None, plane._replace(guide=plane.guide * guide)  # type: ignore[operator]
         plane = plane if model.traits.is_differential else plane._replace(spacing=None)
+        if is_halved := guide is not None and observation.is_subsampled and can_halve(plane):
+            plane, guide = halved(plane), plane.guide
         work = plane.f.size * model.steps
         is_large = not plane.operator.is_convolution or work > _SMALL_WORK
         is_brief, boundary = is_once and work < _BRIEF_WORK, observation.boundary
-        return run(model, plane, steps=count, checkpoint=is_large, is_brief=is_brief, boundary=boundary)
+        found = run(model, plane, steps=count, checkpoint=is_large, is_brief=is_brief, boundary=boundary)
+        return dataclasses.replace(found, u=doubled(found.u, guide)) if is_halved else found
 
     def each(indices: range, guide: AnyArray | None = None) -> list[Solution]:
         if not is_eager:

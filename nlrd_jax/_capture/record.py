@@ -83,6 +83,7 @@ class Character(NamedTuple):
         sharp: Whether a search found no blur, so that its pixels are left as they are.
         steered: Whether its plane has so little detail that the first may steer it.
         summarised: Whether its spectrum stands for an older file's summary, which only the presets read.
+        subsampled: Whether the chroma was stored at half size, and is solved at that size.
     """
 
     narrow: bool = False
@@ -91,6 +92,7 @@ class Character(NamedTuple):
     sharp: bool = False
     steered: bool = False
     summarised: bool = False
+    subsampled: bool = False
 
 
 def is_narrow(operator: Operator) -> bool:

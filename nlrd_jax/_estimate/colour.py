@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
+from scipy import fft
 
 from nlrd_jax._capture.record import Capture, Planes
 from nlrd_jax._capture.units import (
@@ -18,6 +19,7 @@ from nlrd_jax._capture.units import (
 from nlrd_jax._estimate.noise import estimator
 from nlrd_jax._estimate.noise.difference import of_noise_sample
 from nlrd_jax._estimate.noise.white import sorted_values
+from nlrd_jax._numerics import spectral
 from nlrd_jax._numerics.shapes import Bands, PerBand
 from nlrd_jax.physics import _spectra
 from nlrd_jax.physics._noise import Noise
@@ -29,6 +31,26 @@ _STEERED, _BLANK = 0.15, 3e-4
 _LEAST_SHARE = 0.1
 # The factor by which the planes' noise and the bands' may differ in all, since both are estimates.
 _MOST_EXCESS = 1.12
+# Chroma with under this power at high frequencies, in squared levels, holds only the errors of rounding.
+_ROUNDING, _HIGH = 0.5, 0.3
+# In a picture of fewer pixels, a second program takes longer to compile than half the size saves.
+_WORTH_HALVING = 500_000
+
+
+def is_subsampled(samples: Sequence[Bands]) -> bool:
+    """Whether these stored values are of a large photograph with no fine detail in its chroma."""
+    if sum(x[0].size for x in samples) < _WORTH_HALVING or samples[0].shape[:-2] != (3,):
+        return False
+    powers = []
+    for sample in [x for x in samples if min(x.shape[1:]) > _spectra.SIDE and np.isfinite(x).all()][:8]:
+        # Outliers have been interpolated.
+        if np.mean(sample[:, ::8] % 1 == 0) < 0.9:
+            return False
+        window = np.outer(*map(np.hanning, sample.shape[1:]))
+        chroma = (window * (sample - sample.mean(0))).astype(np.float32)
+        is_high = np.maximum(*map(abs, spectral.frequencies(window.shape))) > 2 * np.pi * _HIGH
+        powers.append(np.mean(abs(fft.rfft2(chroma)[:, is_high]) ** 2) * 3 / 2 / np.sum(window**2))
+    return bool(powers) and bool(np.mean(powers) < _ROUNDING)
 
 
 def separate_planes(count: int) -> Planes:

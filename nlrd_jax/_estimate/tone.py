@@ -7,6 +7,7 @@ from nlrd_jax._capture.record import Capture
 from nlrd_jax._capture.tone_curves import LINEAR, ToneCurve
 from nlrd_jax._estimate import tone_classifier
 from nlrd_jax._estimate.calibration import calibrate
+from nlrd_jax._estimate.colour import is_subsampled
 from nlrd_jax._estimate.request import Request
 from nlrd_jax._estimate.statistics import Statistics, gather
 from nlrd_jax._numerics.shapes import Bands
@@ -64,8 +65,7 @@ def likely_curve(request: Request, scene: Bands) -> ToneCurve:
     return srgb(float(found.high.max()), request.data_range) if is_encoded else LINEAR
 
 
-def calibrate_with_curve(request: Request, found: Statistics) -> Capture:
-    """`calibrate`, in linear intensity if the values are encoded."""
+def _calibrated(request: Request, found: Statistics) -> Capture:
     if found.detection and all(x is None for x in found.detection.defects):
         is_encoded = found.detection.curve != LINEAR
     else:
@@ -78,3 +78,13 @@ def calibrate_with_curve(request: Request, found: Statistics) -> Capture:
         if capture.contradicted is None or _is_encoded(request, found, capture.operator):
             return dataclasses.replace(capture, tone_curve=curve)
     return calibrate(request, found)
+
+
+def calibrate_with_curve(request: Request, found: Statistics) -> Capture:
+    """`calibrate`, in linear intensity if the values are encoded, and with what only stored values show."""
+    capture = _calibrated(request, found)
+    if not (capture.characters[-1].steered and is_subsampled([x.values for x in found.samples])):
+        return capture
+    return dataclasses.replace(
+        capture, characters=tuple(x._replace(subsampled=True) for x in capture.characters)
+    )

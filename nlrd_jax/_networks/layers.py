@@ -26,10 +26,10 @@ def perceptron(parameters: Parameters, x: AnyArray, layers: slice = _ALL) -> Any
         (parameters[f"weights{i}"], parameters[f"bias{i}"]) for i in range(len(parameters) // 2)[layers]
     )
     for weights, bias in hidden:
-        y = x @ weights + bias
+        y = banks.mix(x, weights) + bias
         y = (y + (y * y + 1) ** 0.5) / 2 - 0.5
         x = x + y if x.shape == y.shape else y
-    return x @ last + offset
+    return banks.mix(x, last) + offset
 
 
 def residual_block(x: Layer, weights: Array) -> Layer:

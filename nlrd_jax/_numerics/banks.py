@@ -7,11 +7,15 @@ import numpy as np
 from jax import Array
 
 from nlrd_jax._numerics import spectral, stencils
+from nlrd_jax._numerics.arrays import Values, namespace
+from nlrd_jax._numerics.shapes import AnyArray
 
 
-def mix(matrix: Array, stack: Array) -> Array:
-    """Apply one matrix to the channels of every pixel, in full precision on any device."""
-    return jnp.matmul(matrix, stack, precision="highest")
+def mix(matrix: Values, stack: AnyArray) -> Values:
+    """`matrix @ stack`, in full precision on any device. A GPU would otherwise round its factors."""
+    if namespace(matrix, stack) is np:
+        return matrix @ stack  # type: ignore[return-value]
+    return jnp.matmul(matrix, stack, precision="highest")  # type: ignore[return-value]
 
 
 def analyse(bank: Array, x: Array) -> Array:
@@ -37,7 +41,7 @@ def bank_symbol(bank: Array, gains: Array, shape: spectral.Shape) -> Array:
     gram = jnp.matmul(bank.T * gains[None], bank, precision="highest")
     correlation = jnp.zeros((2 * size - 1,) * 2, bank.dtype).at[rows, columns].add(gram)
     down, across = (np.outer(omega, np.arange(1 - size, size)) for omega in spectral.frequencies(shape))
-    left = jnp.concatenate([wave(down).astype(bank.dtype) @ correlation for wave in (np.cos, np.sin)], 1)
+    left = jnp.concatenate([mix(wave(down).astype(bank.dtype), correlation) for wave in (np.cos, np.sin)], 1)
     right = np.concatenate([np.cos(across), -np.sin(across)], 1).astype(bank.dtype)
     return jnp.matmul(left, right.T, precision="highest")
 

@@ -12,6 +12,9 @@ from nlrd_jax._numerics.stencils import unfused
 CELL = 4
 FILTER = 6
 _WINDOW = 2 * CELL
+# Under XLA's default options, its convolution of this many channels is slower than a matrix product. For fewer,
+# it is as fast and takes less memory.
+_MANY_CHANNELS = 24
 
 Layer = Float[Array, "_rows _columns _channels"]
 
@@ -80,7 +83,18 @@ def _wrapped(x: Array) -> Array:
     return jnp.pad(x, ((1, 1), (1, 1), (0, 0)), "wrap")
 
 
+def _by_rows(x: Array, weights: Array) -> Array:
+    """One matrix product applies each row of taps, and the three results are shifted and added."""
+    padded, (rows, columns, inputs) = _wrapped(x), x.shape
+    taps = jnp.concatenate([padded[:, j : j + columns] for j in range(3)], -1).reshape(-1, 3 * inputs)
+    matrix = weights.reshape(3, 3 * inputs, -1).swapaxes(0, 1).reshape(3 * inputs, -1)
+    sums = mix(taps, matrix).reshape(rows + 2, columns, 3, -1)
+    return sums[:-2, :, 0] + sums[1:-1, :, 1] + sums[2:, :, 2]
+
+
 def _correlate(x: Array, weights: Array) -> Array:
+    if x.shape[-1] >= _MANY_CHANNELS:
+        return _by_rows(x, weights)
     kernel, layout = weights.reshape(3, 3, x.shape[-1], -1), ("NHWC", "HWIO", "NHWC")
     return lax.conv_general_dilated(
         _wrapped(x)[None], kernel, (1, 1), "VALID", dimension_numbers=layout, precision="highest"

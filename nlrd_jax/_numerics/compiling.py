@@ -30,6 +30,8 @@ QUICK_TO_COMPILE: Options = (
     ("xla_llvm_disable_expensive_passes", True),
     ("xla_cpu_parallel_codegen_split_count", 2),
 )
+# For a gradient through a solve. It compiles in three quarters of the time, and runs as fast.
+LESS_OPTIMISED: Options = (("xla_backend_optimization_level", 1),)
 # For small programs that run side by side. Unless cores are spare, threads of their own only get in the way.
 _ON_ONE_THREAD: Options = (
     ("xla_cpu_multi_thread_eigen", False),
@@ -52,14 +54,24 @@ def is_outermost() -> bool:
 
 
 @functools.cache
-def supported(options: Options) -> dict[str, str | int]:
-    """Those of the options that this XLA knows."""
+def _known(options: Options) -> dict[str, str | int]:
     try:
         if options:
             jax.jit(jnp.negative, compiler_options=dict(options)).lower(1.0).compile()
     except jax.errors.JaxRuntimeError:
-        return supported(options[:1]) | supported(options[1:]) if len(options) > 1 else {}
+        return _known(options[:1]) | _known(options[1:]) if len(options) > 1 else {}
     return dict(options)
+
+
+def default_platform() -> str:
+    """Where work runs unless its arrays are committed to a device."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
+def supported(options: Options, platform: str | None = None) -> dict[str, str | int]:
+    """Those of the options that this XLA knows. All are meant for a CPU, so another platform gets none."""
+    return _known(options) if (platform or default_platform()) == "cpu" else {}
 
 
 def keep_programs(folder: Path, limit: int) -> None:
@@ -77,7 +89,7 @@ def tuned_jit(
     is_static = [name in static_argnames for name in inspect.signature(function).parameters]
     compiled = functools.cache(
         lambda options: jax.jit(
-            function, static_argnames=static_argnames, compiler_options=supported(options) or None
+            function, static_argnames=static_argnames, compiler_options=dict(options) or None
         )
     )
 
@@ -85,6 +97,7 @@ def tuned_jit(
         if not is_outermost():
             return compiled(())(*args)
         options = own or (args[0].traits.compiler_options if hasattr(args[0], "traits") else ())
+        options = tuple(supported(options).items())
         if _programs is None:
             return compiled(options)(*args)
         static, arrays = ([x for x, y in zip(args, is_static, strict=True) if y == z] for z in (True, False))

@@ -31,6 +31,9 @@ def export(
     noise: Annotated[str, Option(help=f"The noise, on the 0-255 scale: {options.NOISE_FORMS}.")] = "3",
     boundary: options.Boundary = "open",
     scale: options.Scale = 1,
+    batch: Annotated[
+        bool, Option("--batch", help="Take any number of images, along a further first axis.")
+    ] = False,
     platform: Annotated[
         list[str] | None, Option(help="cpu, cuda, rocm or tpu; repeat for several. Default: this machine's.")
     ] = None,
@@ -83,7 +86,15 @@ def export(
         return jnp.where(solution.status == int(nlrd.Status.UNSTABLE), jnp.nan, solution.u)
 
     arguments = [jax.ShapeDtypeStruct(sides, jnp.float32) for sides in shapes]
-    exported = export.export(jax.jit(restore), platforms=platform or None)(*arguments)
+    if batch:
+        arguments[0] = jax.ShapeDtypeStruct((*export.symbolic_shape("n"), *shapes[0]), jnp.float32)
+
+    def each(images: jax.Array, *passed: jax.Array) -> jax.Array:
+        # Unlike `vmap`, a loop skips the stages that an image does not need.
+        return jax.lax.map(lambda image: restore(image, *passed), images)
+
+    exported = export.export(jax.jit(each if batch else restore), platforms=platform or None)(*arguments)
     with atomic(output, overwrite=overwrite) as partial:
         partial.write_bytes(exported.serialize())
-    terminal.say(f"wrote {output}, a function of {' and '.join(f'float32{list(sides)}' for sides in shapes)}")
+    types = (f"float32[{', '.join(map(str, x.shape))}]" for x in arguments)
+    terminal.say(f"wrote {output}, a function of {' and '.join(types)}")

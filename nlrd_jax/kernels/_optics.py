@@ -6,6 +6,7 @@ from types import ModuleType
 
 import numpy as np
 
+from nlrd_jax._numerics.banks import mix
 from nlrd_jax._numerics.shapes import AnyArray, Number
 from nlrd_jax.kernels._checks import Lengths, Traceable, check_array, check_extent, for_each_axis, namespace
 
@@ -132,7 +133,7 @@ def _focus(
     rings = _bessel(xp, 0, wavenumber * voxel[1] * xp.outer(xp.sin(angles), radii), 6 * radii[-1])
     rays = rings * (weights * xp.sqrt(xp.cos(angles)) * xp.sin(angles))[:, None]
     phases = wavenumber * voxel[0] * xp.outer(depths, xp.cos(angles))
-    return ((xp.cos(phases) @ rays) ** 2 + (xp.sin(phases) @ rays) ** 2)[:, which]
+    return (mix(xp.cos(phases), rays) ** 2 + mix(xp.sin(phases), rays) ** 2)[:, which]
 
 
 def _check_unit(

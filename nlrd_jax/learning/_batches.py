@@ -27,6 +27,10 @@ def _pixels(example: object) -> int:
     return max(map(np.size, jax.tree.leaves(example)))
 
 
+def platform_of(mesh: Mesh) -> str:
+    return str(mesh.devices.flat[0].platform)
+
+
 def stacked(items: Sequence[Item], mesh: Mesh) -> Item:
     """Stack pytrees along a new first axis, and give each device an equal share."""
     sharding = NamedSharding(mesh, PartitionSpec(AXIS))
@@ -50,14 +54,14 @@ class BatchMean(Generic[Shared, Item, Result]):
     """
 
     def __init__(self, function: Callable[[Shared, Item], Result], mesh: Mesh, options: Options = ()) -> None:
-        self.mesh = mesh
+        self.mesh, platform = mesh, platform_of(mesh)
         # A CPU is fastest on one image at a time, which stays in its cache.
-        self.vectorise = mesh.devices.flat[0].platform != "cpu"
+        self.vectorise = platform != "cpu"
 
         def on_device(shared: Shared, examples: Item, weights: jax.Array) -> Result:
             if self.vectorise:
                 results = jax.vmap(function, (None, 0))(shared, examples)
-                total = jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), results)
+                total = jax.tree.map(lambda x: jnp.tensordot(weights, x, 1, precision="highest"), results)
             else:
                 result = function(shared, jax.tree.map(lambda x: x[0], examples))
                 total = jax.tree.map(functools.partial(jnp.multiply, weights[0]), result)
@@ -68,15 +72,19 @@ class BatchMean(Generic[Shared, Item, Result]):
             jax.shard_map(
                 on_device, mesh=mesh, in_specs=(whole, split, split), out_specs=whole, check_vma=False
             ),
-            compiler_options=supported(options) or None,
+            compiler_options=supported(options, platform) or None,
         )
+
+    def held(self, arrays: Result) -> Result:
+        """On a CPU, NumPy's arrays, whose sums need no compiling. An accelerator's stay on it."""
+        return arrays if self.vectorise else jax.device_get(arrays)
 
     def __call__(self, shared: Shared, examples: Sequence[Item]) -> Result:
         groups = defaultdict(list)
         for example in examples:
             leaves, structure = jax.tree.flatten(example)
             groups[structure, *map(np.shape, leaves)].append(example)
-        shared, chunks = jax.device_get(shared), []
+        shared, chunks = self.held(shared), []  # type: ignore[arg-type,assignment]
         for group in groups.values():
             size = self.mesh.size * (-(-len(group) // self.mesh.size) if self.vectorise else 1)
             chunks += [(group[start : start + size], size) for start in range(0, len(group), size)]
@@ -86,7 +94,7 @@ class BatchMean(Generic[Shared, Item, Result]):
             weights = [np.float32(1 / len(examples))] * len(chunk) + [np.float32(0)] * spare
             arguments = stacked(chunk + chunk[:1] * spare, self.mesh), stacked(weights, self.mesh)
             with jax.enable_x64(is_double):
-                return jax.tree.map(np.asarray, self.weighted_sum(shared, *arguments))
+                return self.held(self.weighted_sum(shared, *arguments))
 
         # XLA hardly shares so small a picture among cores. Sums over devices must keep their order.
         is_double, is_small = jax.config.read("jax_enable_x64"), _pixels(examples[0]) <= _PAIRED_PIXELS

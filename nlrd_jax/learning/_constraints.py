@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nlrd_jax._numerics.pytrees import stored, unchecked_copy
@@ -18,16 +19,15 @@ M = TypeVar("M", bound=Model)
 _MARGIN = 1e-3
 
 
-def _free(value: Array, limits: Range) -> Array:
+def _free(value: np.ndarray, limits: Range) -> np.ndarray:
     low, high, _ = limits
     if math.isfinite(low) and math.isfinite(high):
         share = (value - low) / (high - low)
-        return jax.scipy.special.logit(
-            jnp.where(share <= 0, _MARGIN, jnp.where(share >= 1, 1 - _MARGIN, share))
-        )
+        share = np.where(share <= 0, _MARGIN, np.where(share >= 1, 1 - _MARGIN, share))
+        return np.log(share / (1 - share))
     if math.isfinite(low) or math.isfinite(high):
         gap = value - low if math.isfinite(low) else high - value
-        return jnp.log(jnp.where(gap > 0, gap, _MARGIN))
+        return np.log(np.where(gap > 0, gap, _MARGIN))
     return value
 
 
@@ -50,9 +50,10 @@ def unconstrain(model: Model, names: Sequence[str]) -> dict[str, Parameter]:
         )
 
     def freed(name: str) -> Parameter:
-        limits = model.ranges[name]
+        limits, dtype = model.ranges[name], jnp.result_type(float)
         return jax.tree.map(
-            lambda x: _free(jnp.asarray(x, float), limits) / limits.scale, stored(model, name)
+            lambda x: np.asarray(_free(np.asarray(x, dtype), limits) / limits.scale, dtype),
+            stored(model, name),
         )
 
     return {name: freed(name) for name in names}

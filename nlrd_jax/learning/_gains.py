@@ -33,7 +33,7 @@ def _log_errors(model: Model, source: Source, draws: Sequence[Draw]) -> list[flo
             if ndim in used.dimensions
             else resolve(stand_in(used, ndim, capture.characters[0].sparse) or used)
         )
-        objective = Objective(used, "sure" if draw.sides.target is None else "mse", mesh)
+        objective = Objective(used, "sure" if draw.sides.target is None else "mse", mesh, is_brief=True)
         examples = dataclasses.replace(source, model=used).observed(draw, rng, source.hold_out > 0)
         for example, (_, own) in zip(examples, groups_for(used, capture), strict=True):
             # Relative to the item's first crop, so that no square overflows.

@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterable, Sequence
 import jax
 import numpy as np
 
+from nlrd_jax._numerics.arrays import namespace
+from nlrd_jax._numerics.compiling import quick_jit
 from nlrd_jax._numerics.pytrees import stored, unchecked_copy
 from nlrd_jax._numerics.shapes import Number
 from nlrd_jax.core._running import bare
@@ -23,7 +25,7 @@ from nlrd_jax.learning._updates import Free, Update
 # A stable run's loss changes by about its own size when a free parameter changes by 1.
 _EXPLODING = 1e3
 
-_constrained = jax.jit(constrain)
+_constrained = quick_jit(constrain)
 
 
 def with_learned(start: Model, free: Free) -> Model:
@@ -32,19 +34,24 @@ def with_learned(start: Model, free: Free) -> Model:
     return unchecked_copy(start, **{name: stored(values, name) for name in free})
 
 
+def _largest(arrays: Free) -> float:
+    """The greatest magnitude, or NaN. Only that number leaves the device."""
+    xp = namespace(arrays)
+    return float(xp.stack([xp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(arrays)]).max())
+
+
 def _is_valid(value: Number, gradient: Free) -> bool:
-    largest = np.max([np.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(gradient)])
-    return bool(np.isfinite(value) and largest <= _EXPLODING * max(abs(float(value)), 1))
+    return bool(np.isfinite(value) and _largest(gradient) <= _EXPLODING * max(abs(float(value)), 1))
 
 
-def _advance(run: Run, loss_and_gradient: Callable[[Free], tuple[Number, Free]], update: Update) -> None:
+def _advance(run: Run, objective: Objective, batch: Sequence[Example], update: Update) -> None:
     """Make one update, or find out whether the batch or the last update is to blame."""
+    loss_and_gradient = functools.partial(objective.value_and_gradient, batch=batch)
     value, gradient = loss_and_gradient(run.free)
     run.history.append(float(value))
     if _is_valid(value, gradient):
         free, state = update(run.free, run.optimizer_state, gradient, value, run.reach)
-        free = jax.device_get(free)
-        if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(free)):
+        if np.isfinite(_largest(free := objective.held(free))):
             run.trusted, run.trusted_state = run.free, run.optimizer_state
             run.free, run.optimizer_state, run.reach = free, state, min(1.25 * run.reach, 1.0)
             return
@@ -109,9 +116,7 @@ class Loop:
             self._validate()
         while len(run.history) < updates and not self.has_stalled:
             made = len(run.history) + 1
-            _advance(
-                run, functools.partial(self.objective.value_and_gradient, batch=self.batch(made)), self.update
-            )
+            _advance(run, self.objective, self.batch(made), self.update)
             if made % self.validate_every == 0 or made == updates:
                 self._validate()
             if made % save_every == 0 or made == updates or self.has_stalled:

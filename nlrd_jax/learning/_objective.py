@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Hashable, Sequence
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ from jax.sharding import Mesh
 from nlrd_jax._apply.selection import PlaneModels, models_for
 from nlrd_jax._apply.solving import solve_planes
 from nlrd_jax._numerics.arrays import cast
-from nlrd_jax._numerics.compiling import Options
+from nlrd_jax._numerics.compiling import LESS_OPTIMISED, QUICK_TO_COMPILE, Options
 from nlrd_jax._numerics.shapes import Number
 from nlrd_jax.core._running import bare
 from nlrd_jax.core.model import Model
@@ -19,6 +20,8 @@ from nlrd_jax.learning._batches import BatchMean
 from nlrd_jax.learning._constraints import constrain
 from nlrd_jax.learning._examples import Example
 from nlrd_jax.learning._updates import Free, are_few
+
+Tree = TypeVar("Tree")
 
 
 @functools.lru_cache(32)
@@ -38,19 +41,27 @@ def _means(loss: str | _losses.Loss, mesh: Mesh, options: Options) -> tuple[Batc
             mesh,
             options,
         ),
-        BatchMean(lambda shared, example: objective(shared[0], shared[1:], example), mesh, options),
+        BatchMean(lambda shared, example: objective(shared[0], shared[1:], example), mesh, QUICK_TO_COMPILE),
     )
 
 
 class Objective:
-    """What `fit` minimises. The parameters that are not free stay those of `start`."""
+    """What `fit` minimises. The parameters that are not free stay those of `start`.
 
-    def __init__(self, start: Model, loss: str | _losses.Loss, mesh: Mesh) -> None:
+    A run that `is_brief` is compiled in half the time, and each of its updates takes a tenth longer.
+    """
+
+    def __init__(self, start: Model, loss: str | _losses.Loss, mesh: Mesh, is_brief: bool = False) -> None:
         # A loss that cannot be hashed cannot be recognised again.
         make = _means if isinstance(loss, Hashable) else _means.__wrapped__
-        self._with_gradient, self._alone = make(loss, mesh, start.traits.compiler_options)
-        self.start, self._fixed = start, jax.device_get(cast(bare(start), np.float32))
+        options = QUICK_TO_COMPILE if is_brief else start.traits.compiler_options + LESS_OPTIMISED
+        self._with_gradient, self._alone = make(loss, mesh, options)
+        self.start, self._fixed = start, self.held(cast(bare(start), np.float32))
         self._known: dict[tuple[int, int], PlaneModels] = {}
+
+    def held(self, arrays: Tree) -> Tree:
+        """The arrays, where they are kept between updates."""
+        return self._alone.held(arrays)  # type: ignore[no-any-return]
 
     def _models(self, batch: Sequence[Example]) -> PlaneModels:
         ndim, bands = key = batch[0].scored.ndim - 1, max(len(example.scored) for example in batch)
@@ -61,7 +72,7 @@ class Objective:
             )
         if key not in self._known:
             models = PlaneModels(*(x and bare(x) for x in models_for(self.start, ndim, bands)))  # type: ignore[arg-type]
-            self._known[key] = jax.device_get(cast(models, np.float32))
+            self._known[key] = self.held(cast(models, np.float32))
         return self._known[key]
 
     def value(self, free: Free, batch: Sequence[Example]) -> float:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from nlrd_jax._numerics.compiling import QUICK_TO_COMPILE, supported
 from nlrd_jax._numerics.shapes import Number
 from nlrd_jax.core.model import Parameter
 
@@ -47,7 +48,9 @@ def _updated(
 
 @functools.lru_cache(32)
 def _compiled(optimizer: optax.GradientTransformation | None) -> Update:
-    return jax.jit(functools.partial(_updated, optimizer))
+    return jax.jit(
+        functools.partial(_updated, optimizer), compiler_options=supported(QUICK_TO_COMPILE) or None
+    )
 
 
 def updater(optimizer: optax.GradientTransformation | None, updates: int, learning_rate: float) -> Update:

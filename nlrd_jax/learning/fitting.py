@@ -34,6 +34,8 @@ from nlrd_jax.physics._borders import check_boundary
 VALIDATION_STREAM = 2**31
 HOLD_OUT = 0.125
 _BATCH = 8
+# Up to this many examples in all, careful compiling takes longer than it saves.
+_BRIEF = 300
 # By the number of axes, the crop and the batch size for shots. These crops fill their padded grids.
 _FOR_SHOTS = {1: (2048, _BATCH), 2: (71, _BATCH), 3: (24, 4)}
 
@@ -217,7 +219,7 @@ def fit(
             as_dataset("validation", validation, degradation, boundary), None, start, description
         )
     rate = float(learning_rate or (0.1 if are_few(free) else 0.01 if has_shots else 0.003))
-    state = (optimizer or default_optimizer(updates, rate)).init(free)
+    state = optimizer.init(free) if optimizer else jax.jit(default_optimizer(updates, rate).init)(free)
     run, identity = Run(free, state, free, free, state), {}
     if checkpoint is not None:
         check_writable(checkpoint, overwrite=True)
@@ -229,7 +231,8 @@ def fit(
         if checkpoint is not None and jax.process_index() == 0:
             run.save(checkpoint, identity)
 
-    objective = Objective(start, loss, mesh_of(jax.devices() if devices is None else devices))
+    mesh = mesh_of(jax.devices() if devices is None else devices)
+    objective = Objective(start, loss, mesh, is_brief=updates * size <= _BRIEF)
     update, held_out = updater(optimizer, int(updates), rate), _validation_batches(source, validator, seed)
     loop = Loop(
         run, objective, update, lambda n: source.batch(size, [seed, n]), held_out, validate_every, patience

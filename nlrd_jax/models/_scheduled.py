@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlrd_jax._numerics import spectral
+from nlrd_jax._numerics.banks import mix
 from nlrd_jax.core.model import Model, Parameter, Traits, parameter
 from nlrd_jax.core.state import Problem, State
 
@@ -47,7 +48,7 @@ class Scheduled(Model):
         return self._wiener_start(problem, conditions(problem))
 
     def _wiener_start(self, problem: Problem, known: Array, power: Array | float = 1.0) -> State:
-        weight = self.wiener * jnp.exp(self.wiener_response @ known) * (problem.noise / 4) ** 2
+        weight = self.wiener * jnp.exp(mix(self.wiener_response, known)) * (problem.noise / 4) ** 2
         u_hat = problem.wiener(weight * power)
         u = spectral.ifft(u_hat, problem.f.shape)
         filled = None if problem.data.is_uniform or problem.general is not None else problem.f

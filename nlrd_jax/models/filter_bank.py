@@ -108,7 +108,13 @@ class FilterBank(Scheduled):
         bank /= jnp.linalg.norm(bank, axis=1, keepdims=True)
         n = len(bank)
 
-        bands = jnp.log(jnp.abs(jnp.einsum("it,btu,iu->ib", bank, memory.covariances, bank)) + 1e-3) / 2
+        bands = (
+            jnp.log(
+                jnp.abs(jnp.einsum("it,btu,iu->ib", bank, memory.covariances, bank, precision="highest"))
+                + 1e-3
+            )
+            / 2
+        )
         known = jnp.concatenate([jnp.broadcast_to(memory.conditions, (n, 2)), bands], 1)
         gain, k, beta = jnp.stack([now.gain, now.k, now.beta]) * jnp.exp(
             jnp.sum(now.response * known[None], -1)
@@ -119,7 +125,7 @@ class FilterBank(Scheduled):
         exponent = beta[:, None] * (texture + jnp.log(k)[:, None])
         context = memory.context
         if len(context):
-            bias = now.write[:, -3:-1] @ memory.conditions + now.write[:, -1]
+            bias = banks.mix(now.write[:, -3:-1], memory.conditions) + now.write[:, -1]
             drive = banks.mix(now.write[:, :n] / 2, texture) + bias[:, None]
             context = jax.nn.relu(drive + banks.mix(now.write[:, n:-3], stencils.smooth(context, shape, 2)))
             exponent += banks.mix(now.read, context)

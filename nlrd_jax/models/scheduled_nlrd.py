@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nlrd_jax._numerics import powers, spectral, stencils
+from nlrd_jax._numerics.banks import mix
 from nlrd_jax.core.model import Parameter, Traits, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
 from nlrd_jax.models._scheduled import Scheduled
@@ -47,7 +48,7 @@ class ScheduledNLRD(Scheduled):
 
     def diffusion(self, problem: Problem, state: State) -> Diffusion:
         now, peak, spacing = self.at(state.steps), problem.peak, problem.spacing
-        factors = jnp.exp(now.response @ state.memory)
+        factors = jnp.exp(mix(now.response, state.memory))
         lam, k1, beta, tau = map(jnp.multiply, (now.lam, now.k1, now.beta, now.tau), factors)
         a = coupling(powers.gray_level(state.u, peak, now.mu), state.v, peak, now.gamma, now.lam1)
         v = large_v_step(a, state.v, tau, spacing)

@@ -224,7 +224,7 @@ class Steered(Scheduled):
 
     def _steer(self, h: Float[Array, "corners m"], memory: Memory) -> tuple[Array, Array]:
         """Let `h` and `z` inform each other, with the parameters of one step."""
-        z, biases = memory.z, (memory.conditions @ self.bias)[:, None, None]
+        z, biases = memory.z, banks.mix(memory.conditions, self.bias)[:, None, None]
         for weights in self.local:
             h += jax.nn.relu(blocks.convolve_corners(h, weights, z.shape[:2]))
         z += banks.mix(h.reshape(*z.shape[:2], -1), self.down) + biases[0]
@@ -253,7 +253,7 @@ class Steered(Scheduled):
     def _one_way(self, problem: Problem, u: Field, guide: Field | None, memory: Memory) -> Diffusion:
         """The diffusion, with the parameters of one step."""
         bank, n = self.filters - self.filters.mean(1, keepdims=True), len(self.gain)
-        shifts = memory.conditions @ self.response
+        shifts = banks.mix(memory.conditions, self.response)
         of_filters, h_bias, scalars = jnp.split(shifts, [3 * n, 3 * n + len(self.read)])
         of_filters = of_filters.reshape(3, n)
         if memory.covariance is not None:

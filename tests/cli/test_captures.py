@@ -59,6 +59,17 @@ def test_an_exported_file_takes_real_pixels(run):
     assert_allclose(result, nlrd.restore(image, capture, model="tv"), atol=0.1 * 257)
 
 
+def test_an_exported_file_takes_any_number_of_images(run):
+    assert run("export", "tv", "--shape", "16,16", "--kernel", "disk:2", "--batch", "-o", "a.jax")[0] == 0
+    solver, frames = (
+        jax.export.deserialize(bytearray(Path("a.jax").read_bytes())),
+        CLEAN[:16, :16].T.astype("f4"),
+    )
+    expected = nlrd.solve(nlrd.load("tv"), frames[-1], nlrd.kernels.disk(2), boundary="open").u
+    for count in 1, 3:
+        assert_allclose(solver.call(frames[-count:])[-1], expected, atol=0.05)
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [

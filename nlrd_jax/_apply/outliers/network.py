@@ -54,7 +54,8 @@ def share(logit: Field) -> Field:
 def soft_maximum(stated: AnyArray, least: AnyArray) -> AnyArray:
     """The greater of two variances, rounded off so that a gradient reaches both."""
     ratio = (least / stated).clip(max=1e6)
-    return stated * jnp.cbrt(1 + ratio * ratio * ratio)
+    # XLA does not vectorise its cube root.
+    return stated * jnp.exp(jnp.log(1 + ratio * ratio * ratio) / 3)
 
 
 def _network(

@@ -1,0 +1,102 @@
+"""Solving a plane at half size, if its data holds nothing finer. That is so of a JPEG's chroma."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nlrd_jax._apply.stages import stage
+from nlrd_jax._numerics import blocks, stencils
+from nlrd_jax._numerics.arrays import repeated
+from nlrd_jax._numerics.shapes import AnyArray, Field
+from nlrd_jax.core._problems import Measurement
+from nlrd_jax.physics import _spectra
+from nlrd_jax.physics._convolution import Convolution
+from nlrd_jax.physics._varying import Blend
+
+# In gray levels: detail of the guide that is too faint to follow.
+_FAINT = 15.0
+
+
+def can_halve(plane: Measurement) -> bool:
+    """Whether it is a picture with even sides, under a kernel or a blend of them."""
+    is_blur = plane.operator.is_convolution or isinstance(plane.operator, Blend)
+    is_even = plane.f.ndim == 2 and not any(n % 2 for n in plane.f.shape)
+    return is_blur and is_even and max(plane.operator.extent) > 1
+
+
+def _binned(x: AnyArray) -> AnyArray:
+    return sum(x[..., i::2, j::2] for i in (0, 1) for j in (0, 1)) / 4  # type: ignore[return-value]
+
+
+def _decimation(side: int) -> np.ndarray:
+    """The matrix that halves a centred kernel along one axis: a Lanczos filter, whose columns sum to 1."""
+    reach = side // 4 + 3
+    distance = (np.arange(side) - side // 2) / 2 - np.arange(-reach, reach + 1)[:, None]
+    weights = np.sinc(distance) * np.sinc(distance / 3) * (abs(distance) < 3)
+    return weights / weights.sum(0)
+
+
+def _of_kernel(kernel: AnyArray) -> AnyArray:
+    down, across = (_decimation(n).astype(kernel.dtype) for n in kernel.shape[-2:])
+    return jnp.einsum("ya,...ab,xb->...yx", down, kernel, across, precision="highest")
+
+
+def _of_spectrum(power: AnyArray) -> AnyArray:
+    """The spectrum of the binned noise, on the same grid. Each frequency gains its three aliases."""
+    rows, columns = power.shape
+    passed = np.outer(*(np.cos(np.pi * np.fft.fftfreq(2 * n)) ** 2 for n in power.shape)).astype(power.dtype)
+    fine = passed * _spectra.resampled(power, passed.shape)
+    return fine.reshape(2, rows, 2, columns).mean((0, 2))
+
+
+@stage()
+def halved(plane: Measurement) -> Measurement:
+    """The measurement that the means of 2 × 2 pixels make."""
+    operator, dtype = plane.operator, plane.f.dtype
+    if isinstance(operator, Blend):
+        operator = type(operator)(
+            _of_kernel(operator.kernels), _binned(operator.shares), _of_kernel(operator.nodes)
+        )
+    else:
+        operator = Convolution(_of_kernel(operator.blurs[0]))
+    power = _of_spectrum(jnp.ones((1, 1), dtype) if plane.noise_power is None else plane.noise_power)
+    error = 0 if plane.kernel_error is None else plane.kernel_error / 2
+    blur = _spectra.kernel_power(operator.blurs[len(operator.blurs) // 2])
+    noise = _spectra.equivalent_variance(plane.noise**2 * power + error**2, blur).astype(dtype) ** 0.5
+    f, mask = _binned(plane.f), None
+    if plane.mask is not None:
+        share = _binned(plane.mask.astype(dtype))
+        f, mask = _binned(jnp.where(plane.mask, plane.f, 0)) / share.clip(0.25), share > 0.6
+    return plane._replace(
+        f=f,
+        operator=operator,
+        mask=mask,
+        clipped=jax.tree.map(lambda x: x[::2, ::2], plane.clipped),
+        noise=noise,
+        local_noise=jax.tree.map(lambda x: _binned(x**2) ** 0.5 * (noise / plane.noise), plane.local_noise),
+        noise_power=power * (plane.noise / noise) ** 2,
+        kernel_error=error,
+        guide=_binned(plane.guide),
+    )
+
+
+def _interpolated(u: Field) -> Field:
+    """A smooth plane whose means of 2 × 2 pixels are `u`."""
+    for _ in range(2):
+        near, far = (jnp.roll(u, -n, 0) - jnp.roll(u, n, 0) for n in (1, 2))
+        slope = stencils.unfused(lambda x: x, (22 * near - 3 * far) / 128)
+        u = jnp.stack([u - slope, u + slope], 1).reshape(-1, u.shape[1]).T
+    return u
+
+
+@stage()
+def doubled(u: Field, guide: Field) -> Field:
+    """The plane at full size. It takes the guide's finest detail, as far as it follows the guide nearby.
+
+    The slope between them is a local regression, as in the guided filter (He, Sun and Tang 2013).
+    """
+    coarse = _binned(guide)
+    own, led = (stencils.diffuse(jnp.ones_like(x), x) for x in (u, coarse))
+    sums = stencils.unfused(lambda x: blocks.spread(x, 1), jnp.stack([own * led, led**2], -1))
+    slope = sums[..., 0] / (sums[..., 1] + _FAINT**2)
+    return _interpolated(u) + repeated(slope, 2, 2) * (guide - _interpolated(coarse))
