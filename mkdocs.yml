@@ -22,26 +22,26 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - Getting started: index.md
-  - Restoring:
-      - restoring.md
-      - combining.md
-      - report.md
+  - Overview: index.md
+  - Three paths:
+      - learning.md
+      - inference.md
+      - solver.md
+  - Recipes:
+      - recipes.md
       - troubleshooting.md
-      - captures.md
+  - Reference:
+      - restoring.md
       - blur.md
-      - operators.md
-      - presets.md
+      - combining.md
       - files.md
       - scale.md
-  - Research:
-      - learning.md
-      - solver.md
-      - experiments.md
       - model.md
+  - Evidence:
+      - results.md
       - study.md
       - performance.md
-  - Reference:
+  - API:
       - api/restoring.md
       - api/blurs.md
       - api/solver.md

@@ -12,6 +12,8 @@ from tests.cli.test_scenes import LOOPBACK
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# `test_guide` follows the recipes, each on a file of its kind.
+WITH_EXAMPLES = [page for page in PAGES if page.stem not in ("index", "recipes", "results")]
 BRIEFLY = {
     "train": ["--updates", "2", "--crop", "32", "--batch-size", "1"],
     "study": ["--quick", "--size", "48"],
@@ -56,7 +58,7 @@ def test_the_reference_has_every_public_name():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if page.stem != "index"], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.stem)
 def test_every_page_has_examples_and_they_run(page, run):
     """Blocks marked `python` are whole programs together. Those marked `py` are fragments."""
     text = page.read_text(encoding="utf-8")

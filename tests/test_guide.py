@@ -1,4 +1,4 @@
-"""Each recipe of the manual's first page, on a file like its reader's."""
+"""Each recipe of the manual, on a file like its reader's."""
 
 import re
 import shlex
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 import pytest
 import rasterio
 import tifffile
@@ -17,7 +18,8 @@ import nlrd_jax as nlrd
 from nlrd_jax import kernels
 
 pytestmark = pytest.mark.slow
-PAGE = (Path(__file__).parents[1] / "docs" / "index.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[1] / "docs"
+PAGE = "".join((DOCS / name).read_text(encoding="utf-8") for name in ("learning.md", "recipes.md"))
 SECTIONS = dict(re.findall(r"^## (.*)\n((?:(?!## ).*\n)*)", PAGE, re.M))
 
 
@@ -38,6 +40,24 @@ def test_a_photograph(follow):
     follow("A photograph")
     for name in ("photo.restored.jpg", "best.jpg"):
         assert nlrd.psnr(np.asarray(Image.open(name), float), clean) > nlrd.psnr(f, clean) + 3
+
+
+def test_a_burst(follow):
+    clean = nlrd.samples.load("camera")[90:218, 180:308]
+    Path("burst").mkdir()
+    for seed in range(3):
+        f = nlrd.degrade(clean, kernels.motion(9, 60 * seed), noise=2, seed=seed, boundary="open")
+        Image.fromarray(f.round().clip(0, 255).astype(np.uint8)).save(f"burst/{seed}.png")
+    follow("A burst")
+    assert nlrd.psnr(np.asarray(Image.open("sharp.png"), float), clean) > nlrd.psnr(f, clean) + 5
+
+
+def test_a_time_series(follow, rng):
+    clean = 20 + nlrd.samples.load("coins")[:96, :96] / 4
+    frames = rng.poisson(clean, (7, *clean.shape)).astype(np.uint16)
+    tifffile.imwrite("recording.tif", frames, imagej=True, metadata={"axes": "TYX"})
+    follow("A time series")
+    assert np.std(tifffile.imread("steady.tif") - clean) < 0.4 * np.std(frames - clean)
 
 
 def test_a_microscope_stack(follow, rng):
@@ -76,9 +96,16 @@ def test_a_satellite_scene(follow):
     assert np.std((sharp - clean)[20:]) < 0.5 * np.std((counts - clean)[20:])
 
 
-def test_research_in_jax():
+def test_the_readmes_program_learns():
     names = {}
-    exec(re.search(r"```python\n(.*?)```", SECTIONS["Research in JAX"], re.S)[1], names)
+    exec(re.search(r"```python\n(.*?)```", (DOCS.parent / "README.md").read_text("utf-8"), re.S)[1], names)
+    before, after = (nlrd.psnr(names["restore"](names[x]), names["clean"]) for x in ("published", "free"))
+    assert after > before + 1.5
+
+
+def test_a_loop_of_ones_own():
+    names = {"jax": jax, "optax": optax, "nlrd": nlrd, "kernel": kernels.disk(3)}
+    exec(re.search(r"```python\n(.*?)```", SECTIONS["Your own loop"], re.S)[1], names)
     loss, start = jax.jit(names["loss"]), nlrd.NLRD(steps=10, lam=5, scheme="stabilised")
     assert loss(names["model"]) < loss(jax.tree.map(jax.numpy.float32, start)) - 0.5
     restored = nlrd.restore(names["blurred"][1], names["capture"], model=names["model"])

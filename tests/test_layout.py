@@ -1,4 +1,4 @@
-"""Imports point one way, as docs/solver.md says."""
+"""Imports point one way, as docs/index.md says."""
 
 import ast
 import graphlib

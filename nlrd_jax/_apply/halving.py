@@ -6,7 +6,7 @@ import numpy as np
 
 from nlrd_jax._apply.stages import stage
 from nlrd_jax._numerics import blocks, stencils
-from nlrd_jax._numerics.arrays import repeated
+from nlrd_jax._numerics.arrays import Values, repeated
 from nlrd_jax._numerics.shapes import AnyArray, Field
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.physics import _spectra
@@ -24,7 +24,7 @@ def can_halve(plane: Measurement) -> bool:
     return is_blur and is_even and max(plane.operator.extent) > 1
 
 
-def _binned(x: AnyArray) -> AnyArray:
+def _binned(x: Values) -> Values:
     return sum(x[..., i::2, j::2] for i in (0, 1) for j in (0, 1)) / 4  # type: ignore[return-value]
 
 
@@ -62,7 +62,7 @@ def halved(plane: Measurement) -> Measurement:
     power = _of_spectrum(jnp.ones((1, 1), dtype) if plane.noise_power is None else plane.noise_power)
     error = 0 if plane.kernel_error is None else plane.kernel_error / 2
     blur = _spectra.kernel_power(operator.blurs[len(operator.blurs) // 2])
-    noise = _spectra.equivalent_variance(plane.noise**2 * power + error**2, blur).astype(dtype) ** 0.5
+    noise = jnp.sqrt(_spectra.equivalent_variance(plane.noise**2 * power + error**2, blur)).astype(dtype)
     f, mask = _binned(plane.f), None
     if plane.mask is not None:
         share = _binned(plane.mask.astype(dtype))
@@ -76,7 +76,7 @@ def halved(plane: Measurement) -> Measurement:
         local_noise=jax.tree.map(lambda x: _binned(x**2) ** 0.5 * (noise / plane.noise), plane.local_noise),
         noise_power=power * (plane.noise / noise) ** 2,
         kernel_error=error,
-        guide=_binned(plane.guide),
+        guide=jax.tree.map(_binned, plane.guide),
     )
 
 

@@ -51,7 +51,7 @@ def solve_planes(
             model, count, plane = models.chroma or model, None, plane._replace(guide=plane.guide * guide)  # type: ignore[operator]
         plane = plane if model.traits.is_differential else plane._replace(spacing=None)
         if is_halved := guide is not None and observation.is_subsampled and can_halve(plane):
-            plane, guide = halved(plane), plane.guide
+            plane, guide = halved(plane), plane.guide  # type: ignore[assignment]
         work = plane.f.size * model.steps
         is_large = not plane.operator.is_convolution or work > _SMALL_WORK
         is_brief, boundary = is_once and work < _BRIEF_WORK, observation.boundary

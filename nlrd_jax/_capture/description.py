@@ -32,7 +32,7 @@ def defocus(operator: Operator) -> str:
     widest = np.quantile(radii[undone > 0.2], 0.95) if np.any(undone > 0.2) else 0
     return (
         f"defocus that changes from place to place, of radius up to {widest:.1f} pixels; "
-        f"{np.mean(undone <= 0.2):.0%} of the picture is in focus or beyond mending, and stays as it is"
+        f"{np.mean(undone <= 0.2):.0%} of the picture is in focus or too blurred, and stays as it is"
     )
 
 

@@ -253,7 +253,7 @@ def _in_words(capture: Capture) -> str:
         "Channels": (mixing if capture.operator.mixes_channels else "restored one by one") * (count > 1),
         "Borders": "open; the scene goes on beyond them" if capture.boundary == "open" else "periodic",
         "Spacing": " : ".join(f"{x:.3g}" for x in capture.spacing or ()),
-        "Defects": "sought in each picture" if capture.find_defects else "not sought",
+        "Outliers": "sought in each picture" if capture.find_defects else "not sought",
     }
     title = "Capture of one channel" if count == 1 else f"Capture of {count} channels"
     return "\n".join([title, *(f"  {name + ':':16}{text}" for name, text in lines.items() if text)])

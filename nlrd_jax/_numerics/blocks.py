@@ -12,8 +12,8 @@ from nlrd_jax._numerics.stencils import unfused
 CELL = 4
 FILTER = 6
 _WINDOW = 2 * CELL
-# Under XLA's default options, its convolution of this many channels is slower than a matrix product. For fewer,
-# it is as fast and takes less memory.
+# Under its default options, XLA convolves this many channels more slowly than it multiplies matrices.
+# With fewer, its convolution is as fast and takes less memory.
 _MANY_CHANNELS = 24
 
 Layer = Float[Array, "_rows _columns _channels"]

@@ -12,7 +12,7 @@ _GROUPS = {
     "The blur": "kernel capture kernel_shape region points refine trust_kernel scale",
     "A kernel's file": "kernel_select kernel_background kernel_corner",
     "The image": "shape batch noise mask keep_defects nonnegative boundary data_range channel_axis",
-    "Light": "tone_curve linear resolution",
+    "Intensity": "tone_curve linear resolution",
     "Examples to learn from": "observed shots unsupervised validation validation_observed hold_out crop",
     "The model": "model strength init learn steps",
     "The optimiser": "updates learning_rate loss batch_size patience error_bars",

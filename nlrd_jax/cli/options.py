@@ -44,7 +44,7 @@ KernelCorner = Annotated[
 ]
 Boundary = Annotated[str, Option(help="'open', or 'periodic' for images that wrap around.")]
 ChannelAxis = Annotated[int | None, Option(help="The axis of colour or bands, if the file does not say.")]
-Linear = Annotated[bool, Option("--linear", help="Work on sRGB pictures in linear light.")]
+Linear = Annotated[bool, Option("--linear", help="Work on sRGB pictures in linear intensity.")]
 Floats = Annotated[
     bool, Option("--float", help="Write floats, in the same units, instead of the input's type.")
 ]

@@ -120,7 +120,7 @@ def restore(
     ] = None,
     save_capture: Annotated[
         Path | None,
-        Option(help="Write all that is worked out for the first input, and restore every input by it."),
+        Option(help="Write all that is estimated for the first input, and restore every input by it."),
     ] = None,
     preview: Annotated[
         str | None,
@@ -133,7 +133,7 @@ def restore(
     ] = None,
     save_weights: Annotated[
         Path | None,
-        Option(help="Also write how far each value was trusted, from 0 to 1: .tif, .fits or .npy."),
+        Option(help="Also write the outlier weight of each value, from 0 to 1: .tif, .fits or .npy."),
     ] = None,
     save_residual: Annotated[
         Path | None, Option(help="Also write the input less the result blurred again, in units of the noise.")
@@ -158,7 +158,7 @@ def restore(
         Path | None, Option(help="An image that is 0 at the pixels to ignore and fill in.")
     ] = None,
     keep_defects: Annotated[
-        bool, Option("--keep-defects", help="Trust every pixel, even bad ones, captions and empty margins.")
+        bool, Option("--keep-defects", help="Do not seek outliers, such as hot pixels, captions and margins.")
     ] = False,
     nonnegative: Annotated[
         bool | None,
@@ -175,7 +175,7 @@ def restore(
         Option(help="srgb if the values were encoded after the blur, as a camera's are. auto decides."),
     ] = "auto",
     linear: Annotated[
-        bool, Option("--linear", help="Work in linear light: short for --tone-curve srgb.")
+        bool, Option("--linear", help="Work in linear intensity: short for --tone-curve srgb.")
     ] = False,
     resolution: Annotated[
         float | None,

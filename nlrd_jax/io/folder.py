@@ -56,7 +56,7 @@ class ImageFolder(Sequence[np.ndarray]):
         paths: A folder, or some files and folders.
         ndim: 2 for planes, or 3 to read stacks as volumes.
         channel_axis: The axis of colour, for files that do not say.
-        linear: Decode sRGB to linear light.
+        linear: Decode sRGB to linear intensity.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""The one way through a scene: survey it, calibrate what its tiles share, and restore each tile.
+"""The one way through a scene: gather its statistics, calibrate what its tiles share, and restore each.
 
 An executor decides where that work runs and how pixels are read. A sink decides where the results go.
 """

@@ -168,7 +168,7 @@ class Job:
         capture = calibration.capture
         said = {f"restored by {self.models(capture)}"}
         if capture.tone_curve.name == "srgb" and math.isfinite(self.request.curve_odds):
-            said.add("undid the blur in linear light, as for a camera; --tone-curve linear does not")
+            said.add("undid the blur in linear intensity, as for a camera; --tone-curve linear does not")
         if capture.spacing and follows_spacing(calibration.model, capture):
             said.add(f"took the voxel's sides as {' : '.join(f'{x:.3g}' for x in capture.spacing)}")
         if aim := aim_of(calibration.model, capture):

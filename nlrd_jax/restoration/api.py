@@ -116,7 +116,7 @@ def restore(
         mask: True where observed, with or without the channel axis. NaN and infinity are unobserved too.
         data_range: Full scale, with black at 0. None takes the span from the least to the greatest value.
         tile: Work in tiles of this many pixels a side. None tiles only images over about a megapixel.
-        nonnegative: Whether the image is light, which cannot be under 0. None says so if no value is.
+        nonnegative: Whether the image is an intensity, never under 0. None says so if no value is.
         find_defects: Leave out what the blur does not explain. Bad pixels and lines, cosmic rays and fill
             values are filled in; captions, margins and what is already sharp come back as they were.
         trust_kernel: Use the kernel as it is, and in silence, even if the data contradicts it.
@@ -221,7 +221,7 @@ class Inspection(_Inspected):
         capture: What `estimate_capture` gives.
         weights: How much each value of the input counted, from 0 to 1. Gaps have 0.
         residual: The input less the solution blurred again, in standard deviations of the noise. It is NaN
-            where a value is unobserved, clipped or mostly distrusted. `strength` does not change it.
+            where a value is unobserved, clipped or mostly an outlier. `strength` does not change it.
         model: In words, the models that did the work. It is not one of the four items of the tuple.
         rejected: The share of the input that was left out as outliers. It is no item of the tuple either.
     """

@@ -230,3 +230,15 @@ def test_the_second_look_is_taken_when_the_first_finds_something():
     first, second = jax.jit(network.both_looks)(*given)
     np.testing.assert_allclose(jax.jit(network.assess)(*given).outlier, second.outlier, atol=0.05)
     assert np.abs(first.outlier - second.outlier).max() > 1
+
+
+def test_faint_uneven_noise_is_measured_without_the_network(monkeypatch, rng):
+    monkeypatch.setattr(detection, "_classified", None)
+    levels = np.where(np.indices(CLEAN.shape)[1] < 120, 1.0, 2.0)
+    f = padded(
+        rng.normal(nlrd.degrade(CLEAN, BLURS[0], noise=0, boundary="open"), levels)[None], (288, 288), np.nan
+    )
+    result = find_outliers(f, Convolution(BLURS[0]), LINEAR, WHITE)
+    noise = (result.spread * result.noise)[0, :160]
+    np.testing.assert_allclose([noise[:, :110].mean(), noise[:, 130:160].mean()], [1, 2], rtol=0.1)
+    assert not result.rejected.any()

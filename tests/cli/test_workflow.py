@@ -84,7 +84,8 @@ def test_degrade_is_seeded_and_matches_the_library(folders, run):
 @pytest.mark.slow
 def test_demo(run):
     code, output, complaints = run("demo", "--output", "shown")
-    degraded, paper, learned, balanced, blind = map(float, re.findall(r"PSNR ([\d.]+)", output))
+    degraded, paper, learned, balanced, blind, *of_shots = map(float, re.findall(r"PSNR ([\d.]+)", output))
+    assert len(of_shots) == 3 and min(np.diff(of_shots)) > 0.3
     assert (code, complaints) == (0, []) and degraded < paper < learned - 0.5 < balanced
     assert "found a streak of 20 pixels" in output and blind > balanced - 1
     assert imagecodecs.imread("shown/comparison.png").shape[1] > 1000

@@ -60,7 +60,7 @@ def test_a_file_decides_where_its_pixels_do_not(run, monkeypatch):
     def is_decoded(name, *words):
         code, said, _ = run("restore", name, "-k", "disk:3", "-m", "tikhonov", "--overwrite", *words)
         assert code == 0
-        return "in linear light" in said
+        return "in linear intensity" in said
 
     assert is_decoded("camera.png") and not is_decoded("plain.png")
     assert not is_decoded("camera.png", "--tone-curve", "linear")

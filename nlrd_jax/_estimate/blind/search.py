@@ -1,4 +1,11 @@
-"""Blind estimation: proposing kernels for a picture, coarse to fine."""
+"""Blind estimation: proposing kernels for a picture, coarse to fine.
+
+1. A few areas are chosen for their edges, and their gaps and outliers are left out.
+2. A kernel of any shape is sought, from coarse scales to fine. In each round a diffusion sharpens the edges,
+   and least squares finds the blur between those edges and the picture.
+3. A streak, a disk and a Gaussian are fitted to the spectrum.
+4. `choose` cross-validates them all against no blur, and against a map of the focus.
+"""
 
 from collections.abc import Sequence
 

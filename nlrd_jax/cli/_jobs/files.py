@@ -88,7 +88,7 @@ def restore_file(source: Path, target: Path, settings: Settings, progress: Progr
         done += tiles
         progress(done, sum(counts) if done else None, "restoring" if done < sum(counts) else "writing")
 
-    progress(0, None, "measuring the noise and the defects")
+    progress(0, None, "measuring the noise and finding outliers")
     can_stream = importlib.util.find_spec("zarr") is not None
     # A photograph is in memory anyway, and is done too soon for resuming to repay its cost.
     is_photograph = {written_as, sniff(source)} <= _EVERYDAY and size < _FEW_VALUES

@@ -20,7 +20,7 @@ function show() {
   const shown = planes[plane.value];
   const part = parts[shown.part];
   for (const id of ["before", "after", "weights", "residual"]) byId(id).src = shown[id];
-  for (const id of ["verdict", "capture", "distrusted", "extent"]) byId(id).textContent = part[id];
+  for (const id of ["verdict", "capture", "outliers", "extent"]) byId(id).textContent = part[id];
   byId("chart").src = part.chart;
   for (const channel of document.querySelectorAll("feComponentTransfer > *")) channel.setAttribute("tableValues", part.table);
   const isStored = (stretch.value === "faint") === part.storesFaint;

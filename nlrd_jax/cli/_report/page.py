@@ -70,7 +70,7 @@ def _described(finding: Finding, points: np.ndarray) -> dict[str, str]:
         "verdict": verdict(
             finding.evidence.residual, rejected_share(weights, finding.part.source.read(finding.window))
         ),
-        "distrusted": f"{np.count_nonzero(weights < 0.5):,} of {weights.size:,} values were left out.",
+        "outliers": f"{np.count_nonzero(weights < 0.5):,} of {weights.size:,} values were left out.",
         "extent": f"This page covers {' and '.join(cuts)}." * bool(cuts),
     }
 

@@ -1,4 +1,4 @@
-"""A camera's raw file, developed to linear light by LibRaw. It can only be read."""
+"""A camera's raw file, developed to linear intensity by LibRaw. It can only be read."""
 
 import importlib.util
 from pathlib import Path
