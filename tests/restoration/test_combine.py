@@ -10,6 +10,7 @@ from scipy import ndimage
 
 import nlrd_jax as nlrd
 from nlrd_jax import kernels
+from nlrd_jax.restoration import _exposures
 from nlrd_jax.restoration._exposures import Exposures, combined
 
 SCENE = nlrd.samples.load("camera")[60:260, 150:350].astype(float)
@@ -192,3 +193,11 @@ def test_memory_does_not_grow_with_the_frames():
 def test_bad_input_is_named(frames, kernel, options, words):
     with pytest.raises(ValueError, match=words):
         nlrd.combine(frames, kernel, **options)
+
+
+@pytest.mark.slow
+def test_a_kernel_that_is_found_in_the_sum_keeps_its_error(monkeypatch):
+    monkeypatch.setattr(_exposures, "MOST_SEARCHED", 1)
+    frames = [nlrd.degrade(SCENE, nlrd.kernels.disk(3), seed=seed, boundary="open")[None] for seed in (0, 1)]
+    result = _exposures.combined(_exposures.Exposures(frames.__getitem__, "ab"), "auto", None, {})
+    assert result.capture.kernel_error >= 0.014 and min(result.capture.operator.extent) > 4
