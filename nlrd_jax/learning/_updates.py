@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from nlrd_jax._numerics.compiling import QUICK_TO_COMPILE, supported
@@ -30,6 +31,12 @@ def default_optimizer(updates: Number, learning_rate: Number) -> optax.GradientT
         return jnp.where(count < warmup, rising, 0.005 + 0.995 * falling) * learning_rate
 
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule, b2=0.99))
+
+
+def default_state(free: Free) -> optax.OptState:
+    """The first state of the default optimiser. It is all zeros, so nothing need be compiled."""
+    shapes = jax.eval_shape(default_optimizer(1, 1.0).init, free)
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
 
 def _updated(

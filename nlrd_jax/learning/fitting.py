@@ -25,7 +25,7 @@ from nlrd_jax.learning._data import Dataset, Degrader, Item, as_dataset
 from nlrd_jax.learning._examples import Example, Source
 from nlrd_jax.learning._loop import Loop, with_learned
 from nlrd_jax.learning._objective import Objective
-from nlrd_jax.learning._updates import are_few, default_optimizer, updater
+from nlrd_jax.learning._updates import are_few, default_state, updater
 from nlrd_jax.learning.error_bars import ParameterErrors, parameter_errors
 from nlrd_jax.learning.shots import Shots
 from nlrd_jax.model_files import predecessor, resolve
@@ -219,7 +219,7 @@ def fit(
             as_dataset("validation", validation, degradation, boundary), None, start, description
         )
     rate = float(learning_rate or (0.1 if are_few(free) else 0.01 if has_shots else 0.003))
-    state = optimizer.init(free) if optimizer else jax.jit(default_optimizer(updates, rate).init)(free)
+    state = optimizer.init(free) if optimizer else default_state(free)
     run, identity = Run(free, state, free, free, state), {}
     if checkpoint is not None:
         check_writable(checkpoint, overwrite=True)

@@ -126,7 +126,7 @@ def test_changes_act_as_the_same_options_would():
 
 def test_the_kernels_error_spares_a_picture_from_a_wrong_kernel():
     image, rough = shot(GRAY, kernels.motion(11, 30), 0.3), kernels.motion(12, 37)
-    capture = nlrd.estimate_capture(image, rough, noise=0.3, trust_kernel=True)
+    capture = nlrd.estimate_capture(image, rough, noise=0.3, trust_kernel=True, find_defects=False)
     exact, allowed = (
         nlrd.psnr(nlrd.restore(image, capture.replace(kernel_error=x)), GRAY) for x in (0, 0.02)
     )

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 import nlrd_jax as nlrd
 from nlrd_jax import kernels
+from nlrd_jax._numerics.threads import alone
 from nlrd_jax.restoration import _exposures
 from nlrd_jax.restoration._exposures import Exposures, combined
 
@@ -170,7 +171,9 @@ def test_memory_does_not_grow_with_the_frames():
     peaks = []
     for count in 9, 9, 60:
         tracemalloc.start()
-        merged(Lazy(count))
+        # On two threads, the peak would depend on whether two registrations overlap.
+        with alone():
+            merged(Lazy(count))
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] - peaks[1] < 20 * 64**2 * 8

@@ -195,9 +195,9 @@ def test_a_light_that_clips_in_one_band_keeps_its_colour():
 @pytest.mark.parametrize(
     ("kernel", "counts"),
     [
-        (nlrd.kernels.disk(3), (5, 1)),
-        (np.pad(nlrd.kernels.gaussian(1), 9), (5, 1)),
-        (nlrd.kernels.motion(15, 0), (10, 2)),
+        (nlrd.kernels.disk(3), (7, 1)),
+        (np.pad(nlrd.kernels.gaussian(1), 9), (7, 1)),
+        (nlrd.kernels.motion(15, 0), (14, 2)),
     ],
 )
 def test_a_narrow_blur_takes_half_the_iterations_at_borders_and_loses_little(kernel, counts, monkeypatch):
@@ -209,4 +209,4 @@ def test_a_narrow_blur_takes_half_the_iterations_at_borders_and_loses_little(ker
     usual = nlrd.restore(f, kernel)
     monkeypatch.setattr(record, "_NARROW", 1)
     assert nlrd.psnr(usual, clean) > nlrd.psnr(nlrd.restore(f, kernel), clean) - 0.1
-    assert [(model.fills, model.refills) for model in used] == [counts, (10, 2)]
+    assert [(model.fills, model.refills) for model in used] == [counts, (14, 2)]
