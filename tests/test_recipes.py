@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import nlrd_jax as nlrd
+from benchmarks import real
 from nlrd_jax._networks.weights import load
 from nlrd_jax._numerics.arrays import cast
 from nlrd_jax.core._running import bare, run
@@ -189,3 +190,16 @@ def test_a_short_run_teaches_an_estimate(recipe, script, tmp_path, monkeypatch):
 def test_a_measurement_prints_its_table(command, script):
     output = script(*command.split())
     assert sum(line.startswith("|") for line in output.splitlines()) >= 2 and "nan" not in output
+
+
+def test_the_score_of_real_pairs_allows_for_a_shift_and_a_gain(rng):
+    clean = nlrd.samples.load("chelsea", colour=True)[:160, :160]
+    shot = 0.8 * np.roll(rng.normal(clean, 3 * 3**0.5), (3, -2), (0, 1))
+    assert real.matched_psnr(shot, clean, 8) == pytest.approx(20 * np.log10(255 / 3), abs=0.3)
+
+
+def test_each_picture_of_the_manual_has_its_maker(script, tmp_path):
+    script("benchmarks.pictures", "waxy", "--output", tmp_path)
+    assert nlrd.io.read_image(tmp_path / "waxy.png").pixels.std() > 30
+    source = (ROOT / "benchmarks" / "pictures.py").read_text("utf-8")
+    assert all(f"def {path.stem}(" in source for path in (ROOT / "docs" / "pictures").iterdir())

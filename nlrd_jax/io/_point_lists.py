@@ -14,6 +14,8 @@ from nlrd_jax.io.image import Refusal
 # The names that pandas, ImageJ, napari, scikit-image and photutils give a coordinate, the best first.
 _NAMES = ("{}", "{}_?centroid", "{}_fit", "{}_?(peak|center|0|pos|init|m)", r"{} ?[(\[]p(x|ixels?)[)\]]")
 _SYNONYMS = {"row": "y", "col": "x", "column": "x", "plane": "z"}
+# A spreadsheet's errors, such as #DIV/0! and #N/A, begin as a comment does.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z][A-Z/0]+[!?])")
 
 
 def _columns(header: list[str]) -> list[int] | None:
@@ -36,7 +38,7 @@ def _in_columns(rows: list[Row], header: list[str], columns: list[int], decimal:
     for number, cells in rows:
         own = [cells[i + (skip == 1)] if i + (skip == 1) < len(cells) else "" for i in columns]
         points.append([as_number(cell, decimal) for cell in own])
-        if None in points[-1] or len(cells) > len(header) + (skip == 1):
+        if np.isnan(np.array(points[-1], float)).any() or len(cells) > len(header) + (skip == 1):
             raise Refusal(f"line {number} has {' '.join(cells)[:40]!r}, which does not fit the header")
     if not points:
         raise Refusal("has no line under its header")
@@ -49,7 +51,7 @@ def _by_name(data: bytes) -> np.ndarray | None:
     for (number, line), separator in itertools.product(lines, ";\t|, "):
         for _, header in cells_of([(number, line.lstrip("#"))], separator):
             if columns := _columns(header):
-                rows = cells_of([x for x in lines[number:] if not x[1].startswith("#")], separator)
+                rows = cells_of([x for x in lines[number:] if not _COMMENT.match(x[1])], separator)
                 # Rules under the header and notes under the table hold no number.
                 rows = [
                     x

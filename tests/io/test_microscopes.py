@@ -160,3 +160,10 @@ def test_a_file_of_xla_flags_is_left_alone(monkeypatch):
     monkeypatch.setattr(_process, "is_ours", True)
     _process.start_jax(solves_only=True)
     assert os.environ["XLA_FLAGS"] == "flags.txt"
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#N/A", "#NAME?", "NaN"])
+def test_a_point_with_no_coordinate_is_refused_by_its_line(cell, tmp_path):
+    (tmp_path / "a.csv").write_text(f"x,y\n# 2 points\n{cell},30.25\n40,8.75\n")
+    with pytest.raises(ValueError, match="line 3"):
+        read_points(tmp_path / "a.csv")
