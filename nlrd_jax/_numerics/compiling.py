@@ -89,7 +89,7 @@ def tuned_jit(
     is_static = [name in static_argnames for name in inspect.signature(function).parameters]
     compiled = functools.cache(
         lambda options: jax.jit(
-            function, static_argnames=static_argnames, compiler_options=dict(options) or None
+            function, static_argnames=static_argnames, compiler_options=_known(options) or None
         )
     )
 
@@ -97,7 +97,7 @@ def tuned_jit(
         if not is_outermost():
             return compiled(())(*args)
         options = own or (args[0].traits.compiler_options if hasattr(args[0], "traits") else ())
-        options = tuple(supported(options).items())
+        options = options if default_platform() == "cpu" else ()
         if _programs is None:
             return compiled(options)(*args)
         static, arrays = ([x for x, y in zip(args, is_static, strict=True) if y == z] for z in (True, False))

@@ -47,7 +47,7 @@ def kept_share(radii: AnyData, kept: AnyData) -> AnyData:
 
 class _Disks(Blend):
     # More iterations only fit the errors of the map.
-    iterations = 3
+    iterations = 5
 
 
 def blend_of(radii: AnyData) -> Blend:

@@ -126,7 +126,7 @@ def _residuals(patch: Patch, kernel: Array, spectrum: Array) -> Patch:
 def _nearby(x: Field, observed: Field) -> Field:
     """The mean of the observed values within about five pixels. It is taken on cells, which is cheaper."""
     cells = [-(-n // blocks.CELL) for n in x.shape]
-    sums = padded(jnp.stack([observed * x, observed]), [blocks.CELL * n for n in cells])  # type: ignore[arg-type]
+    sums = padded(jnp.stack([observed * x, observed]), tuple(blocks.CELL * n for n in cells))
     sums = sums.reshape(2, cells[0], blocks.CELL, cells[1], blocks.CELL).mean((2, 4)).transpose(1, 2, 0)
     sums = blocks.spread(stencils.unfused(lambda y: blocks.spread(y, 1), sums), 1)
     return cropped(repeated(sums[..., 0] / (sums[..., 1] + 1e-2), blocks.CELL, 2), x.shape)

@@ -140,7 +140,9 @@ def choose(
     (kernel, words, _), partly = candidates[best], "only part of the blur was found, since"
     share = float(unfitted[best])
     # A wrong kernel rings, and a wrong map only does little, so a long or doubted kernel needs a lead.
-    lead = min(max(2 * _MISFIT_PENALTY * share, _PER_PIXEL / 2 * lengths[best]), 2 / 3 * MARGIN)
+    lead = max(
+        min(2 * share / _PARTLY, 1) * scores[-1] / 4, min(_PER_PIXEL / 2 * lengths[best], 2 / 3 * MARGIN)
+    )
     if stored is not None and scores[-1] > max(MARGIN, scores[best] - lead):
         blur, (across, along, _) = focus.mapped(stored.read, stored.shape), scales.spread(kernel)
         has_moved = along > 2 * across and scores[best] > MARGIN
