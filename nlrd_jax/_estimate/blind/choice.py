@@ -39,6 +39,8 @@ _MISFIT_PENALTY = 50.0
 _REFUTES = 0.5
 # A kernel is in doubt if more than this share of the blocks does.
 _PARTLY = 0.05
+# A kernel of this many pixels rings strongly where it does not fit.
+_RINGS = 12
 # A share of the range, and a side in pixels.
 _NEARLY_CLIPPED, _HALO = 0.9, 11
 
@@ -140,9 +142,8 @@ def choose(
     (kernel, words, _), partly = candidates[best], "only part of the blur was found, since"
     share = float(unfitted[best])
     # A wrong kernel rings, and a wrong map only does little, so a long or doubted kernel needs a lead.
-    lead = max(
-        min(2 * share / _PARTLY, 1) * scores[-1] / 4, min(_PER_PIXEL / 2 * lengths[best], 2 / 3 * MARGIN)
-    )
+    risk = min(2 * share / _PARTLY, 1) * min(lengths[best] / _RINGS, 1)
+    lead = max(risk * scores[-1] / 4, min(_PER_PIXEL / 2 * lengths[best], 2 / 3 * MARGIN))
     if stored is not None and scores[-1] > max(MARGIN, scores[best] - lead):
         blur, (across, along, _) = focus.mapped(stored.read, stored.shape), scales.spread(kernel)
         has_moved = along > 2 * across and scores[best] > MARGIN
