@@ -9,7 +9,9 @@ import numpy as np
 
 from nlrd_jax._capture.record import Capture, groups
 from nlrd_jax._capture.units import Units, units_of
+from nlrd_jax._numerics.arrays import namespace
 from nlrd_jax._numerics.pytrees import unchecked_copy
+from nlrd_jax._numerics.shapes import Number
 from nlrd_jax.core.model import Model
 from nlrd_jax.model_files import resolve
 from nlrd_jax.models.steered import Steered, SteeredColour
@@ -164,10 +166,15 @@ def separates_points(model: Model, capture: Capture) -> bool:
     return isinstance(model, Steered) and model.separates_lights and is_blurred_plane
 
 
-def border_error(model: Model, capture: Capture) -> float:
-    """In gray levels. The steered models' few guesses beyond a border ring if the data is trusted further."""
-    is_blurred = capture.operator.is_local and math.prod(capture.operator.extent) > 1
-    return _BORDER_ERROR * (isinstance(model, Steered) and is_blurred and capture.boundary == "open")
+def border_error(model: Model, capture: Capture) -> Number:
+    """In gray levels. The steered models' few guesses beyond a border ring if the data is trusted further.
+
+    Their error reaches the image only through the share of the kernel that lies outside its peak.
+    """
+    if not (isinstance(model, Steered) and capture.operator.is_local and capture.boundary == "open"):
+        return 0.0
+    blurs = capture.operator.blurs
+    return _BORDER_ERROR * (1 - namespace(blurs).stack([kernel.max() for kernel in blurs]).min())
 
 
 def units_for(model: Model, capture: Capture) -> Units:

@@ -153,7 +153,7 @@ class PlaneNoise(NamedTuple):
     kernel_error: AnyPerBand
 
 
-def plane_noise(capture: Capture, units: Units, under_psf: bool = False, least: float = 0.0) -> PlaneNoise:
+def plane_noise(capture: Capture, units: Units, under_psf: bool = False, least: Number = 0.0) -> PlaneNoise:
     """The white noise that harms as much as the noise and the kernel's error, `error · contrast`, together.
 
     With `under_psf`, it is instead the white noise that hides a point source as well.
@@ -161,7 +161,11 @@ def plane_noise(capture: Capture, units: Units, under_psf: bool = False, least: 
     """
     planes, operator = capture.planes, capture.operator
     variance = planes.noise**2 * plane_variance(units, typical_variance(capture, units))
-    variance = variance.clip(max(least, _LEAST_IF_ENLARGED * (operator.scale > 1)) ** 2)
+    variance = (
+        namespace(variance, least)
+        .maximum(variance, least**2)
+        .clip(_LEAST_IF_ENLARGED**2 * (operator.scale > 1))
+    )
     error = capture.kernel_error * planes.contrast * units.noise
     if not operator.is_local:
         return PlaneNoise((variance + error**2) ** 0.5, None, error)

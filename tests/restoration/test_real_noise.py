@@ -76,3 +76,11 @@ def test_a_saved_capture_keeps_a_stated_spectrum(tmp_path, rng):
     np.testing.assert_allclose(loaded.noise[0].spectrum, noise.spectrum, rtol=1e-6)
     np.testing.assert_array_equal(nlrd.restore(shots[0], loaded), nlrd.restore(shots[0], None, noise=noise))
     assert "spatially correlated" in str(loaded)
+
+
+def test_quiet_data_under_a_slight_blur_is_fitted_to_within_its_noise():
+    clean, kernel = nlrd.samples.load("gravel")[:128, :128] / 20, nlrd.kernels.from_mtf(0.5)
+    clean[:40] += 240
+    f = nlrd.degrade(clean, kernel, noise=0.1, boundary="open")
+    u = nlrd.restore(f, kernel, noise=0.1, find_defects=False, trust_kernel=True)
+    assert np.std((ndimage.convolve(u, kernel) - f)[50:-8, 8:-8]) < 0.1
