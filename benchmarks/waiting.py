@@ -54,7 +54,7 @@ def photographs(checkout: Path, folder: Path) -> dict[str, float]:
     for name, shape, kernel in (
         ("A first photograph with no kernel, on an empty cache", (360, 480), nlrd.kernels.shake(17, seed=2)),
         ("The next, of a megapixel and another shape", (860, 1160), nlrd.kernels.shake(17, seed=3)),
-        ("Another, which is already sharp", (860, 1160), None),
+        ("Another, which is sharp in places", (860, 1160), None),
     ):
         write(folder / "photo.jpg", mosaic(*shape, colour=True), kernel=kernel)
         times[name] = python(checkout, folder, "-m", "nlrd_jax", "restore", "photo.jpg", "--overwrite")[1]
