@@ -169,12 +169,13 @@ def separates_points(model: Model, capture: Capture) -> bool:
 def border_error(model: Model, capture: Capture) -> Number:
     """In gray levels. The steered models' few guesses beyond a border ring if the data is trusted further.
 
-    Their error reaches the image only through the share of the kernel that lies outside its peak.
+    Their error reaches the image through the kernel, so it fades if that keeps much light in one pixel.
     """
     if not (isinstance(model, Steered) and capture.operator.is_local and capture.boundary == "open"):
         return 0.0
     blurs = capture.operator.blurs
-    return _BORDER_ERROR * (1 - namespace(blurs).stack([kernel.max() for kernel in blurs]).min())
+    spread = 1 - namespace(blurs).stack([kernel.max() for kernel in blurs]).min()
+    return _BORDER_ERROR * (1.25 * spread).clip(max=1)
 
 
 def units_for(model: Model, capture: Capture) -> Units:
