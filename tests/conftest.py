@@ -8,11 +8,13 @@ import tempfile
 
 import jax
 import numpy as np
+import psutil
 import pytest
 from hypothesis import settings
 
 import nlrd_jax as nlrd
 from nlrd_jax import cli
+from nlrd_jax._numerics.memory import release_freed
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -61,6 +63,16 @@ def pytest_collection_modifyitems(items):
             counts[item.function] += 1
             if counts[item.function] > marker.args[0]:
                 item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def bounded_memory():
+    """JAX keeps every compiled program, and over the slow tests those would fill more than 7 GB a worker."""
+    yield
+    if psutil.Process().memory_info().rss > 4e9:
+        jax.clear_caches()
+        gc.collect()
+        release_freed()
 
 
 @pytest.fixture

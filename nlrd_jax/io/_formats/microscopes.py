@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,7 +28,9 @@ class _Scene(NamedTuple):
 
 
 def _of_mrc(path: Path) -> Iterator[_Scene]:
-    with require("mrcfile", "microscopy", "MRC").mmap(path, permissive=False) as file:
+    # mrcfile sets an array's dtype in a way that NumPy 2.5 deprecates, which no user can act on.
+    quietly = warnings.catch_warnings(action="ignore", category=DeprecationWarning)
+    with quietly, require("mrcfile", "microscopy", "MRC").mmap(path, permissive=False) as file:
         data, sides = file.data, file.voxel_size.item()
         array = np.memmap(path, data.dtype, "r", data.offset, data.shape)
         order = [int(file.header[name]) - 1 for name in ("mapc", "mapr", "maps")]
