@@ -23,6 +23,7 @@ from training.captures import OPPONENTS, capture, described
 from training.correlation import misjudged
 from training.degradations import log_uniform, open_mask, some_blur
 from training.found import found_shake, stated_error
+from training.shadows import SRGB, in_linear_light
 
 # The shares of the gray scenes that come from a scientific detector, and that have a high dynamic range.
 INSTRUMENT, HIGH_RANGE = 0.15, 0.02
@@ -32,12 +33,16 @@ _read_focus = jax.jit(focus_network.read)
 
 
 class Example(NamedTuple):
-    """`weights` multiply the errors, and the result is raised to `floor` first."""
+    """`weights` multiply the errors, after the result is raised to `floor` and perhaps `encoded` as sRGB."""
 
     measurement: Measurement
     clean: np.ndarray
     weights: np.ndarray
     floor: float
+    encoded: float = 0.0
+
+    def shown(self, u):
+        return self.weights * (u + self.encoded * (SRGB.encode(u) - u))
 
 
 def stated(noise, error, exact, rng):
@@ -60,7 +65,7 @@ def measured(f, kernel, noise, error, brightness):
     variance = noise.variance(typical_level(brightness.clip(max=ceiling)))
     spectrum = variance * _spectra.normalised(noise.spectrum, (_spectra.SIDE,) * 2)
     level = np.sqrt(_spectra.equivalent_variance(spectrum + error**2, _spectra.kernel_power(kernel)))
-    local = level * np.sqrt(noise.variance(brightness) / variance)
+    local = np.sqrt(max(level**2 - error**2, 0) * noise.variance(brightness) / variance + error**2)
     blur = Convolution(kernels.embedded(kernel, f.shape))
     return Measurement(f, blur, None, None, level, 255.0, local, spectrum / level**2, error)
 
@@ -79,11 +84,11 @@ def stretched(shot, factor):
 
 
 class Scenes:
-    """Draws examples. `found`, `focus` and `open_share` are those of a `Stage`."""
+    """Draws examples. `found`, `focus`, `shadows` and `open_share` are those of a `Stage`."""
 
-    def __init__(self, pictures, crop, open_share, found=0.0, focus=0.0, is_colour=False):
+    def __init__(self, pictures, crop, open_share, found=0.0, focus=0.0, is_colour=False, shadows=0.0):
         self.pictures, self.crop, self.is_colour = pictures, crop, is_colour
-        self.open_share, self.found, self.focus = open_share, found, focus
+        self.open_share, self.found, self.focus, self.shadows = open_share, found, focus, shadows
 
     @functools.cached_property
     def sections(self):
@@ -110,7 +115,16 @@ class Scenes:
         shot = detectors.instrument(picture, rng, some_blur(rng) if rng.uniform() < 0.2 else None)
         return stretched(shot, log_uniform(rng, 50, 300) / (np.ptp(shot.observed) + 1e-3)), False
 
+    def _in_linear_light(self, rng):
+        shot, is_found = in_linear_light(self._cropped(self.pictures, max(self.crop, WIDE), rng), rng)
+        (f,), (clean,) = shot.observed, shot.clean
+        noise, error = stated(*described(shot), False, rng)
+        error = stated_error(f, rng) * rng.uniform(1, 1.5) if is_found else error
+        return Example(measured(f, shot.kernel, noise, error, f), clean, np.ones_like(f), 0, 1.0), shot.kernel
+
     def _gray(self, side, rng):
+        if self.shadows and rng.uniform() < self.shadows:
+            return self._in_linear_light(rng)
         is_relative, is_found = False, rng.uniform() < self.found
         if is_found:
             shot, error = found_shake(self._cropped(self.pictures, max(side, WIDE), rng), rng)

@@ -35,7 +35,8 @@ class Stage(NamedTuple):
     """The learning rate falls in a line, between two shares of its peak. `change` alters the model first.
 
     `repeats` adds pictures of patterns, and `found` and `focus` are the shares of scenes whose kernel, or
-    whose focus map, is as wrong as one from a blind search. `kept` is the share of its change that stays.
+    whose focus map, is as wrong as one from a blind search. `shadows` is the share of photographs in linear
+    light, and `kept` that of the stage's change that stays.
     """
 
     name: str
@@ -48,6 +49,7 @@ class Stage(NamedTuple):
     found: float = 0.0
     focus: float = 0.0
     kept: float = 1.0
+    shadows: float = 0.0
 
 
 def of_steps(model: Steered, rows: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -101,8 +103,13 @@ def widened(model: Steered) -> Steered:
 
 
 def last(name: str, updates: int, rate: float) -> Stage:
-    """The stage that ends each preset, on every kind of scene."""
+    """A late stage, on every kind of scene."""
     return Stage(f"{name}-all", updates, 64, (rate, 0), 0.3, widened, name == "best", 0.08, 0.02)
+
+
+def in_shadows(name: str, updates: int, rate: float) -> Stage:
+    """That stage again, with photographs in linear light."""
+    return last(name, updates, rate)._replace(name=f"{name}-shadows", shadows=0.15)
 
 
 # Small crops teach most for their cost. Large ones, at the end, leave wide kernels an interior.
@@ -121,6 +128,7 @@ RECIPES = {
         Stage("fast-slim", 14000, 64, (0.6, 0.08), 0.25, lambda model: pruned(model, (0, 1, 2), 16)),
         Stage("fast-slim-end", 1500, 96, (0.08, 0), 0.5),
         last("fast", 9000, 0.2),
+        in_shadows("fast", 5000, 0.07),
     ],
     "balanced": [
         TRUNK,
@@ -130,6 +138,7 @@ RECIPES = {
         Stage("balanced-longer-end", 1200, 96, (0.08, 0), 0.4),
         Stage("balanced-open", 9000, 64, (0.25, 0.05), 0.45),
         last("balanced", 16000, 0.2)._replace(kept=0.8),
+        in_shadows("balanced", 6000, 0.07),
     ],
     "best": [
         TRUNK,
@@ -138,6 +147,7 @@ RECIPES = {
         Stage("best-again", 4500, 64, (0.3, 0), 0.3),
         Stage("best-repeats", 4000, 80, (0.25, 0), 0.4, repeats=True),
         last("best", 6000, 0.12)._replace(kept=0.6),
+        in_shadows("best", 3000, 0.05),
     ],
     "colour": [
         Stage("colour", 6000, 80, (1, 0), 0.3, lambda _: FOLLOWER),
@@ -205,7 +215,9 @@ def train(
     model = stage.change(model)
     pictures = with_repeats(pictures, np.random.default_rng(0)) if stage.repeats else pictures
     is_colour = isinstance(model, SteeredColour)
-    scenes = Scenes(pictures, stage.crop, stage.open_share, stage.found, stage.focus, is_colour)
+    scenes = Scenes(
+        pictures, stage.crop, stage.open_share, stage.found, stage.focus, is_colour, stage.shadows
+    )
     # The later parts of `best` are added afterwards.
     local = {name: getattr(model, name) for name in (*Steered.ranges, *Steered.settings)}
     local |= {"both_ways": False, "fills": min(model.fills, 8), "refills": min(model.refills, 2)}
@@ -215,7 +227,7 @@ def train(
         models = PlaneModels(constrain(start, free))
         own = (models.for_narrow_blur() if is_narrow else models).luminance
         u = run(own, example.measurement, checkpoint=not example.measurement.operator.is_convolution).u
-        return log_error(example.weights * jnp.maximum(u, example.floor), example.weights * example.clean)
+        return log_error(example.shown(jnp.maximum(u, example.floor)), example.shown(example.clean))
 
     def gradients(free, _, rng):
         return [gradient(free, *scenes.example(rng)) for _ in range(BATCH)]

@@ -92,6 +92,7 @@ def _normalised(
     noises: list[Noise],
     typical: AnyPerBand,
     levels: AnyPerBand,
+    errors: AnyPerBand,
 ) -> _Normalised:
     """`gray = scale · (decode(f) - offset)`, and the noise's variance there, in the precision of `levels`."""
     seen, dtype = jnp.isfinite(bands), levels.dtype
@@ -108,6 +109,8 @@ def _normalised(
     typical = along_bands(typical.astype(dtype), gray)
     variance: AnyBands = jnp.stack([noise.variance(band) for noise, band in zip(noises, gray, strict=True)])
     variance = plane_variance(units, jnp.where(seen, variance, typical)) / plane_variance(units, typical)
+    # The kernel's error spreads from bright parts into dark ones, so it does not follow the signal.
+    variance += along_bands((errors / levels) ** 2, gray) * (1 - variance)
     if outliers is not None:
         least = (
             (along_bands(units.scale, gray) * outliers.spread * outliers.noise.astype(values.dtype))
@@ -146,7 +149,7 @@ def observe(
     )
     typical = typical_variance(capture, units)
     gray, present, trusted, saturated, seen, bounds, variance = _normalised(
-        bands, outliers, capture.tone_curve, units, clipping_level(capture), noises, typical, levels
+        bands, outliers, capture.tone_curve, units, clipping_level(capture), noises, typical, levels, errors
     )
     shared, highlights, points = Measurement(gray[0], operator, noise=noise, peak=peak), None, None
     low, ordinary, high = cast_lazily(
