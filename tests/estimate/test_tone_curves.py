@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import ExifTags, Image
+from scipy import ndimage
 from skimage import color
 
 import nlrd_jax as nlrd
 from nlrd_jax import kernels
 from nlrd_jax._capture.tone_curves import ToneCurve
 from nlrd_jax._estimate import tone, tone_classifier
+from nlrd_jax._estimate.blind import areas
 from nlrd_jax.physics._noise import Noise
 
 CLEAN, DISK, SRGB = nlrd.samples.load("camera")[70:198, 170:298], kernels.disk(3), ToneCurve("srgb")
@@ -75,3 +77,27 @@ def test_a_mistaken_curve_is_refused():
         nlrd.restore(f, DISK, tone_curve="gamma")
     with pytest.raises(ValueError, match="estimate another capture"):
         nlrd.restore(f, nlrd.estimate_capture(f, DISK), tone_curve="linear")
+
+
+@pytest.mark.parametrize("model", ["balanced", "fast", "best"])
+@pytest.mark.quick(1)
+def test_shadows_stay_smooth_under_a_wide_and_uncertain_blur(model, rng):
+    y, x = np.mgrid[:200, :200]
+    scene = np.where(np.hypot(y - 100, x - 30) < 60, 210.0, 45.0)
+    f = rng.normal(SRGB.encode(ndimage.convolve(SRGB.decode(scene), kernels.disk(8))), 1.5)
+    capture = nlrd.estimate_capture(f, kernels.disk(8.5), tone_curve="srgb", trust_kernel=True)
+    u = nlrd.restore(f, capture.replace(kernel_error=0.04), model=model)
+    assert u[10:-10, 110:-10].std() < 1
+    assert nlrd.psnr(u, scene) > nlrd.psnr(f, scene) + 3
+
+
+def test_the_curve_is_put_back_on_areas_in_gray_levels(photo):
+    stored = photo.astype(float)
+    linear, plain = (
+        areas.in_gray_levels(areas.Picture(lambda w, x=x: x[None, *w], x.shape), [np.s_[0:112, 0:112]])[0]
+        for x in (SRGB.decode(stored), stored)
+    )
+    linear[:8] = np.nan
+    (encoded,) = areas.as_stored([linear], [stored[None]])
+    assert np.isnan(encoded[:8]).all()
+    assert np.median(np.abs(encoded - plain)[8:]) < 2 < 10 < np.median(np.abs(linear - plain)[8:])

@@ -37,6 +37,15 @@ def test_focus_that_changes_is_mapped_and_what_is_sharp_stays(picture, rng, tmp_
     np.testing.assert_array_equal(nlrd.restore(f, nlrd.load(tmp_path / "capture.npz")), u)
 
 
+def test_the_outline_of_a_sharp_subject_gets_no_rim(picture, rng):
+    distance = np.hypot(*np.mgrid[-128:128, -128:128])
+    cover = ndimage.gaussian_filter(1.0 * (distance < 55), 0.8)
+    subject = 90 + 0.6 * nlrd.samples.load("coins")[:256, :256]
+    scene = cover * subject + (1 - cover) * ndimage.convolve(picture, kernels.disk(3.5))
+    u, outline = nlrd.restore(f := rng.normal(scene, 1.5), nlrd.estimate_focus(f)), abs(distance - 54) < 2
+    assert nlrd.psnr(u[outline], scene[outline]) > 40
+
+
 def test_a_background_that_is_far_out_of_focus_stays_smooth(picture, rng):
     soft = ndimage.convolve(picture, kernels.disk(16))
     f = rng.normal(np.where(np.arange(256) < 110, picture, soft), 1)

@@ -95,6 +95,17 @@ def richest(picture: Picture) -> Sequence[Window]:
     return sorted(probed, key=lambda window: -merit(picture.read(window).mean(0)).sum((1, 2)).min())[:_KEPT]
 
 
+def as_stored(areas: Sequence[Plane], stored: Sequence[Bands]) -> list[Plane]:
+    """Areas in gray levels, with the tone curve put back by matching quantiles to their `stored` values."""
+    pairs = np.hstack([np.stack([x.ravel(), y.mean(0).ravel()]) for x, y in zip(areas, stored, strict=True)])
+    pairs = pairs[:, np.isfinite(pairs).all(0)]
+    if not pairs.size:
+        return list(areas)
+    linear, encoded = np.quantile(pairs, [0, *np.linspace(0.005, 0.995, 24), 1], 1).T
+    levels = (encoded - encoded[1]) * (_SPAN / (encoded[-2] - encoded[1] or 1))
+    return [np.interp(area, linear, levels).astype(np.float32) for area in areas]
+
+
 def in_gray_levels(picture: Picture, windows: Sequence[Window], is_notched: bool = False) -> dict[int, Plane]:
     """The luminance of each window that can be used, by its index, with NaN where it cannot."""
     areas = list(map(picture.luminance, windows))

@@ -9,6 +9,7 @@ its freedom to fit the scene, and for the parts that a kernel would harm. The be
 score exceeds the margin. Otherwise the picture is left alone.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -66,18 +67,50 @@ def _by_block(errors: Plane) -> np.ndarray:
     return np.nanmean(blocks[np.isfinite(blocks).mean(1) > 0.5], 1) + 1e-9
 
 
-def _log_errors(squares: Sequence[Plane], noise: float, blurs: Sequence[Sequence[Psf | Blend]]) -> np.ndarray:
-    """`(candidates, blocks)`, from each candidate's blur of each square."""
-    pairs = [pair for own in blurs for pair in zip(squares, own, strict=True)]
-    errors = side_by_side(lambda pair: _by_block(squared_errors(pair[0], noise, pair[1])), pairs)
-    return np.log(np.concatenate(errors)).reshape(len(blurs), -1)
-
-
 def _weights(square: Plane, kernel: Psf) -> np.ndarray:
     """Smooth blocks favour any wider blur, so each counts by the root of how far a likely blur changes it."""
     seen = np.isfinite(square)
     blurred = reblurred(np.nan_to_num(square), kernel) / np.maximum(reblurred(1.0 * seen, kernel), 1e-6)
     return _by_block((square - blurred) ** 2) ** 0.25
+
+
+class _Validation:
+    """Some squares of a picture, with their blocks' weights and errors under no blur."""
+
+    def __init__(self, squares: Sequence[Plane], likely: Psf) -> None:
+        self.squares = squares
+        self.weights = np.concatenate([_weights(square, likely) for square in squares] or [np.zeros(0)])
+
+    @functools.cached_property
+    def _noise(self) -> float:
+        return fine_noise_level([square.astype(float) for square in self.squares])
+
+    @functools.cached_property
+    def _unblurred(self) -> np.ndarray:
+        return self._log_errors([[NO_BLUR] * len(self.squares)])
+
+    def _log_errors(self, blurs: Sequence[Sequence[Psf | Blend]]) -> np.ndarray:
+        noise, pairs = self._noise, [pair for own in blurs for pair in zip(self.squares, own, strict=True)]
+        errors = side_by_side(lambda pair: _by_block(squared_errors(pair[0], noise, pair[1])), pairs)
+        return np.log(np.concatenate(errors)).reshape(len(blurs), -1)
+
+    def gains(self, blurs: Sequence[Sequence[Psf | Blend]]) -> np.ndarray:
+        """`log(e₀ / e)` as `(candidates, blocks)`, from each candidate's blur of each square."""
+        return self._unblurred - self._log_errors(blurs)
+
+    def scores(self, gains: np.ndarray) -> np.ndarray:
+        return 100 * np.average(gains.clip(-1, 1), 1, self.weights)
+
+
+def _map_score(validation: _Validation, stored: Sequence[Bands]) -> np.ndarray:
+    maps, places = zip(focus.of_parts(stored), stored, strict=True), list(map(np.arange, _GRID))
+    blends, kept = zip(
+        *((own.placed(places, x.shape[1:]), own.kept_at(places, x.shape[1:])) for own, x in maps), strict=True
+    )
+    gains = validation.gains([blends])
+    # A map does no harm where it keeps the picture as it is.
+    shares = [_by_block(x + 0 * square) for x, square in zip(kept, validation.squares, strict=True)]
+    return validation.scores(gains - np.concatenate(shares) * gains.clip(max=0)) - GREATEST_PENALTY
 
 
 def _near_highlights(parts: Sequence[Bands]) -> list[Flags]:
@@ -106,32 +139,23 @@ def choose(
     parts, grays = list(map(picture.read, windows)), areas.in_gray_levels(picture, windows, is_notched)
     masks = _near_highlights(parts) if grays else []
     squares = [padded(np.where(masks[i], np.nan, gray), _GRID, np.nan) for i, gray in grays.items()]
-    weights = np.concatenate([_weights(square, candidates[0].kernel) for square in squares] or [np.zeros(0)])
-    if not weights.size:
+    validation = _Validation(squares, candidates[0].kernel)
+    if not validation.weights.size:
         return Finding(NO_BLUR, "no blur", "the picture has too little detail to show a blur")
 
-    blurs: list[Sequence[Psf | Blend]] = [
-        [x] * len(squares) for x in (NO_BLUR, *(x.kernel for x in candidates))
-    ]
+    gains = validation.gains([[x.kernel] * len(squares) for x in candidates])
     sharp = np.mean([_sharp_share(parts[i], gray, masks[i]) for i, gray in grays.items()])
-    penalties = [candidate.penalty for candidate in candidates]
-    if stored is not None:
-        maps, places = focus.of_parts([stored.read(windows[i]) for i in grays]), list(map(np.arange, _GRID))
-        blurs.append([own.placed(places, gray.shape) for own, gray in zip(maps, grays.values(), strict=True)])
-        penalties.append(GREATEST_PENALTY)
-    errors = _log_errors(squares, fine_noise_level([square.astype(float) for square in squares]), blurs)
-    gains = errors[0] - errors[1:]
-    if stored is not None:
-        # A map does no harm where it keeps the picture as it is.
-        kept = [own.kept_at(places, gray.shape) for own, gray in zip(maps, grays.values(), strict=True)]
-        shares = [_by_block(np.asarray(x) + 0 * square) for x, square in zip(kept, squares, strict=True)]
-        gains[-1] -= np.concatenate(shares) * gains[-1].clip(max=0)
-    scores = 100 * np.average(gains.clip(-1, 1), 1, weights) - penalties
-    unfitted = np.mean(gains[: len(candidates)] < -_REFUTES, 1)
-    scores[: len(candidates)] -= _MISFIT_PENALTY * (sharp + unfitted)
+    unfitted = np.mean(gains < -_REFUTES, 1)
+    scores = validation.scores(gains) - [x.penalty for x in candidates] - _MISFIT_PENALTY * (sharp + unfitted)
     lengths = np.array([12**0.5 * scales.spread(x.kernel)[1] for x in candidates])
-    is_weak = np.flatnonzero(scores[: len(candidates)] < _PER_PIXEL * lengths)
-    scores[is_weak] = scores[is_weak].clip(max=MARGIN)
+    scores = np.where(scores < _PER_PIXEL * lengths, scores.clip(max=MARGIN), scores)
+    if stored is not None:
+        values = [stored.read(windows[i]) for i in grays]
+        if stored is not picture:
+            # A map restores the encoded values, so it is scored on those.
+            encoded = areas.as_stored(squares, [padded(x, _GRID, np.nan) for x in values])
+            validation = _Validation(encoded, candidates[0].kernel)
+        scores = np.append(scores, _map_score(validation, values))
 
     if scores.max() <= MARGIN:
         is_hinted = scores.max() > MARGIN / 2

@@ -80,4 +80,6 @@ def of_parts(parts: Sequence[Bands]) -> list[Defocus]:
 def mapped(read: Callable[[Window], Bands], shape: Shape) -> Defocus:
     """The map of a whole picture."""
     gray = np.concatenate([_gray(read(strip)) for strip in windows(shape, (512, shape[1]))])
-    return _map_of(*_stretched([gray]))
+    found = _map_of(*_stretched([gray]))
+    # A sharp subject's outline shares its cells with the background, and would get a rim.
+    return Defocus(found.radii, kept=ndimage.maximum_filter(found.kept, 3))
