@@ -29,6 +29,8 @@ from training.pictures import colour_training_set, with_repeats
 
 BATCH = 4
 MATRICES = ("write", "local", "down", "mixing", "up", "prior_in", "prior_mid")
+# The conditions that are 0 under an exact kernel. Learning only their rows leaves such results as they are.
+KERNEL_ERROR = (14, 16, 17)
 
 
 class Stage(NamedTuple):
@@ -36,7 +38,8 @@ class Stage(NamedTuple):
 
     `repeats` adds pictures of patterns, and `found` and `focus` are the shares of scenes whose kernel, or
     whose focus map, is as wrong as one from a blind search. `shadows` is the share of photographs in linear
-    light, and `kept` that of the stage's change that stays.
+    light, and `kept` that of the stage's change that stays. If `rows` names some of the model's conditions,
+    only the responses to those are learned.
     """
 
     name: str
@@ -50,6 +53,7 @@ class Stage(NamedTuple):
     focus: float = 0.0
     kept: float = 1.0
     shadows: float = 0.0
+    rows: tuple[int, ...] = ()
 
 
 def of_steps(model: Steered, rows: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -138,7 +142,7 @@ RECIPES = {
         Stage("balanced-longer-end", 1200, 96, (0.08, 0), 0.4),
         Stage("balanced-open", 9000, 64, (0.25, 0.05), 0.45),
         last("balanced", 16000, 0.2)._replace(kept=0.8),
-        in_shadows("balanced", 6000, 0.07),
+        in_shadows("balanced", 3000, 0.8)._replace(shadows=0.45, found=0.35, rows=KERNEL_ERROR),
     ],
     "best": [
         TRUNK,
@@ -177,6 +181,14 @@ def blended(before: Steered, after: Steered, share: float) -> Steered:
     )
 
 
+def in_rows(free, rows):
+    """The same values, with a gradient only in the responses to these conditions."""
+    fixed = jax.lax.stop_gradient(free)
+    is_learned = np.isin(np.arange(len(free["wiener_response"])), rows)
+    masks = {"wiener_response": is_learned, "response": is_learned[:, None], "bias": is_learned[:, None]}
+    return fixed | {name: jnp.where(mask, free[name], fixed[name]) for name, mask in masks.items()}
+
+
 def log_error(restored, clean):
     """Easy and hard pictures count alike, but one that is nearly blank does not count for more."""
     return jnp.log(jnp.mean((restored - clean) ** 2) + 0.1)
@@ -193,7 +205,7 @@ def optimizer(stage: Stage) -> optax.GradientTransformation:
     methods = {
         "muon": optax.contrib.muon(
             schedule(0.05),
-            weight_decay=0.002,
+            weight_decay=0 if stage.rows else 0.002,
             muon_weight_dimension_numbers=lambda free: {
                 n: last_two if n in MATRICES else free[n] for n in free
             },
@@ -224,7 +236,7 @@ def train(
     start = bare((SteeredColour if is_colour else Steered)(**local))
 
     def loss(free, example, is_narrow):
-        models = PlaneModels(constrain(start, free))
+        models = PlaneModels(constrain(start, in_rows(free, stage.rows) if stage.rows else free))
         own = (models.for_narrow_blur() if is_narrow else models).luminance
         u = run(own, example.measurement, checkpoint=not example.measurement.operator.is_convolution).u
         return log_error(example.shown(jnp.maximum(u, example.floor)), example.shown(example.clean))

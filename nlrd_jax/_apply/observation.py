@@ -148,8 +148,10 @@ def observe(
         dtype,
     )
     typical = typical_variance(capture, units)
+    # A capture of format 1 told only the presets which part of its noise was the kernel's error.
+    apart = errors * (model.traits.follows_noise or not capture.characters[0].summarised)
     gray, present, trusted, saturated, seen, bounds, variance = _normalised(
-        bands, outliers, capture.tone_curve, units, clipping_level(capture), noises, typical, levels, errors
+        bands, outliers, capture.tone_curve, units, clipping_level(capture), noises, typical, levels, apart
     )
     shared, highlights, points = Measurement(gray[0], operator, noise=noise, peak=peak), None, None
     low, ordinary, high = cast_lazily(
