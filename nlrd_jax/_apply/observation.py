@@ -149,7 +149,7 @@ def observe(
     )
     typical = typical_variance(capture, units)
     # A capture of format 1 told only the presets which part of its noise was the kernel's error.
-    apart = errors * (model.traits.follows_noise or not capture.characters[0].summarised)
+    apart = errors * float(model.traits.follows_noise or not capture.characters[0].summarised)
     gray, present, trusted, saturated, seen, bounds, variance = _normalised(
         bands, outliers, capture.tone_curve, units, clipping_level(capture), noises, typical, levels, apart
     )
