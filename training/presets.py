@@ -151,7 +151,7 @@ RECIPES = {
         Stage("best-again", 4500, 64, (0.3, 0), 0.3),
         Stage("best-repeats", 4000, 80, (0.25, 0), 0.4, repeats=True),
         last("best", 6000, 0.12)._replace(kept=0.6),
-        in_shadows("best", 3000, 0.05),
+        in_shadows("best", 3000, 0.05)._replace(kept=0.5),
     ],
     "colour": [
         Stage("colour", 6000, 80, (1, 0), 0.3, lambda _: FOLLOWER),
