@@ -12,6 +12,11 @@ def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
+def turned_gray(picture: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Some mixture of a picture's colours, turned and mirrored at random."""
+    return np.rot90(picture, rng.integers(4))[:: rng.choice([-1, 1])] @ rng.dirichlet(np.ones(3))
+
+
 def random_kernel(rng: np.random.Generator) -> np.ndarray | None:
     kind = rng.choice(
         ["motion", "disk", "box", "gaussian", "shake", "none"], p=[0.22, 0.18, 0.12, 0.12, 0.25, 0.11]

@@ -10,7 +10,7 @@ from nlrd_jax._estimate.kernel_error import FOUND
 from training import shakes
 from training.captures import Capture
 from training.correlation import filtered, gaussian_response
-from training.degradations import log_uniform
+from training.degradations import log_uniform, turned_gray
 
 
 def warped(kernel, change):
@@ -35,7 +35,7 @@ def as_found(kernel, rng):
 
 def found_shake(picture, rng):
     """A capture, and the error that a search would state for its kernel. Highlights are rare."""
-    gray = np.rot90(picture, rng.integers(4))[:: rng.choice([-1, 1])] @ rng.dirichlet(np.ones(3))
+    gray = turned_gray(picture, rng)
     gray = (gray.mean() + log_uniform(rng, 0.7, 1.5) * (gray - gray.mean())).clip(0, 255) / 255
     how = shakes.style(rng)
     how = how._replace(lamps=how.lamps / 8, glow=min(how.glow, 12), has_signs=False, turning=0)

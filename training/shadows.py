@@ -9,14 +9,14 @@ from nlrd_jax._capture.tone_curves import ToneCurve
 from nlrd_jax._estimate.tone import linear_noise
 from training.captures import Capture, stated_wrongly, transfer
 from training.correlation import correlated, filtered, gaussian_response
-from training.degradations import log_uniform, some_blur
+from training.degradations import log_uniform, some_blur, turned_gray
 
 SRGB = ToneCurve("srgb")
 
 
 def _shaded(picture, rng):
     """The stored values of a sharp scene, some of which lies in shade."""
-    gray = np.rot90(picture, rng.integers(4))[:: rng.choice([-1, 1])] @ rng.dirichlet(np.ones(3))
+    gray = turned_gray(picture, rng)
     if rng.uniform() < 0.4:
         # A picture of many pixels has little detail in each.
         gray = ndimage.zoom(gray, rng.uniform(1.5, 4), order=3)[: len(gray), : len(gray)]

@@ -11,7 +11,7 @@ from nlrd_jax import kernels
 from nlrd_jax._estimate.blind import scales
 from training.captures import compressed, transfer
 from training.correlation import filtered, gaussian_response
-from training.degradations import log_uniform
+from training.degradations import log_uniform, turned_gray
 from training.faults import lettering
 
 
@@ -99,7 +99,7 @@ def handwriting(side, rng):
 
 def view(picture, rng):
     """A gray picture from 0 to 1. Squeezing some gives them the long lines of streets and horizons."""
-    gray = np.rot90(picture, rng.integers(4))[:: rng.choice([-1, 1])] @ rng.dirichlet(np.ones(3))
+    gray = turned_gray(picture, rng)
     if rng.uniform() < 0.25:
         gray = np.vstack([gray, gray[::-1, ::-1]] * 2)
         gray = transform.rescale(gray, (1 / rng.uniform(1.5, 4), 1), order=1, anti_aliasing=True)

@@ -148,8 +148,9 @@ def observe(
         dtype,
     )
     typical = typical_variance(capture, units)
-    # A capture of format 1 told only the presets which part of its noise was the kernel's error.
-    apart = errors * float(model.traits.follows_noise or not capture.characters[0].summarised)
+    # Under a capture of format 1, only the presets see the noise's spectrum and the kernel's error apart.
+    is_detailed = model.traits.follows_noise or not capture.characters[0].summarised
+    apart = errors * float(is_detailed)
     gray, present, trusted, saturated, seen, bounds, variance = _normalised(
         bands, outliers, capture.tone_curve, units, clipping_level(capture), noises, typical, levels, apart
     )
@@ -184,7 +185,7 @@ def observe(
         local = None if is_even else levels[index] * variance[index] ** 0.5
         own = shared._replace(f=plane, noise=levels[index], local_noise=local, kernel_error=errors[index])
         own = own._replace(spacing=None if capture.spacing is None else np.array(capture.spacing, dtype))
-        if spectra is not None and (model.traits.follows_noise or not capture.characters[index].summarised):
+        if spectra is not None and is_detailed:
             own = own._replace(noise_power=spectra[index])
         if capture.characters[index].steered:
             steered.append(own._replace(guide=guidance[index]))

@@ -103,13 +103,12 @@ class _Validation:
 
 
 def _map_score(validation: _Validation, stored: Sequence[Bands]) -> np.ndarray:
-    maps, places = zip(focus.of_parts(stored), stored, strict=True), list(map(np.arange, _GRID))
-    blends, kept = zip(
-        *((own.placed(places, x.shape[1:]), own.kept_at(places, x.shape[1:])) for own, x in maps), strict=True
-    )
+    places, blends, shares = list(map(np.arange, _GRID)), [], []
+    for own, bands, square in zip(focus.of_parts(stored), stored, validation.squares, strict=True):
+        blends.append(own.placed(places, bands.shape[1:]))
+        shares.append(_by_block(own.kept_at(places, bands.shape[1:]) + 0 * square))
     gains = validation.gains([blends])
     # A map does no harm where it keeps the picture as it is.
-    shares = [_by_block(x + 0 * square) for x, square in zip(kept, validation.squares, strict=True)]
     return validation.scores(gains - np.concatenate(shares) * gains.clip(max=0)) - GREATEST_PENALTY
 
 
@@ -150,7 +149,7 @@ def choose(
     lengths = np.array([12**0.5 * scales.spread(x.kernel)[1] for x in candidates])
     scores = np.where(scores < _PER_PIXEL * lengths, scores.clip(max=MARGIN), scores)
     if stored is not None:
-        values = [stored.read(windows[i]) for i in grays]
+        values = [parts[i] if stored is picture else stored.read(windows[i]) for i in grays]
         if stored is not picture:
             # A map restores the encoded values, so it is scored on those.
             encoded = areas.as_stored(squares, [padded(x, _GRID, np.nan) for x in values])
