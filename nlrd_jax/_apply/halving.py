@@ -6,7 +6,7 @@ import numpy as np
 
 from nlrd_jax._apply.stages import stage
 from nlrd_jax._numerics import blocks, stencils
-from nlrd_jax._numerics.arrays import Values, repeated
+from nlrd_jax._numerics.arrays import binned, repeated
 from nlrd_jax._numerics.shapes import AnyArray, Field
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.physics import _spectra
@@ -22,10 +22,6 @@ def can_halve(plane: Measurement) -> bool:
     is_blur = plane.operator.is_convolution or isinstance(plane.operator, Blend)
     is_even = plane.f.ndim == 2 and not any(n % 2 for n in plane.f.shape)
     return is_blur and is_even and max(plane.operator.extent) > 1
-
-
-def _binned(x: Values) -> Values:
-    return sum(x[..., i::2, j::2] for i in (0, 1) for j in (0, 1)) / 4  # type: ignore[return-value]
 
 
 def _decimation(side: int) -> np.ndarray:
@@ -55,7 +51,7 @@ def halved(plane: Measurement) -> Measurement:
     operator, dtype = plane.operator, plane.f.dtype
     if isinstance(operator, Blend):
         operator = type(operator)(
-            _of_kernel(operator.kernels), _binned(operator.shares), _of_kernel(operator.nodes)
+            _of_kernel(operator.kernels), binned(operator.shares), _of_kernel(operator.nodes)
         )
     else:
         operator = Convolution(_of_kernel(operator.blurs[0]))
@@ -63,20 +59,20 @@ def halved(plane: Measurement) -> Measurement:
     error = 0 if plane.kernel_error is None else plane.kernel_error / 2
     blur = _spectra.kernel_power(operator.blurs[len(operator.blurs) // 2])
     noise = jnp.sqrt(_spectra.equivalent_variance(plane.noise**2 * power + error**2, blur)).astype(dtype)
-    f, mask = _binned(plane.f), None
+    f, mask = binned(plane.f), None
     if plane.mask is not None:
-        share = _binned(plane.mask.astype(dtype))
-        f, mask = _binned(jnp.where(plane.mask, plane.f, 0)) / share.clip(0.25), share > 0.6
+        share = binned(plane.mask.astype(dtype))
+        f, mask = binned(jnp.where(plane.mask, plane.f, 0)) / share.clip(0.25), share > 0.6
     return plane._replace(
         f=f,
         operator=operator,
         mask=mask,
         clipped=jax.tree.map(lambda x: x[::2, ::2], plane.clipped),
         noise=noise,
-        local_noise=jax.tree.map(lambda x: _binned(x**2) ** 0.5 * (noise / plane.noise), plane.local_noise),
+        local_noise=jax.tree.map(lambda x: binned(x**2) ** 0.5 * (noise / plane.noise), plane.local_noise),
         noise_power=power * (plane.noise / noise) ** 2,
         kernel_error=error,
-        guide=jax.tree.map(_binned, plane.guide),
+        guide=jax.tree.map(binned, plane.guide),
     )
 
 
@@ -95,8 +91,8 @@ def doubled(u: Field, guide: Field) -> Field:
 
     The slope between them is a local regression, as in the guided filter (He, Sun and Tang 2013).
     """
-    coarse = _binned(guide)
+    coarse = binned(guide)
     own, led = (stencils.diffuse(jnp.ones_like(x), x) for x in (u, coarse))
-    sums = stencils.unfused(lambda x: blocks.spread(x, 1), jnp.stack([own * led, led**2], -1))
-    slope = sums[..., 0] / (sums[..., 1] + _FAINT**2)
+    shared, power = (stencils.unfused(lambda x: blocks.spread(x, 1), y * led) for y in (own, led))
+    slope = shared / (power + _FAINT**2)
     return _interpolated(u) + repeated(slope, 2, 2) * (guide - _interpolated(coarse))

@@ -20,7 +20,7 @@ from nlrd_jax._capture.levels import clipping_level
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._capture.tone_curves import ToneCurve
 from nlrd_jax._capture.units import Units, gray_noise, plane_noise, plane_variance, typical_variance
-from nlrd_jax._numerics.arrays import along_bands, cast_lazily
+from nlrd_jax._numerics.arrays import along_bands, cast_lazily, folded
 from nlrd_jax._numerics.shapes import AnyArray, AnyBandFlags, AnyBands, AnyFlags, AnyPerBand
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.core.model import Model
@@ -112,13 +112,12 @@ def _normalised(
     # The kernel's error spreads from bright parts into dark ones, so it does not follow the signal.
     variance += along_bands((errors / levels) ** 2, gray) * (1 - variance)
     if outliers is not None:
-        least = (
-            (along_bands(units.scale, gray) * outliers.spread * outliers.noise.astype(values.dtype))
-            .mean(0)
-            .astype(dtype)
+        least = (along_bands(units.scale, gray) * outliers.spread).astype(dtype) * outliers.noise.astype(
+            dtype
         )
-        variance = soft_maximum(variance, (least[None] / levels[0]) ** 2)
-    return _Normalised(gray, has_value.all(0), trusted.all(0), saturated.any(0), seen, clipped, variance)
+        variance = soft_maximum(variance, (folded(jnp.add, least)[None] / (len(least) * levels[0])) ** 2)
+    present, trusted = (folded(jnp.logical_and, x) for x in (has_value, trusted))
+    return _Normalised(gray, present, trusted, folded(jnp.logical_or, saturated), seen, clipped, variance)
 
 
 def observe(

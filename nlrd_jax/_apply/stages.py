@@ -66,6 +66,8 @@ def each(function: Callable[..., Result | None], *stacks: AnyArray) -> Result | 
     results = list(in_order(lambda items: function(*items), zip(*stacks, strict=True)))
     if (example := next((x for x in results if x is not None), None)) is None:
         return None
+    if len(results) == 1:
+        return jax.tree.map(lambda x: x[None], example)  # type: ignore[no-any-return]
     zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), example)
     return jax.tree.map(lambda *x: np.stack(x), *(zeros if x is None else x for x in results))  # type: ignore[no-any-return]
 

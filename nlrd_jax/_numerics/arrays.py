@@ -1,7 +1,8 @@
 """Bringing arrays of any type to the solver's."""
 
+import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import TypeVar
 
@@ -71,6 +72,22 @@ def repeated(x: Values, factor: int, ndim: int) -> Values:
     return x
 
 
+def binned(x: Values, side: int = 2) -> Values:
+    """The means of squares of this side, which divides the last two axes."""
+    rows = sum(x[..., i::side, :] for i in range(side))
+    return sum(rows[..., i::side] for i in range(side)) / side**2  # type: ignore[return-value, index]
+
+
+def folded(function: Callable[[Values, Values], Values], stack: Values) -> Values:
+    """A reduction along the first axis. XLA vectorises its own only along the last."""
+    return functools.reduce(function, stack)  # type: ignore[arg-type]
+
+
+def frozen(x: Values) -> Values:
+    """`stop_gradient`. A NumPy array stays one."""
+    return jax.lax.stop_gradient(x) if isinstance(x, Array) else x  # type: ignore[return-value]
+
+
 def along_bands(values: Values, like: AnyArray) -> Values:
     """One value for each band, shaped to broadcast over `like`."""
     return values.reshape(-1, *[1] * (like.ndim - 1))  # type: ignore[return-value]
@@ -95,11 +112,22 @@ def subsampled(values: Values) -> Values:
     return values[..., :: values.shape[-1] // 8192 | 1]  # type: ignore[return-value]
 
 
+def _sorted(values: Array) -> Array:
+    """With NaN last, and no gradient. XLA sorts integers four times as fast, and these keep the order."""
+    integer = np.iinfo(f"i{values.dtype.itemsize}")
+
+    def flipped(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ integer.max, bits)
+
+    keys = jnp.where(jnp.isnan(values), integer.max, flipped(values.view(integer.dtype)))
+    return flipped(jax.lax.sort(keys, is_stable=False)).view(values.dtype)
+
+
 def quantiles(values: Values, shares: Sequence[float]) -> list[Values]:
     """Quantiles along the last axis, without NaN and without interpolation. They are NaN for no values."""
     xp = namespace(values)
     last = xp.maximum(xp.sum(values == values, -1, keepdims=True) - 1, 0)
-    ordered = xp.sort(values, -1)
+    ordered = _sorted(values) if isinstance(values, Array) else np.sort(values, -1)
     return [
         xp.take_along_axis(ordered, (share * last.astype(np.float32)).astype(int), -1)[..., 0]
         for share in shares

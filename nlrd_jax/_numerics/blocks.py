@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from nlrd_jax._numerics.arrays import Values, namespace
 from nlrd_jax._numerics.banks import mix
 from nlrd_jax._numerics.linear import bilinear, linear
 from nlrd_jax._numerics.shapes import Shape
@@ -145,8 +146,9 @@ def doubled(x: Layer) -> Layer:
     return x.reshape(rows, columns, 2, 2, -1).transpose(0, 2, 1, 3, 4).reshape(2 * rows, 2 * columns, -1)
 
 
-def spread(x: Layer, distance: int) -> Layer:
+def spread(x: Values, distance: int) -> Values:
     """The mean of nine cells that lie this far apart."""
+    xp = namespace(x)
     for axis in (0, 1):
-        x = (jnp.roll(x, distance, axis) + x + jnp.roll(x, -distance, axis)) / 3
+        x = (xp.roll(x, distance, axis) + x + xp.roll(x, -distance, axis)) / 3
     return x

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from nlrd_jax._numerics.linear import Map, linear
@@ -22,6 +23,8 @@ def unfused(function: Callable[[Array], Array], x: Array) -> Array:
     Left alone, XLA recomputes `x` inside every tap of a stencil. Its CPU back end drops
     `optimization_barrier` before it fuses, but it never fuses across a conditional.
     """
+    if isinstance(x, np.ndarray):
+        return function(x)
 
     def behind_conditional(x: Array) -> Array:
         always = lax.optimization_barrier(jnp.array(True))

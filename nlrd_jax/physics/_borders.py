@@ -14,7 +14,7 @@ BOUNDARIES = ("open", "periodic")
 GAP = 8
 # Few sizes, so that a folder of mixed images compiles few shapes. None is a power of two, whose strides
 # collide in the cache, and each leaves room for a kernel beyond a popular image size.
-_LADDER = (144, 288, 400, 540, 720, 1080)
+_LADDER = (144, 288, 400, 540, 720, 900, 1080)
 _SQUARE_UP_TO = 400
 
 

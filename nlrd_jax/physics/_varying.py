@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Complex, Float
 
 from nlrd_jax._numerics import spectral
+from nlrd_jax._numerics.arrays import folded
 from nlrd_jax._numerics.compiling import is_concrete
 from nlrd_jax._numerics.pytrees import unchecked_copy
 from nlrd_jax._numerics.shapes import AnyArray, Data, Shape, Spectrum, Symbol
@@ -56,10 +57,10 @@ class Blend(Operator):
         return unchecked_copy(self, shares=shares, otfs=otfs, mean_square=mean_square, shape=like.shape)
 
     def forward(self, u_hat: Spectrum) -> Data:
-        return jnp.sum(self.shares * jnp.fft.irfft2(self.otfs * u_hat[None], self.shape), 0)
+        return folded(jnp.add, self.shares * jnp.fft.irfft2(self.otfs * u_hat[None], self.shape))
 
     def adjoint(self, y: Data) -> Spectrum:
-        return jnp.sum(jnp.conj(self.otfs) * jnp.fft.rfft2(self.shares * y[None]), 0)
+        return folded(jnp.add, jnp.conj(self.otfs) * jnp.fft.rfft2(self.shares * y[None]))
 
     @property
     def power(self) -> Symbol:

@@ -1,40 +1,45 @@
-import functools
-
 import jax
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import nlrd_jax as nlrd
-from nlrd_jax._apply.patches import Layout, Patches
+from nlrd_jax._apply.patches import Layout, by_patches
+from nlrd_jax._numerics import stencils
 from nlrd_jax.physics._borders import padded
 
 GRID = (620, 740)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def cut(seen, values, layout):
-    return (patches := Patches.of(seen, layout)), patches.cut(values, layout)
+@pytest.fixture(params=["eager", "traced"])
+def run(request):
+    return by_patches if request.param == "eager" else jax.jit(by_patches, static_argnums=(0, 1))
 
 
-joined = jax.jit(Patches.joined, static_argnums=2)
+def unchanged(x):
+    return [x, None]
 
 
 @pytest.mark.parametrize("kernel", [9, 40])
-def test_every_seen_pixel_comes_back_exactly(kernel, rng):
+def test_every_seen_pixel_comes_back_exactly(run, kernel, rng):
     layout = Layout.of(GRID, (kernel, 3))
     for shape in [GRID, *rng.integers(24, GRID, (10, 2))]:
         seen = padded(np.ones(shape, bool), GRID)
         values = rng.integers(0, 256, (1, *GRID)).astype(np.float32) * seen
-        np.testing.assert_array_equal(joined(*cut(seen, values, layout), layout), values)
+        found, nothing = run(unchanged, layout, seen, values)
+        np.testing.assert_array_equal(found, values)
+        assert nothing is None
+
+
+def smoothed(x):
+    return [stencils.box_sum(x[0], 8)[None] / 17**2]
 
 
 @pytest.mark.parametrize("shape", [(281, 300), (100, 700), (513, 497)])
-def test_no_seam_shows_in_a_local_filter(shape, rng):
+def test_no_seam_shows_in_a_local_filter(run, shape, rng):
     seen, layout = padded(np.ones(shape, bool), GRID), Layout.of(GRID, (9, 9))
     values = (rng.normal(size=GRID) * seen).astype(np.float32)
-    patches, stack = cut(seen, values[None], layout)
-    (found,) = joined(patches, ndimage.uniform_filter(stack, 17, mode="wrap", axes=(2, 3)), layout)
+    ((found,),) = run(smoothed, layout, seen, values[None])
     expected = ndimage.uniform_filter(values, 17, mode="constant")
     np.testing.assert_allclose(np.asarray(found)[seen], expected[seen], atol=1e-6)
 

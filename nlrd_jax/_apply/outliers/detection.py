@@ -18,14 +18,14 @@ from jaxtyping import Float
 
 from nlrd_jax import kernels
 from nlrd_jax._apply.outliers import network, residuals
-from nlrd_jax._apply.patches import Layout, Patches
+from nlrd_jax._apply.patches import Layout, Results, by_patches
 from nlrd_jax._apply.stages import each, on_grid, stage, when
 from nlrd_jax._capture.tone_curves import ToneCurve
 from nlrd_jax._networks.layers import Parameters
 from nlrd_jax._networks.weights import load
 from nlrd_jax._numerics import blocks, spectral, stencils
-from nlrd_jax._numerics.arrays import namespace, quantiles, repeated
-from nlrd_jax._numerics.shapes import AnyArray, AnyBands, Field, Shape, Symbol
+from nlrd_jax._numerics.arrays import binned, folded, frozen, namespace, quantiles, repeated
+from nlrd_jax._numerics.shapes import AnyArray, AnyBands, AnyData, AnyFlags, Field, Shape, Symbol
 from nlrd_jax.physics._blurs import is_undersampled, sharpest
 from nlrd_jax.physics._borders import cropped, padded
 from nlrd_jax.physics._operator import Operator
@@ -82,30 +82,27 @@ def _power(kernel: Array, like: Field) -> Symbol:
     return spectral.abs2(spectral.transfer_function(kernel, like.shape))
 
 
-def _lattice(planes: Array, side: int) -> Array:
+def _lattice(planes: AnyArray, side: int) -> AnyArray:
     """Enough pixels of each plane for a quantile. An odd stride meets JPEG's grid in every phase."""
     return planes[:, *(slice(None, None, n // side | 1) for n in planes.shape[1:])].reshape(len(planes), -1)
 
 
-@stage("layout", double=True)
-def _standardised(
-    bands: AnyBands, curve: ToneCurve, layout: Layout
-) -> tuple[Patches, AnyArray, AnyArray, AnyArray]:
-    """The patches; the bands, at about ±1; their mean and where all are observed; and their spread."""
-    seen = jnp.isfinite(bands)
-    bands = curve.decode(jnp.where(seen, bands, 0))
+@np.errstate(all="ignore")
+def _standardised(bands: AnyBands, curve: ToneCurve) -> tuple[AnyBands, AnyFlags, AnyArray]:
+    """The bands, at about ±1; where all are observed; and their spread."""
+    xp = namespace(bands)
+    seen = xp.isfinite(bands)
+    bands = curve.decode(xp.where(seen, bands, 0))
     # A band with nothing in it must not hide the others.
-    observed = (seen | ~seen.any((1, 2), keepdims=True)).all(0) & seen.any(0)
-    sample = _lattice(lax.stop_gradient(jnp.where(seen, bands, jnp.nan)), 64)
+    observed = folded(xp.logical_and, seen | ~seen.any((1, 2), keepdims=True)) & seen.any()
+    sample = frozen(xp.where(_lattice(seen, 64), _lattice(bands, 64), xp.nan))
     least, low, middle, high, most = (
-        jnp.nan_to_num(x)[:, None, None] for x in quantiles(sample, (0, 0.1, 0.5, 0.9, 1))
+        xp.nan_to_num(x)[:, None, None] for x in quantiles(sample, (0, 0.1, 0.5, 0.9, 1))
     )
-    spread = jnp.maximum(high - low, 1e-3 * (most - least))
-    spread = jnp.where(spread > 0, spread, 1)
-    values = (jnp.where(seen & observed[None], bands, middle) - middle) / spread
-    values, patches = jnp.clip(values, -1e6, 1e6).astype(jnp.float32), Patches.of(observed, layout)
-    mean = jnp.stack([lax.stop_gradient(values).mean(0), observed.astype(jnp.float32)])
-    return patches, patches.cut(values, layout), patches.cut(mean, layout), spread
+    spread = xp.maximum(high - low, 1e-3 * (most - least))
+    spread = xp.where(spread > 0, spread, 1)
+    values = ((bands - middle) / spread).astype(np.float32).clip(-1e6, 1e6)
+    return xp.where(seen & observed[None], values, 0), observed, spread
 
 
 @stage()
@@ -123,40 +120,43 @@ def _residuals(patch: Patch, kernel: Array, spectrum: Array) -> Patch:
     return jnp.stack([observed * finest, middle, level, jnp.where(residuals.varies(f), observed, 0)])
 
 
-def _nearby(x: Field, observed: Field) -> Field:
+def _nearby(x: AnyData, observed: AnyData) -> AnyData:
     """The mean of the observed values within about five pixels. It is taken on cells, which is cheaper."""
-    cells = [-(-n // blocks.CELL) for n in x.shape]
-    sums = padded(jnp.stack([observed * x, observed]), tuple(blocks.CELL * n for n in cells))
-    sums = sums.reshape(2, cells[0], blocks.CELL, cells[1], blocks.CELL).mean((2, 4)).transpose(1, 2, 0)
-    sums = blocks.spread(stencils.unfused(lambda y: blocks.spread(y, 1), sums), 1)
-    return cropped(repeated(sums[..., 0] / (sums[..., 1] + 1e-2), blocks.CELL, 2), x.shape)
+    whole = tuple(n + -n % blocks.CELL for n in x.shape)
+    total, count = (
+        stencils.unfused(lambda y: blocks.spread(y, 1), binned(padded(x, whole), blocks.CELL))
+        for x in (observed * x, observed)
+    )
+    return cropped(
+        repeated(blocks.spread(total, 1) / (blocks.spread(count, 1) + 1e-2), blocks.CELL, 2), x.shape
+    )
 
 
-@stage("layout")
-def _suspects(patches: Patches, stack: AnyArray, layout: Layout) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """The plane's usual residual, the patches that may hold outliers, and the noise in other uneven ones.
+@np.errstate(all="ignore")
+def _suspects(planes: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """From the `_residuals`: the usual one; where there may be outliers, and uneven noise; and that noise.
 
     Photon noise rises with the signal, so the variance is a line through the darker pixels and the brighter.
     """
-    planes = patches.joined(stack, layout)
+    xp = namespace(planes)
     finest, middle, levels, counted = _lattice(planes, 96)
+
+    def mean_level(group: AnyFlags) -> AnyArray:
+        return xp.where(group, levels, 0).sum() / group.sum().astype(levels.dtype)
+
     is_counted = counted > 0.5
-    is_bright = levels > jnp.mean(levels, where=is_counted)
-    groups = jnp.stack([is_counted, is_counted & ~is_bright, is_counted & is_bright])
-    usual, dark, bright = residuals.usual_size(jnp.stack([middle, finest, finest]), groups)
-    usual, (low, high) = jnp.fmax(usual, _LEAST), (jnp.mean(levels, where=group) for group in groups[1:])
-    variance = dark**2 + jnp.maximum(bright**2 - dark**2, 0) / (high - low) * (planes[2] - low)
-    variance = jnp.fmax(variance, usual**2)
+    is_bright = levels > mean_level(is_counted)
+    groups = xp.stack([is_counted, is_counted & ~is_bright, is_counted & is_bright])
+    usual, dark, bright = residuals.usual_size(xp.stack([middle, finest, finest]), groups)
+    usual, (low, high) = xp.fmax(usual, _LEAST), map(mean_level, groups[1:])
+    variance = dark**2 + xp.maximum(bright**2 - dark**2, 0) / (high - low) * (planes[2] - low)
+    variance = xp.fmax(variance, usual**2)
     squares = planes[0] ** 2 / variance
     # Clipping keeps an outlier from hiding itself.
-    local = _nearby(jnp.minimum(squares, (2 * _GROSS) ** 2), (planes[0] > 0).astype(squares.dtype))
-    exceeds = (squares > _STANDS_OUT**2) | (local > _UNEVEN**2)
-    is_noise = (squares < _STANDS_OUT**2 * local) & (local < jnp.minimum(_GROSS**2, _FAINT**2 / variance))
-    flags = [exceeds & ~is_noise, exceeds]
-    is_suspect, is_uneven = patches.cut(jnp.stack(flags), layout).any((2, 3)).T
-    chosen = (is_uneven & ~is_suspect).astype(local.dtype)[:, None, None, None]
-    share = patches.joined(jnp.broadcast_to(chosen, (len(chosen), 1, *layout.grid)), layout)
-    return usual, is_suspect, share * jnp.sqrt(local * variance)[None]
+    local = _nearby(xp.minimum(squares, (2 * _GROSS) ** 2), (planes[0] > 0).astype(squares.dtype))
+    exceeds, noise = (squares > _STANDS_OUT**2) | (local > _UNEVEN**2), xp.sqrt(local * variance)
+    is_noise = (squares < _STANDS_OUT**2 * local) & (local < _GROSS**2) & (noise < _FAINT)
+    return usual, xp.stack([exceeds & ~is_noise, exceeds]), noise[None]
 
 
 def _only_unambiguous(f: Field, rejected: Field, kept: Field, trusts_points: Array) -> Patch:
@@ -205,11 +205,6 @@ def _changes(bands: Patch, weights: Field, kernel: Array) -> Patch:
     return jnp.where(weights[None] < 1, changes, 0)
 
 
-@stage("layout")
-def _joined(patches: Patches, stack: AnyArray, layout: Layout) -> AnyArray:
-    return patches.joined(stack, layout)
-
-
 def _in_plane(
     bands: AnyBands,
     kernel: AnyArray,
@@ -219,28 +214,34 @@ def _in_plane(
     trusts: np.ndarray,
 ) -> Outliers | None:
     """The outliers that some bands of one plane share."""
-    patches, values, means, spread = _standardised(bands, curve, layout)
-    frozen = [
-        lax.stop_gradient(x) if isinstance(x, Array) else x for x in (kernel, spectrum.astype(np.float32))
-    ]
+    values, observed, spread = _standardised(bands, curve)
+    xp, known = namespace(values), (frozen(kernel), frozen(spectrum.astype(np.float32)))
+    mean = xp.stack([folded(xp.add, frozen(values)) / len(values), observed.astype(np.float32)])
+    (planes,) = by_patches(lambda x: [when(x[1].any(), _residuals, x, *known)], layout, observed, mean)
+    if planes is None:
+        return None
+    usual, flags, noise = _suspects(planes)
 
-    def weigh(values: Patch, mean: Patch, usual: AnyArray) -> AnyArray:
-        found = _classified(mean, *frozen, usual, load("outliers"), trusts)
+    def weigh(values: Patch, mean: Patch) -> Results:
+        found = _classified(mean, *known, usual, load("outliers"), trusts)
         # A pixel that is wholly rejected is unobserved, and needs no other value.
         is_partly = ((found[0] > 0) & (found[0] < 1)).any()
-        changes = when(is_partly, _changes, values, mean[1] * (1 - found[0]), kernel)
-        return namespace(found).concatenate([found, 0 * values if changes is None else changes])
+        return found, when(is_partly, _changes, values, mean[1] * (1 - found[0]), kernel)
 
-    if (stack := each(lambda mean: when(mean[1].any(), _residuals, mean, *frozen), means)) is None:
+    def in_patch(values: Patch, mean: Patch, flags: Patch, noise: Patch) -> Results:
+        is_suspect, is_uneven = flags[0].any(), flags[1].any()
+        weighed = when(is_suspect, weigh, values, mean) or (None, None)
+        return *weighed, when(is_uneven & ~is_suspect, lambda: noise)
+
+    results = when(flags.any(), by_patches, in_patch, layout, observed, values, mean, flags, noise)
+    if results is None:
         return None
-    usual, is_suspect, uneven = _suspects(patches, stack, layout)
-    stack = each(lambda flag, *x: when(flag, weigh, *x, usual), is_suspect, values, means)
-    if stack is None:
-        zeros = np.zeros(bands.shape, np.float32)
-        return Outliers(zeros, zeros, zeros + uneven, zeros, spread) if uneven.any() else None
-    planes = _joined(patches, stack, layout)
-    rejected, kept, noise = (planes[i : i + 1].repeat(len(bands), 0) for i in range(3))
-    return Outliers(rejected, kept, noise + uneven, planes[3:], spread)
+    found, changes, uneven = (
+        xp.zeros((n, *layout.shape), np.float32) if x is None else x
+        for x, n in zip(results, (3, len(bands), 1), strict=True)
+    )
+    shared = (xp.broadcast_to(x, bands.shape) for x in (found[:1], found[1:2], found[2:] + uneven))
+    return Outliers(*shared, changes, spread)  # type: ignore[call-arg]
 
 
 def find_outliers(

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nlrd_jax._numerics import fill, spectral, wiener
-from nlrd_jax._numerics.arrays import quantiles
+from nlrd_jax._numerics.arrays import namespace, quantiles
 from nlrd_jax._numerics.shapes import AnyArray, Field, Spectrum, Symbol
 from nlrd_jax.physics import _spectra
 
@@ -40,9 +40,9 @@ def varies(f: Field) -> Array:
     return (f != jnp.roll(f, 1, 0)) | (f != jnp.roll(f, 1, 1))
 
 
-def usual_size(sizes: Array, is_counted: Array) -> Array:
+def usual_size(sizes: AnyArray, is_counted: AnyArray) -> AnyArray:
     """The standard deviation of residuals along the last axis, of which over half may be outliers."""
-    return quantiles(jnp.where(is_counted, sizes, jnp.nan), (0.25,))[0] / _QUARTILE
+    return quantiles(namespace(sizes).where(is_counted, sizes, jnp.nan), (0.25,))[0] / _QUARTILE
 
 
 def inpainted(f: Field, weights: Field, power: Symbol, iterations: int = 10) -> Field:
