@@ -17,9 +17,7 @@ from nlrd_jax.core._running import run
 from nlrd_jax.core.solution import Solution, Status
 from nlrd_jax.errors import DivergenceError
 
-# Up to this many pixels times steps, a gradient keeps every step's values rather than recompute them.
-_SMALL_WORK = 100_000
-# Up to this many, careful compiling takes longer than it saves in one solve.
+# Up to this many pixels times steps, careful compiling takes longer than it saves in one solve.
 _BRIEF_WORK = 8_000_000
 # Planes of more pixels take turns, to bound memory.
 _PAIRED_PLANES = 1_500_000
@@ -52,10 +50,8 @@ def solve_planes(
         plane = plane if model.traits.is_differential else plane._replace(spacing=None)
         if is_halved := guide is not None and observation.is_subsampled and can_halve(plane):
             plane, guide = halved(plane), plane.guide  # type: ignore[assignment]
-        work = plane.f.size * model.steps
-        is_large = not plane.operator.is_convolution or work > _SMALL_WORK
-        is_brief, boundary = is_once and work < _BRIEF_WORK, observation.boundary
-        found = run(model, plane, steps=count, checkpoint=is_large, is_brief=is_brief, boundary=boundary)
+        is_brief = is_once and plane.f.size * model.steps < _BRIEF_WORK
+        found = run(model, plane, steps=count, is_brief=is_brief, boundary=observation.boundary)
         return dataclasses.replace(found, u=doubled(found.u, guide)) if is_halved else found
 
     def each(indices: range, guide: AnyArray | None = None) -> list[Solution]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nlrd_jax._capture.record import Capture, Levels
-from nlrd_jax._numerics.arrays import namespace, quantiles, subsampled
+from nlrd_jax._numerics.arrays import binned, namespace, quantiles, subsampled
 from nlrd_jax._numerics.pytrees import unchecked_copy
 from nlrd_jax._numerics.shapes import AnyArray, AnyBands, AnyPerBand, Number, Shape
 from nlrd_jax.physics._noise import Noise, rescaled
@@ -48,12 +48,9 @@ def block_means(bands: AnyBands) -> AnyArray:
     xp, space = namespace(bands), bands.shape[1:]
     sides = [min(n, 4 if axis >= len(space) - 2 else 1) for axis, n in enumerate(space)]
     whole = bands[:, *(slice(n - n % side) for n, side in zip(space, sides, strict=True))]
-    blocks = whole.reshape(-1, *(x for n, side in zip(space, sides, strict=True) for x in (n // side, side)))
-    seen, axes = blocks == blocks, tuple(range(2, blocks.ndim, 2))
-    counts = seen.sum(axes).astype(bands.dtype)
-    return (xp.where(seen, blocks, 0).sum(axes) / xp.where(counts > 0, counts, xp.nan)).reshape(
-        len(bands), -1
-    )
+    seen = whole == whole
+    total, share = (binned(x, sides) for x in (xp.where(seen, whole, 0), seen.astype(bands.dtype)))
+    return (total / xp.where(share > 0, share, xp.nan)).reshape(len(bands), -1)
 
 
 def background_levels(means: AnyArray) -> Sequence[AnyPerBand]:

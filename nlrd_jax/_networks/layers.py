@@ -9,6 +9,7 @@ from jax import Array
 from nlrd_jax._numerics import banks, blocks
 from nlrd_jax._numerics.blocks import Layer
 from nlrd_jax._numerics.shapes import AnyArray
+from nlrd_jax._numerics.threads import one_blas_thread
 
 Parameters: TypeAlias = Mapping[str, Array]
 
@@ -16,6 +17,7 @@ Parameters: TypeAlias = Mapping[str, Array]
 _ALL = slice(None)
 
 
+@one_blas_thread()
 def perceptron(parameters: Parameters, x: AnyArray, layers: slice = _ALL) -> AnyArray:
     """A multilayer perceptron along the last axis, with the squareplus activation (Barron 2021).
 

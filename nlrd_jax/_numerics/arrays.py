@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import TypeVar
@@ -72,10 +73,12 @@ def repeated(x: Values, factor: int, ndim: int) -> Values:
     return x
 
 
-def binned(x: Values, side: int = 2) -> Values:
-    """The means of squares of this side, which divides the last two axes."""
-    rows = sum(x[..., i::side, :] for i in range(side))
-    return sum(rows[..., i::side] for i in range(side)) / side**2  # type: ignore[return-value, index]
+def binned(x: Values, sides: Sequence[int] = (2, 2)) -> Values:
+    """The means of blocks with these sides, which divide the last axes. Slices are faster than a reshape."""
+    for axis, side in enumerate(sides, x.ndim - len(sides)):
+        first, *rest = (x[(slice(None),) * axis + (slice(i, None, side),)] for i in range(side))
+        x = sum(rest, first)  # type: ignore[assignment]
+    return x / math.prod(sides)  # type: ignore[return-value]
 
 
 def folded(function: Callable[[Values, Values], Values], stack: Values) -> Values:

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import itertools
 import os
 import threading
@@ -9,10 +10,13 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
+from threadpoolctl import ThreadpoolController
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _here = threading.local()
+_libraries, _blas_turn = functools.cache(ThreadpoolController), threading.RLock()
 
 
 def cores() -> int:
@@ -27,6 +31,14 @@ def alone() -> Iterator[None]:
         yield
     finally:
         _here.is_alone = before
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For small NumPy products. BLAS threads would spin afterwards, and take a core from the solver."""
+    # The limit is the whole process's, so two threads at once could leave it in place.
+    with _blas_turn, _libraries().limit(limits=1, user_api="blas"):
+        yield
 
 
 def in_order(function: Callable[[Item], Result], items: Iterable[Item], workers: int = 2) -> Iterator[Result]:

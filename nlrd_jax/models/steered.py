@@ -13,7 +13,7 @@ from jaxtyping import Float
 from scipy.fft import dct
 
 from nlrd_jax._numerics import banks, blocks, spectral, stencils, wiener
-from nlrd_jax._numerics.compiling import SMALL_CONVOLUTIONS
+from nlrd_jax._numerics.compiling import SMALL_CONVOLUTIONS, WIDE_VECTORS
 from nlrd_jax._numerics.shapes import Field, Symbol
 from nlrd_jax.core.model import Parameter, Traits, parameter
 from nlrd_jax.core.state import Diffusion, Problem, State
@@ -161,7 +161,7 @@ class Steered(Scheduled):
             follows_noise=True,
             cell=blocks.CELL,
             reach=32,
-            compiler_options=SMALL_CONVOLUTIONS,
+            compiler_options=SMALL_CONVOLUTIONS + WIDE_VECTORS,
         )
 
     @classmethod

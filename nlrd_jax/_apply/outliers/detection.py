@@ -124,7 +124,7 @@ def _nearby(x: AnyData, observed: AnyData) -> AnyData:
     """The mean of the observed values within about five pixels. It is taken on cells, which is cheaper."""
     whole = tuple(n + -n % blocks.CELL for n in x.shape)
     total, count = (
-        stencils.unfused(lambda y: blocks.spread(y, 1), binned(padded(x, whole), blocks.CELL))
+        stencils.unfused(lambda y: blocks.spread(y, 1), binned(padded(x, whole), (blocks.CELL,) * 2))
         for x in (observed * x, observed)
     )
     return cropped(

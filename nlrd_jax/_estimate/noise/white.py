@@ -1,17 +1,15 @@
 """The level of white noise, for a signal or for an image with too few whole blocks to show a spectrum."""
 
-import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from threadpoolctl import ThreadpoolController
+
+from nlrd_jax._numerics.threads import one_blas_thread
 
 _PATCH_SIDE = {1: 24, 2: 7, 3: 4}
 _MOST_PATCHES = 8_000
-
-_thread_pools = functools.cache(ThreadpoolController)
 
 
 def _patches(blocks: Sequence[np.ndarray]) -> np.ndarray:
@@ -80,6 +78,5 @@ def rounding_step(blocks: Sequence[np.ndarray]) -> float:
 
 def white_level(blocks: Sequence[np.ndarray]) -> float:
     """The noise in several float64 pieces of one image, in which NaN is unobserved."""
-    # BLAS threads would go on spinning afterwards, and take a core from the solver.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with one_blas_thread():
         return math.sqrt(_patch_variance(blocks))
