@@ -103,14 +103,20 @@ def divergence(flux: Sequence[Array], spacing: Spacing = None) -> Array:
     return -linear(_gradient_adjoint, _gradient, *per_distance(flux, spacing))[0]
 
 
-def _shifted(distance: int, axis: int, x: Array) -> list[Array]:
-    return [neighbours(x, x.shape, abs(distance))(_axis_offsets(x.ndim, distance)[axis])]
+def _shifted(offsets: Sequence[Offset], x: Array) -> list[Array]:
+    return list(map(neighbours(x, x.shape), offsets))
 
 
-def shifted(x: Array, distance: int, axis: int) -> Array:
-    """At each pixel, the value that lies this far ahead along an axis."""
-    there, back = (functools.partial(_shifted, d, axis) for d in (distance, -distance))
-    return linear(there, back, x)[0]
+def _shifted_back(offsets: Sequence[Offset], *parts: Array) -> list[Array]:
+    pairs = zip(parts, offsets, strict=True)
+    return [_total([neighbours(x, x.shape)(tuple(-o for o in offset)) for x, offset in pairs])]
+
+
+def sides(x: Array, *axes: int) -> list[tuple[Array, Array]]:
+    """At each pixel, the values behind it and ahead of it along these axes, or along all."""
+    offsets = [_axis_offsets(x.ndim, move)[axis] for axis in axes or range(x.ndim) for move in (-1, 1)]
+    found = linear(functools.partial(_shifted, offsets), functools.partial(_shifted_back, offsets), x)
+    return list(zip(found[::2], found[1::2], strict=True))
 
 
 @jax.jit

@@ -1,7 +1,10 @@
 """Diffusion of light that a network steers: the `sky` and `stack` presets."""
 
+import functools
+import itertools
 import math
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +27,8 @@ FAINT = 0.04
 # Over this many pixels, the network takes a plane or a row at a time, which stays in the cache.
 _AT_ONCE = 2**17
 
+Result = TypeVar("Result")
+
 
 class _Memory(NamedTuple):
     """What is carried between steps. The last three are fixed, and all are in units of the noise."""
@@ -33,6 +38,39 @@ class _Memory(NamedTuple):
     background: Field
     noise: Field
     coverage: Field
+
+
+class _Around(NamedTuple):
+    """A field, and its values behind and ahead along each axis."""
+
+    here: Field
+    sides: list[tuple[Field, Field]]
+
+    @classmethod
+    def of(cls, x: Field, *known: tuple[Field, Field]) -> "_Around":
+        """`known` is for the axes that `x` was sliced from."""
+        return cls(x, [*known, *stencils.sides(x)])
+
+    @property
+    def mean(self) -> Field:
+        return sum((back + ahead for back, ahead in self.sides), self.here) / (2 * len(self.sides) + 1)
+
+
+def _locally(
+    function: Callable[[list[_Around], list[Field]], Result], fields: list[Field], values: list[Field]
+) -> Result:
+    """A function of some fields with their neighbours, and of some values alone."""
+    if fields[0].size <= _AT_ONCE:
+        return function(list(map(_Around.of, fields)), values)
+
+    def one(
+        carry: tuple[list[Field], ...], item: tuple[list[Field], ...]
+    ) -> tuple[tuple[list[Field], ...], Result]:
+        (back, here), (ahead, own) = carry, item
+        return (here, ahead), function(list(map(_Around.of, here, zip(back, ahead, strict=True))), own)
+
+    start = tuple([x[i] for x in fields] for i in (-1, 0))
+    return lax.scan(one, start, ([jnp.roll(x, -1, 0) for x in fields], values))[1]
 
 
 def _compressed(x: Field) -> Field:
@@ -133,25 +171,45 @@ class SteeredLight(Model):
         memory = _Memory(light, (jnp.zeros_like(f),) * _MEMORY, background, _smoothed(noise), coverage)
         return super().start(problem).with_u((light - PEDESTAL) * problem.noise)._replace(memory=memory)
 
-    def _network(self, features: list[Field], power: Symbol, noise_power: Symbol) -> Array:
-        like, width = features[0], len(self.mix)
-        total = spectral.mean(power, like.shape)
+    def _biases(self, like: Field, power: Symbol, noise_power: Symbol) -> list[Array]:
+        """Those of the three layers, for this blur and noise."""
+        total, width = spectral.mean(power, like.shape), len(self.mix)
         spreads = [np.asarray(omega**2, like.dtype) for omega in spectral.frequencies(like.shape)]
         moments = [total, *(spectral.mean(power * x, like.shape) / total for x in spreads)]
         known = [jnp.ones_like(total), *(jnp.log(x + 1e-5) / 3 + 0.7 for x in moments)]
         known.append(jnp.log(spectral.mean(noise_power, like.shape)))
         conditions = jnp.stack(known[: self.biases.shape[-1]])
-        first, second, last = jnp.split(banks.mix(self.biases, conditions)[:, None], [width, 2 * width])
+        return jnp.split(banks.mix(self.biases, conditions)[:, None], [width, 2 * width])
 
-        def layers(x: Array) -> Array:
-            hidden = jax.nn.relu(banks.mix(self.read, x) + first)
-            hidden += jax.nn.relu(banks.mix(self.mix, hidden) + second)
-            return banks.mix(self.write, hidden) + last
+    def _network(
+        self, biases: list[Array], chances: list[Array], fields: list[_Around], values: list[Field]
+    ) -> tuple[Field, list[Field], list[Field]]:
+        """The growth, each axis's gate and the hidden fields."""
+        (light, sides), logarithms, *hidden = fields
+        seen, plain, sharp, before, background, noise, coverage = values
+        moves = [
+            jnp.log(jnp.maximum(1 + plain / (0.9 * coverage + 0.1), 0.2)),
+            # Light that has gathered in a few pixels would overshoot, if it moved as the blurred light must.
+            _compressed(sharp * jnp.exp(self.powers[2] * jnp.log(4 * seen / (seen + light)))),
+            jnp.log(light / before),
+        ]
+        signed = [
+            *(x * seen / (chance * noise) for x, chance in zip((plain, sharp), chances, strict=True)),
+            *((light - x) / noise for x in (before, seen, background)),
+        ]
+        for back, ahead in sides:
+            signed += [3 * (back + ahead - 2 * light) / noise, 2 * jnp.abs(ahead - back) / noise]
+        features = [*map(_compressed, signed), *(2 * x for x in moves), *(x.mean for x in hidden)]
+        features += [logarithms.here / 2 - 1, jnp.log(noise), logarithms.here - jnp.log(seen), 1 - coverage]
+        features.append(2 * (logarithms.here - logarithms.mean))
 
-        if like.size <= _AT_ONCE:
-            return layers(jnp.stack(features).reshape(len(features), -1)).reshape(-1, *like.shape)
-        outputs = lax.map(lambda x: layers(jnp.stack(x).reshape(len(features), -1)), features)
-        return jnp.moveaxis(outputs, 1, 0).reshape(-1, *like.shape)
+        x = jax.nn.relu(banks.mix(self.read, jnp.stack(features).reshape(len(features), -1)) + biases[0])
+        x += jax.nn.relu(banks.mix(self.mix, x) + biases[1])
+        first, second, third, *rest = (banks.mix(self.write, x) + biases[2]).reshape(-1, *light.shape)
+        gains = 6 * jax.nn.sigmoid(first - 1.5), 2 * jax.nn.sigmoid(second - 2), jnp.tanh(third + 0.2)
+        growth = 2 * jnp.tanh(sum(gain * move for gain, move in zip(gains, moves, strict=True)) / 2)
+        gates = [jax.nn.sigmoid(2 * x - 1) for x in rest[:-_MEMORY]]
+        return growth, gates, list(map(jnp.tanh, rest[-_MEMORY:]))
 
     def diffusion(self, problem: Problem, state: State) -> Diffusion:
         model, memory, operator, shape = self.at(state.steps), state.memory, problem.operator, state.u.shape
@@ -173,40 +231,24 @@ class SteeredLight(Model):
         wiener = (1 + weight) / (power + weight * jnp.maximum(noise_power, _LEAST_POWER) + 1e-4)
         plain, sharp = (spectral.ifft(x, shape) for x in (pulled, spectral.times(wiener, pulled)))
         chances = [jnp.sqrt(spectral.mean(power * noise_power * gain**2, shape)) for gain in (1, wiener)]
-        logarithm, noise = jnp.log(light), memory.noise
-        moves = [
-            jnp.log(jnp.maximum(1 + plain / (0.9 * memory.coverage + 0.1), 0.2)),
-            # Light that has gathered in a few pixels would overshoot, if it moved as the blurred light must.
-            _compressed(sharp * jnp.exp(self.powers[2] * jnp.log(4 * seen / (seen + light)))),
-            jnp.log(light / memory.before),
-        ]
-        signed = [
-            *(x * seen / (chance * noise) for x, chance in zip((plain, sharp), chances, strict=True)),
-            *((light - x) / noise for x in (memory.before, seen, memory.background)),
-        ]
-        for axis in range(len(shape)):
-            back, ahead = (stencils.shifted(light, distance, axis) for distance in (-1, 1))
-            signed += [3 * (back + ahead - 2 * light) / noise, 2 * jnp.abs(ahead - back) / noise]
-        features = [*map(_compressed, signed), *(2 * x for x in moves), *map(_smoothed, memory.hidden)]
-        features += [logarithm / 2 - 1, jnp.log(noise), logarithm - jnp.log(seen), 1 - memory.coverage]
-        features.append(2 * (logarithm - _smoothed(logarithm)))
-
-        outputs = model._network(features, power, noise_power)
-        gains = (
-            6 * jax.nn.sigmoid(outputs[0] - 1.5),
-            2 * jax.nn.sigmoid(outputs[1] - 2),
-            jnp.tanh(outputs[2] + 0.2),
+        growth, gates, hidden = _locally(
+            functools.partial(model._network, model._biases(light, power, noise_power), chances),
+            [light, jnp.log(light), *memory.hidden],
+            [seen, plain, sharp, memory.before, memory.background, memory.noise, memory.coverage],
         )
-        growth = 2 * jnp.tanh(sum(gain * move for gain, move in zip(gains, moves, strict=True)) / 2)
-        gates = jax.nn.sigmoid(2 * outputs[3 : 3 + len(shape)] - 1)
         # Either of two pixels can shut the face between them.
-        faces = [gate * stencils.shifted(gate, 1, i) / (2 * len(shape) + 0.5) for i, gate in enumerate(gates)]
+        faces = [
+            gate * other / (2 * len(shape) + 0.5)
+            for axis, gate in enumerate(gates)
+            for other in stencils.sides(gate, axis)[0]
+        ]
 
         def diffuse(x: Field) -> Field:
-            return stencils.divergence([c * y for c, y in zip(faces, stencils.gradient(x), strict=True)])
+            others = itertools.chain(*stencils.sides(x))
+            return sum(c * (other - x) for c, other in zip(faces, others, strict=True))  # type: ignore[return-value]
 
-        memory = memory._replace(before=light, hidden=tuple(jnp.tanh(outputs[3 + len(shape) :])))
-        terms = Diffusion(diffuse, spectral.laplacian(light), 1.0, 1.0, faces[0], memory=memory)
+        memory = memory._replace(before=light, hidden=tuple(hidden))
+        terms = Diffusion(diffuse, spectral.laplacian(light), 1.0, 1.0, faces[1], memory=memory)
         return terms._replace(growth=growth, darkest=-PEDESTAL * problem.noise)
 
     def _with_its_flux(self, problem: Problem, state: State) -> State:

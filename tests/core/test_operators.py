@@ -40,8 +40,9 @@ def test_neighbours_is_a_roll(shape, data):
 @pytest.mark.parametrize("shape", [(2, 5), (5, 4, 7)])
 def test_a_shift_and_the_laplacian_have_their_adjoints(shape, rng):
     x, y = rng.normal(size=(2, *shape))
-    moved, back = jax.vjp(lambda x: stencils.shifted(x, 1, 1), x)
-    assert_allclose([moved, *back(y)], [np.roll(x, -1, 1), np.roll(y, 1, 1)])
+    moved, back = jax.vjp(lambda x: stencils.sides(x)[1], x)
+    assert_allclose(moved, [np.roll(x, 1, 1), np.roll(x, -1, 1)])
+    assert_allclose(*back((x, y)), np.roll(x, -1, 1) + np.roll(y, 1, 1))
     curved, back = jax.vjp(stencils.laplacian, x)
     assert_allclose([curved, *back(y)], [ndimage.laplace(z, mode="wrap") for z in (x, y)], atol=1e-12)
 
