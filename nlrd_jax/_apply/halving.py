@@ -1,13 +1,14 @@
 """Solving a plane at half size, if its data holds nothing finer. That is so of a JPEG's chroma."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from nlrd_jax._apply.stages import stage
+from nlrd_jax import kernels
+from nlrd_jax._apply.stages import on_grid
 from nlrd_jax._numerics import blocks, stencils
-from nlrd_jax._numerics.arrays import binned, repeated
-from nlrd_jax._numerics.shapes import AnyArray, Field
+from nlrd_jax._numerics.arrays import binned, namespace, repeated
+from nlrd_jax._numerics.banks import mix
+from nlrd_jax._numerics.shapes import AnyArray, AnyData
 from nlrd_jax.core._problems import Measurement
 from nlrd_jax.physics import _spectra
 from nlrd_jax.physics._convolution import Convolution
@@ -34,7 +35,7 @@ def _decimation(side: int) -> np.ndarray:
 
 def _of_kernel(kernel: AnyArray) -> AnyArray:
     down, across = (_decimation(n).astype(kernel.dtype) for n in kernel.shape[-2:])
-    return jnp.einsum("ya,...ab,xb->...yx", down, kernel, across, precision="highest")
+    return mix(mix(kernel, across.T).mT, down.T).mT
 
 
 def _of_spectrum(power: AnyArray) -> AnyArray:
@@ -45,27 +46,29 @@ def _of_spectrum(power: AnyArray) -> AnyArray:
     return fine.reshape(2, rows, 2, columns).mean((0, 2))
 
 
-@stage()
 def halved(plane: Measurement) -> Measurement:
     """The measurement that the means of 2 × 2 pixels make."""
-    operator, dtype = plane.operator, plane.f.dtype
+    operator, dtype, xp, f = plane.operator, plane.f.dtype, namespace(plane), binned(plane.f)
     if isinstance(operator, Blend):
         operator = type(operator)(
             _of_kernel(operator.kernels), binned(operator.shares), _of_kernel(operator.nodes)
         )
     else:
-        operator = Convolution(_of_kernel(operator.blurs[0]))
-    power = _of_spectrum(jnp.ones((1, 1), dtype) if plane.noise_power is None else plane.noise_power)
+        (kernel,) = operator.blurs
+        # It may have been padded to the grid, which would make the products large.
+        kernel = kernels.trimmed(kernel) if isinstance(kernel, np.ndarray) else kernel
+        operator = Convolution(_of_kernel(kernel))
+    power = _of_spectrum(np.ones((1, 1), dtype) if plane.noise_power is None else plane.noise_power)
     error = 0 if plane.kernel_error is None else plane.kernel_error / 2
     blur = _spectra.kernel_power(operator.blurs[len(operator.blurs) // 2])
-    noise = jnp.sqrt(_spectra.equivalent_variance(plane.noise**2 * power + error**2, blur)).astype(dtype)
-    f, mask = binned(plane.f), None
+    noise = xp.sqrt(_spectra.equivalent_variance(plane.noise**2 * power + error**2, blur)).astype(dtype)
+    mask = None
     if plane.mask is not None:
         share = binned(plane.mask.astype(dtype))
-        f, mask = binned(jnp.where(plane.mask, plane.f, 0)) / share.clip(0.25), share > 0.6
+        f, mask = binned(xp.where(plane.mask, plane.f, 0)) / share.clip(0.25), share > 0.6
     return plane._replace(
         f=f,
-        operator=operator,
+        operator=Convolution(on_grid(operator.blurs[0], f.shape)) if operator.is_convolution else operator,
         mask=mask,
         clipped=jax.tree.map(lambda x: x[::2, ::2], plane.clipped),
         noise=noise,
@@ -76,23 +79,25 @@ def halved(plane: Measurement) -> Measurement:
     )
 
 
-def _interpolated(u: Field) -> Field:
+def _interpolated(u: AnyData) -> AnyData:
     """A smooth plane whose means of 2 × 2 pixels are `u`."""
+    xp = namespace(u)
     for _ in range(2):
-        near, far = (jnp.roll(u, -n, 0) - jnp.roll(u, n, 0) for n in (1, 2))
+        u = u.T
+        near, far = (xp.roll(u, -n, 0) - xp.roll(u, n, 0) for n in (1, 2))
         slope = stencils.unfused(lambda x: x, (22 * near - 3 * far) / 128)
-        u = jnp.stack([u - slope, u + slope], 1).reshape(-1, u.shape[1]).T
+        u = xp.stack([u - slope, u + slope], 1).reshape(-1, u.shape[1])
     return u
 
 
-@stage()
-def doubled(u: Field, guide: Field) -> Field:
+def doubled(u: AnyData, guide: AnyData) -> AnyData:
     """The plane at full size. It takes the guide's finest detail, as far as it follows the guide nearby.
 
     The slope between them is a local regression, as in the guided filter (He, Sun and Tang 2013).
     """
     coarse = binned(guide)
-    own, led = (stencils.diffuse(jnp.ones_like(x), x) for x in (u, coarse))
+    xp = namespace(u, guide)
+    own, led = (sum(xp.roll(x, n, axis) for n in (-1, 1) for axis in (0, 1)) - 4 * x for x in (u, coarse))
     shared, power = (stencils.unfused(lambda x: blocks.spread(x, 1), y * led) for y in (own, led))
     slope = shared / (power + _FAINT**2)
     return _interpolated(u) + repeated(slope, 2, 2) * (guide - _interpolated(coarse))

@@ -76,7 +76,7 @@ class _Patch(NamedTuple):
     across: AnyArray
 
     @property
-    def is_needed(self) -> AnyArray:
+    def is_needed(self) -> Array | np.bool:
         return self.down.any() & self.across.any()
 
     @property
@@ -87,7 +87,7 @@ class _Patch(NamedTuple):
 def _patches(is_seen: AnyArray, layout: Layout) -> _Patch:
     """All patches, stacked."""
     (tops, down), (lefts, across) = (
-        _along(is_seen.any(axis), span, layout.overlap)
+        _along(namespace(is_seen).any(is_seen, axis), span, layout.overlap)
         for axis, span in zip((1, 0), layout.span, strict=True)
     )
     rows, columns = np.indices((len(tops), len(lefts))).reshape(2, -1)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import DTypeLike
 
 from nlrd_jax._apply.fills import without_fills
@@ -26,7 +25,7 @@ from nlrd_jax._capture.levels import FrameLevels, adapted, background_levels, bl
 from nlrd_jax._capture.record import Capture
 from nlrd_jax._capture.tone_curves import ToneCurve
 from nlrd_jax._capture.units import Units
-from nlrd_jax._numerics.arrays import along_bands, namespace
+from nlrd_jax._numerics.arrays import along_bands, frozen, namespace
 from nlrd_jax._numerics.grids import Regridding
 from nlrd_jax._numerics.shapes import AnyArray, AnyBandFlags, AnyBands, AnyData, AnyPerBand, Shape
 from nlrd_jax.core._maps import maps_of, placed
@@ -76,14 +75,18 @@ def find_defects(
     )
 
 
-@stage(double=True)
 def _levels(bands: AnyBands, outliers: Outliers | None, curve: ToneCurve) -> FrameLevels:
-    usable = jnp.isfinite(bands)
+    xp = namespace(bands, outliers)
+    usable, axes = xp.isfinite(bands), tuple(range(1, bands.ndim))
     if outliers is not None:
-        usable &= jnp.maximum(outliers.rejected, outliers.kept) <= 0.5
-    values = jnp.where(usable, curve.decode(lax.stop_gradient(bands)), jnp.nan)
-    flat = values.reshape(len(values), -1)
-    return FrameLevels(jnp.nanmin(flat, 1), jnp.nanmax(flat, 1), *background_levels(block_means(values)))
+        usable &= xp.maximum(outliers.rejected, outliers.kept) <= 0.5
+    values = curve.decode(xp.where(usable, frozen(bands), xp.nan))
+    ends = (
+        xp.min(values, axes, initial=xp.inf, where=usable),
+        xp.max(values, axes, initial=-xp.inf, where=usable),
+    )
+    low, high = (xp.where(xp.isfinite(x), x, xp.nan) for x in ends)
+    return FrameLevels(low, high, *background_levels(block_means(values)))
 
 
 def for_frame(capture: Capture, bands: AnyBands, defects: Defects, shape: Shape) -> Capture:

@@ -52,7 +52,10 @@ def solve_planes(
             plane, guide = halved(plane), plane.guide  # type: ignore[assignment]
         is_brief = is_once and plane.f.size * model.steps < _BRIEF_WORK
         found = run(model, plane, steps=count, is_brief=is_brief, boundary=observation.boundary)
-        return dataclasses.replace(found, u=doubled(found.u, guide)) if is_halved else found
+        if guide is None or not is_halved:
+            return found
+        u = doubled(np.asarray(found.u) if is_eager else found.u, guide)
+        return dataclasses.replace(found, u=u)  # type: ignore[arg-type]
 
     def each(indices: range, guide: AnyArray | None = None) -> list[Solution]:
         if not is_eager:

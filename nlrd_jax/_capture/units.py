@@ -78,7 +78,7 @@ def mixed(
     xp = namespace(matrix, bands)
     # On a GPU a product would be rounded to half precision.
     exact = {} if xp.__name__ == "numpy" else {"precision": "highest"}
-    result = xp.einsum("pb,b...->p...", matrix.astype(bands.dtype), bands, **exact)
+    result = xp.einsum("pb,b...->p...", matrix.astype(xp.result_type(bands)), bands, **exact)
     return result if shift is None else result + along_bands(shift.astype(bands.dtype), bands)
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from nlrd_jax._numerics.arrays import Values
 from nlrd_jax._numerics.linear import Map, linear
 from nlrd_jax._numerics.shapes import Shape, Spacing
 from nlrd_jax._numerics.spectral import abs2, per_distance
@@ -17,7 +18,7 @@ from nlrd_jax._numerics.spectral import abs2, per_distance
 Offset = tuple[int, ...]
 
 
-def unfused(function: Callable[[Array], Array], x: Array) -> Array:
+def unfused(function: Callable[[Values], Values], x: Values) -> Values:
     """`function(x)`, with both `x` and the result stored in memory.
 
     Left alone, XLA recomputes `x` inside every tap of a stencil. Its CPU back end drops
@@ -26,7 +27,7 @@ def unfused(function: Callable[[Array], Array], x: Array) -> Array:
     if isinstance(x, np.ndarray):
         return function(x)
 
-    def behind_conditional(x: Array) -> Array:
+    def behind_conditional(x: Values) -> Values:
         always = lax.optimization_barrier(jnp.array(True))
         return lax.cond(always, function, lambda x: jnp.zeros_like(function(x)), x)
 

@@ -57,7 +57,7 @@ class Blend(Operator):
         return unchecked_copy(self, shares=shares, otfs=otfs, mean_square=mean_square, shape=like.shape)
 
     def forward(self, u_hat: Spectrum) -> Data:
-        return folded(jnp.add, self.shares * jnp.fft.irfft2(self.otfs * u_hat[None], self.shape))
+        return folded(jnp.add, jnp.fft.irfft2(self.otfs * u_hat[None], self.shape) * self.shares)
 
     def adjoint(self, y: Data) -> Spectrum:
         return folded(jnp.add, jnp.conj(self.otfs) * jnp.fft.rfft2(self.shares * y[None]))

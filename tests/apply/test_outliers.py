@@ -204,6 +204,16 @@ def test_a_sound_picture_needs_no_network(monkeypatch):
     assert np.array_equal(nlrd.restore(f, BLURS[0]), nlrd.restore(f, BLURS[0], find_defects=False))
 
 
+def test_a_picture_of_another_shape_compiles_nothing(compilations, rng):
+    image = rng.normal(100, 2, (1, 100, 100))
+    image[0, 50, 60] = 250
+    for grid in ((300, 120), (120, 330)):
+        compilations.clear()
+        found = find_outliers(padded(image, grid, np.nan), Convolution(BLURS[0]), LINEAR, WHITE)
+        assert found.rejected[0, 50, 60] == 1
+    assert not compilations
+
+
 def test_the_inpainting_solves_its_equation(rng, float64):
     f, w = rng.normal(size=(8, 10)), rng.uniform(0.3, 1, (8, 10))
     otf = np.fft.fft2(kernels.embedded(BLURS[0], f.shape).astype(float))
