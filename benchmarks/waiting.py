@@ -51,12 +51,14 @@ def python(checkout: Path, folder: Path, *arguments: object) -> tuple[str, float
 
 def photographs(checkout: Path, folder: Path) -> dict[str, float]:
     times = {}
-    for name, shape, kernel in (
-        ("A first photograph with no kernel, on an empty cache", (360, 480), nlrd.kernels.shake(17, seed=2)),
-        ("The next, of a megapixel and another shape", (860, 1160), nlrd.kernels.shake(17, seed=3)),
-        ("Another, which is sharp in places", (860, 1160), None),
+    small, large = mosaic(360, 480, colour=True), mosaic(860, 1160, colour=True)
+    for name, clean, kernel in (
+        ("A first photograph with no kernel, on an empty cache", small, nlrd.kernels.shake(17, seed=2)),
+        ("The next, of a megapixel and another shape", large, nlrd.kernels.shake(17, seed=3)),
+        ("Another, which is sharp in places", large, None),
+        ("Another, gray, which is sharp throughout", mosaic(860, 1160), None),
     ):
-        write(folder / "photo.jpg", mosaic(*shape, colour=True), kernel=kernel)
+        write(folder / "photo.jpg", clean, kernel=kernel)
         times[name] = python(checkout, folder, "-m", "nlrd_jax", "restore", "photo.jpg", "--overwrite")[1]
     return times
 
