@@ -8,7 +8,7 @@ from benchmarks.captures import captioned
 from benchmarks.tiles import mosaic
 from nlrd_jax import kernels
 from nlrd_jax._estimate.blind.areas import Picture
-from nlrd_jax._estimate.blind.choice import choose
+from nlrd_jax._estimate.blind.choice import Scorer, choose
 from nlrd_jax._estimate.blind.families import Candidate
 from training import depths
 
@@ -23,7 +23,7 @@ def picture():
 
 def verdict(f, kernel):
     picture = Picture(lambda window: f[None, *window], f.shape)
-    return choose(picture, [Candidate(kernel, "found")], picture)
+    return choose(Scorer(picture), [Candidate(kernel, "found")], picture)
 
 
 def test_focus_that_changes_is_mapped_and_what_is_sharp_stays(picture, rng, tmp_path):

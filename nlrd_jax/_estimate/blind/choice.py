@@ -75,11 +75,10 @@ def _weights(square: Plane, kernel: Psf) -> np.ndarray:
 
 
 class _Validation:
-    """Some squares of a picture, with their blocks' weights and errors under no blur."""
+    """Some squares of a picture, with their blocks' errors under no blur."""
 
-    def __init__(self, squares: Sequence[Plane], likely: Psf) -> None:
+    def __init__(self, squares: Sequence[Plane]) -> None:
         self.squares = squares
-        self.weights = np.concatenate([_weights(square, likely) for square in squares] or [np.zeros(0)])
 
     @functools.cached_property
     def _noise(self) -> float:
@@ -98,18 +97,19 @@ class _Validation:
         """`log(e₀ / e)` as `(candidates, blocks)`, from each candidate's blur of each square."""
         return self._unblurred - self._log_errors(blurs)
 
-    def scores(self, gains: np.ndarray) -> np.ndarray:
-        return 100 * np.average(gains.clip(-1, 1), 1, self.weights)
+    def scores(self, gains: np.ndarray, likely: Psf) -> np.ndarray:
+        weights = np.concatenate([_weights(square, likely) for square in self.squares])
+        return 100 * np.average(gains.clip(-1, 1), 1, weights)
 
 
-def _map_score(validation: _Validation, stored: Sequence[Bands]) -> np.ndarray:
+def _map_score(validation: _Validation, stored: Sequence[Bands], likely: Psf) -> np.ndarray:
     places, blends, shares = list(map(np.arange, _GRID)), [], []
     for own, bands, square in zip(focus.of_parts(stored), stored, validation.squares, strict=True):
         blends.append(own.placed(places, bands.shape[1:]))
         shares.append(_by_block(own.kept_at(places, bands.shape[1:]) + 0 * square))
     gains = validation.gains([blends])
     # A map does no harm where it keeps the picture as it is.
-    return validation.scores(gains - np.concatenate(shares) * gains.clip(max=0)) - GREATEST_PENALTY
+    return validation.scores(gains - np.concatenate(shares) * gains.clip(max=0), likely) - GREATEST_PENALTY
 
 
 def _near_highlights(parts: Sequence[Bands]) -> list[Flags]:
@@ -127,34 +127,47 @@ def _sharp_share(bands: Bands, gray: Plane, is_highlight: Flags) -> float:
     return float(np.mean(varies & np.isnan(gray) & ~is_highlight))
 
 
-def choose(
-    picture: areas.Picture,
-    candidates: Sequence[Candidate],
-    stored: areas.Picture | None,
-    is_notched: bool = False,
-) -> Finding:
-    """The best of some kernels and, if the picture is given as it is `stored`, of its focus map."""
-    windows = list(itertools.product(*map(_spans, picture.shape)))
-    parts, grays = list(map(picture.read, windows)), areas.in_gray_levels(picture, windows, is_notched)
-    masks = _near_highlights(parts) if grays else []
-    squares = [padded(np.where(masks[i], np.nan, gray), _GRID, np.nan) for i, gray in grays.items()]
-    validation = _Validation(squares, candidates[0].kernel)
-    if not validation.weights.size:
-        return Finding(NO_BLUR, "no blur", "the picture has too little detail to show a blur")
+class Scorer:
+    """The squares of a picture on which blurs are validated."""
 
-    gains = validation.gains([[x.kernel] * len(squares) for x in candidates])
-    sharp = np.mean([_sharp_share(parts[i], gray, masks[i]) for i, gray in grays.items()])
-    unfitted = np.mean(gains < -_REFUTES, 1)
-    scores = validation.scores(gains) - [x.penalty for x in candidates] - _MISFIT_PENALTY * (sharp + unfitted)
+    def __init__(self, picture: areas.Picture, is_notched: bool = False) -> None:
+        windows = list(itertools.product(*map(_spans, picture.shape)))
+        parts, grays = list(map(picture.read, windows)), areas.in_gray_levels(picture, windows, is_notched)
+        masks = _near_highlights(parts) if grays else []
+        self.squares = [padded(np.where(masks[i], np.nan, x), _GRID, np.nan) for i, x in grays.items()]
+        self.is_empty = not any(_by_block(square).size for square in self.squares)
+        self._picture, self._validation = picture, _Validation(self.squares)
+        self._windows = [windows[i] for i in grays]
+        self._sharp_shares = [_sharp_share(parts[i], gray, masks[i]) for i, gray in grays.items()]
+
+    def fit(self, kernel: Psf) -> float:
+        """A kernel's score before any penalty."""
+        gains = self._validation.gains([[kernel] * len(self.squares)])
+        return float(self._validation.scores(gains, kernel)[0])
+
+    def of_kernels(self, candidates: Sequence[Candidate]) -> tuple[np.ndarray, np.ndarray]:
+        """Each one's score, and the share of the picture that refutes it."""
+        gains = self._validation.gains([[x.kernel] * len(self.squares) for x in candidates])
+        unfitted = np.mean(gains < -_REFUTES, 1)
+        scores = self._validation.scores(gains, candidates[0].kernel) - [x.penalty for x in candidates]
+        return scores - _MISFIT_PENALTY * (np.mean(self._sharp_shares) + unfitted), unfitted
+
+    def of_map(self, stored: areas.Picture, likely: Psf) -> np.ndarray:
+        validation, values = self._validation, list(map(stored.read, self._windows))
+        if stored is not self._picture:
+            # A map restores the encoded values, so it is scored on those.
+            encoded = [padded(x, _GRID, np.nan) for x in values]
+            validation = _Validation(areas.as_stored(self.squares, encoded))
+        return _map_score(validation, values, likely)
+
+
+def choose(scorer: Scorer, candidates: Sequence[Candidate], stored: areas.Picture | None) -> Finding:
+    """The best of some kernels and, if the picture is given as it is `stored`, of its focus map."""
+    scores, unfitted = scorer.of_kernels(candidates)
     lengths = np.array([12**0.5 * scales.spread(x.kernel)[1] for x in candidates])
     scores = np.where(scores < _PER_PIXEL * lengths, scores.clip(max=MARGIN), scores)
     if stored is not None:
-        values = [parts[i] if stored is picture else stored.read(windows[i]) for i in grays]
-        if stored is not picture:
-            # A map restores the encoded values, so it is scored on those.
-            encoded = areas.as_stored(squares, [padded(x, _GRID, np.nan) for x in values])
-            validation = _Validation(encoded, candidates[0].kernel)
-        scores = np.append(scores, _map_score(validation, values))
+        scores = np.append(scores, scorer.of_map(stored, candidates[0].kernel))
 
     if scores.max() <= MARGIN:
         is_hinted = scores.max() > MARGIN / 2

@@ -1,6 +1,7 @@
 """Blind estimation: proposing kernels for a picture, coarse to fine.
 
-1. A few areas are chosen for their edges, and their gaps and outliers are left out.
+1. A few areas are chosen for their edges, and their gaps and outliers are left out. A picture that is
+   plainly sharp skips the next two steps.
 2. A kernel of any shape is sought, from coarse scales to fine. In each round a diffusion sharpens the edges,
    and least squares finds the blur between those edges and the picture.
 3. A streak, a disk and a Gaussian are fitted to the spectrum.
@@ -14,9 +15,10 @@ from scipy import ndimage
 
 from nlrd_jax import kernels
 from nlrd_jax._estimate.blind import areas, cross_validation, families, scales
-from nlrd_jax._estimate.blind.choice import NO_BLUR, Finding, choose
+from nlrd_jax._estimate.blind.choice import NO_BLUR, Finding, Scorer, choose
 from nlrd_jax._estimate.blind.families import Candidate
 from nlrd_jax._estimate.blind.free_form import Estimate, Pyramid
+from nlrd_jax._estimate.blind.sharpness import SHORT_STREAKS, is_sharp
 from nlrd_jax._estimate.blind.stripes import has_stripes
 from nlrd_jax._estimate.noise import fine_spectrum
 from nlrd_jax._estimate.noise.estimator import fine_noise_level
@@ -117,8 +119,10 @@ def _search(
         return Finding(NO_BLUR, "no blur", f"under {_SMALLEST_PICTURE} pixels are too few to show a blur")
     parts = list(areas.in_gray_levels(picture, areas.richest(picture), is_notched).values())
     noise = fine_noise_level([part.astype(float) for part in parts]) if parts else 0.0
-    if not parts or not _has_detail(parts, noise):
+    if not parts or not _has_detail(parts, noise) or (scorer := Scorer(picture, is_notched)).is_empty:
         return Finding(NO_BLUR, "no blur", "the picture has too little detail to show a blur")
+    if start is None and is_sharp(scorer):
+        return choose(scorer, SHORT_STREAKS[:1], stored)
 
     pyramid = Pyramid(parts, noise)
     windows = min(max(sum(part.size for part in parts) // _PIXELS_A_WINDOW, 1), 3)
@@ -140,7 +144,7 @@ def _search(
         candidates = [
             candidate._replace(kernel=scales.within(candidate.kernel, size)) for candidate in candidates
         ]
-    return choose(picture, candidates, stored, is_notched)
+    return choose(scorer, candidates, stored)
 
 
 def search(
