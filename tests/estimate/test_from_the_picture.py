@@ -35,6 +35,13 @@ def test_it_does_nearly_as_well_as_the_true_kernel_and_moves_nothing(kernel):
     assert ours - before > 0.7 * (told - before)
 
 
+@pytest.mark.slow
+def test_a_long_shake_is_found_though_noise_hides_the_fine_detail():
+    long = kernels.shake(35, seed=1)
+    found = nlrd.estimate_kernel(blurred(nlrd.samples.load("coins"), long, 8))
+    assert scales.likeness(found, np.asarray(long)) > 0.85
+
+
 @pytest.mark.parametrize("name", nlrd.samples.HELD_OUT)
 def test_a_sharp_picture_is_left_as_it_is(name):
     f = blurred(nlrd.samples.centre(nlrd.samples.load(name), 128), None)

@@ -11,6 +11,7 @@ from nlrd_jax import kernels
 from nlrd_jax._estimate.blind.stripes import without_stripes
 from nlrd_jax._estimate.request import Request
 from nlrd_jax._estimate.statistics import READ_WHOLE, without_defects
+from nlrd_jax._numerics.arrays import binned
 from nlrd_jax._numerics.shapes import Bands, Plane, Shape, Window
 from nlrd_jax.physics._convolution import Convolution
 
@@ -57,6 +58,24 @@ class Picture:
     def luminance(self, window: Window) -> Plane:
         is_small = math.prod(self.shape) <= READ_WHOLE[2]
         return self._whole[window] if is_small else _luminance(self.read(window))
+
+
+class Halved(Picture):
+    """The means of a picture's 2 × 2 pixels. Its outliers are still sought at full size."""
+
+    def __init__(self, full: Picture) -> None:
+        def read(window: Window) -> Bands:
+            return np.stack([binned(band) for band in full.read(_doubled(window))])
+
+        super().__init__(read, tuple(n // 2 for n in full.shape))
+        self._full = full
+
+    def luminance(self, window: Window) -> Plane:
+        return np.asarray(binned(self._full.luminance(_doubled(window))))
+
+
+def _doubled(window: Window) -> Window:
+    return tuple(slice(2 * span.start, 2 * span.stop) for span in window)
 
 
 def merit(area: Plane) -> Plane:

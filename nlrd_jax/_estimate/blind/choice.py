@@ -164,7 +164,7 @@ class Scorer:
 def choose(scorer: Scorer, candidates: Sequence[Candidate], stored: areas.Picture | None) -> Finding:
     """The best of some kernels and, if the picture is given as it is `stored`, of its focus map."""
     scores, unfitted = scorer.of_kernels(candidates)
-    lengths = np.array([12**0.5 * scales.spread(x.kernel)[1] for x in candidates])
+    lengths = np.array([scales.length(x.kernel) for x in candidates])
     scores = np.where(scores < _PER_PIXEL * lengths, scores.clip(max=MARGIN), scores)
     if stored is not None:
         scores = np.append(scores, scorer.of_map(stored, candidates[0].kernel))

@@ -79,6 +79,11 @@ def spread(kernel: Psf) -> tuple[float, float, float]:
     return float(across), float(along), float(np.degrees(np.arctan2(-axes[0, 1], axes[1, 1])) % 180)
 
 
+def length(kernel: Psf) -> float:
+    """That of a straight streak with the same spread."""
+    return 12**0.5 * spread(kernel)[1]
+
+
 def within(kernel: Psf, size: int) -> Psf:
     """The middle of a kernel, of at most this side."""
     middle = kernel[

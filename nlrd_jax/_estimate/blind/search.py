@@ -5,7 +5,8 @@
 2. A kernel of any shape is sought, from coarse scales to fine. In each round a diffusion sharpens the edges,
    and least squares finds the blur between those edges and the picture.
 3. A streak, a disk and a Gaussian are fitted to the spectrum.
-4. `choose` cross-validates them all against no blur, and against a map of the focus.
+4. `choose` cross-validates them all against no blur, and against a map of the focus. If none wins, a long
+   kernel is validated again at half size.
 """
 
 from collections.abc import Sequence
@@ -30,6 +31,8 @@ _NARROW = 35
 _PIXELS_A_WINDOW = 160_000
 _SMALLEST_PICTURE = 32
 _ROUND = 1.2
+# A blur of this many pixels is still a clear one at half size.
+_LONG = 16
 # In the units of `cross_validation.gains`: a lead that is no more than chance, and how far cross-validation
 # favours a part of a real shake over the whole.
 _TIED, _BIAS = 2.0, 5.0
@@ -77,7 +80,7 @@ def _free_form(pyramid: Pyramid, support: int, windows: int) -> Estimate:
     if scales.likeness(wide, narrow) > 0.95:
         return both[0].descent_to(0, pyramid, windows)
     lead = -np.diff(cross_validation.gains(pyramid, 2, [wide, narrow], windows))[0]
-    if 2 * 12**0.5 * scales.spread(wide)[1] > _NARROW:
+    if 2 * scales.length(wide) > _NARROW:
         lead += _BIAS
     elif abs(lead) < _TIED:
         # A small blur hardly shows at half size.
@@ -105,6 +108,14 @@ def _gains(pyramid: Pyramid, candidates: Sequence[Psf], windows: int) -> np.ndar
 
     fine, coarse = side_by_side(at, (0, 2))
     return fine + np.maximum(coarse - fine, 0) * 0.75
+
+
+def _holds_at_half_size(picture: areas.Picture, free: Candidate, is_notched: bool) -> bool:
+    """A long blur can leave too little fine detail to validate on, above all in a noisy picture."""
+    if scales.length(free.kernel) < _LONG:
+        return False
+    scorer, halved = Scorer(areas.Halved(picture), is_notched), kernels.narrowed(free.kernel, 1 / 2)
+    return not scorer.is_empty and choose(scorer, [free._replace(kernel=halved)], None).blur is not NO_BLUR
 
 
 def _search(
@@ -144,7 +155,10 @@ def _search(
         candidates = [
             candidate._replace(kernel=scales.within(candidate.kernel, size)) for candidate in candidates
         ]
-    return choose(scorer, candidates, stored)
+    found, free = choose(scorer, candidates, stored), candidates[len(shapes) - 1]
+    if found.blur is NO_BLUR and _holds_at_half_size(picture, free, is_notched):
+        return Finding(free.kernel, free.description)
+    return found
 
 
 def search(
