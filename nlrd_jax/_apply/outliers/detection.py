@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from nlrd_jax import kernels
 from nlrd_jax._apply.outliers import network, residuals
@@ -25,7 +25,7 @@ from nlrd_jax._networks.layers import Parameters
 from nlrd_jax._networks.weights import load
 from nlrd_jax._numerics import blocks, spectral, stencils
 from nlrd_jax._numerics.arrays import binned, folded, frozen, namespace, quantiles, repeated
-from nlrd_jax._numerics.shapes import AnyArray, AnyBands, AnyData, AnyFlags, Field, Shape, Symbol
+from nlrd_jax._numerics.shapes import AnyArray, AnyBands, AnyData, AnyFlags, Field, Number, Shape, Symbol
 from nlrd_jax.physics._blurs import is_undersampled, sharpest
 from nlrd_jax.physics._borders import cropped, padded
 from nlrd_jax.physics._operator import Operator
@@ -133,7 +133,7 @@ def _nearby(x: AnyData, observed: AnyData) -> AnyData:
 
 
 @np.errstate(all="ignore")
-def _suspects(planes: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+def _suspects(planes: AnyArray) -> tuple[Number, AnyArray, AnyArray]:
     """From the `_residuals`: the usual one; where there may be outliers, and uneven noise; and that noise.
 
     Photon noise rises with the signal, so the variance is a line through the darker pixels and the brighter.
@@ -141,7 +141,7 @@ def _suspects(planes: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     xp = namespace(planes)
     finest, middle, levels, counted = _lattice(planes, 96)
 
-    def mean_level(group: AnyFlags) -> AnyArray:
+    def mean_level(group: AnyFlags) -> Number:
         return xp.where(group, levels, 0).sum() / group.sum().astype(levels.dtype)
 
     is_counted = counted > 0.5
@@ -228,7 +228,9 @@ def _in_plane(
         is_partly = ((found[0] > 0) & (found[0] < 1)).any()
         return found, when(is_partly, _changes, values, mean[1] * (1 - found[0]), kernel)
 
-    def in_patch(values: Patch, mean: Patch, flags: Patch, noise: Patch) -> Results:
+    def in_patch(
+        values: Patch, mean: Patch, flags: Bool[AnyArray, "2 height width"], noise: Patch
+    ) -> Results:
         is_suspect, is_uneven = flags[0].any(), flags[1].any()
         weighed = when(is_suspect, weigh, values, mean) or (None, None)
         return *weighed, when(is_uneven & ~is_suspect, lambda: noise)
