@@ -64,14 +64,13 @@ class Halved(Picture):
     """The means of a picture's 2 × 2 pixels. Its outliers are still sought at full size."""
 
     def __init__(self, full: Picture) -> None:
-        def read(window: Window) -> Bands:
-            return np.stack([binned(band) for band in full.read(_doubled(window))])
-
-        super().__init__(read, tuple(n // 2 for n in full.shape))
+        super().__init__(
+            lambda window: binned(full.read(_doubled(window))), tuple(n // 2 for n in full.shape)
+        )
         self._full = full
 
     def luminance(self, window: Window) -> Plane:
-        return np.asarray(binned(self._full.luminance(_doubled(window))))
+        return binned(self._full.luminance(_doubled(window)))
 
 
 def _doubled(window: Window) -> Window:

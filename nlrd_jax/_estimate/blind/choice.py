@@ -137,7 +137,7 @@ class Scorer:
         self.squares = [padded(np.where(masks[i], np.nan, x), _GRID, np.nan) for i, x in grays.items()]
         self.is_empty = not any(_by_block(square).size for square in self.squares)
         self._picture, self._validation = picture, _Validation(self.squares)
-        self._windows = [windows[i] for i in grays]
+        self._windows, self._parts = [windows[i] for i in grays], [parts[i] for i in grays]
         self._sharp_shares = [_sharp_share(parts[i], gray, masks[i]) for i, gray in grays.items()]
 
     def fit(self, kernel: Psf) -> float:
@@ -153,12 +153,12 @@ class Scorer:
         return scores - _MISFIT_PENALTY * (np.mean(self._sharp_shares) + unfitted), unfitted
 
     def of_map(self, stored: areas.Picture, likely: Psf) -> np.ndarray:
-        validation, values = self._validation, list(map(stored.read, self._windows))
-        if stored is not self._picture:
-            # A map restores the encoded values, so it is scored on those.
-            encoded = [padded(x, _GRID, np.nan) for x in values]
-            validation = _Validation(areas.as_stored(self.squares, encoded))
-        return _map_score(validation, values, likely)
+        if stored is self._picture:
+            return _map_score(self._validation, self._parts, likely)
+        # A map restores the encoded values, so it is scored on those.
+        values = list(map(stored.read, self._windows))
+        encoded = areas.as_stored(self.squares, [padded(x, _GRID, np.nan) for x in values])
+        return _map_score(_Validation(encoded), values, likely)
 
 
 def choose(scorer: Scorer, candidates: Sequence[Candidate], stored: areas.Picture | None) -> Finding:

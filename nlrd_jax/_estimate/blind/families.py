@@ -61,8 +61,8 @@ def _nearest_gaussian(kernel: Psf) -> float:
 
 def fitted(areas: Sequence[Plane], free: Psf) -> list[Candidate]:
     """The members of each family that suit the spectrum, or that resemble the free-form kernel."""
-    _, along, angle = scales.spread(free)
-    length, sigmas, radii, streaks = along * 12**0.5, {_nearest_gaussian(free)}, [], []
+    length, angle = scales.length(free), scales.spread(free)[2]
+    sigmas, radii, streaks = {_nearest_gaussian(free)}, [], []
     for zoom in (1, 2):
         power = fine_spectrum.periodogram([scales.shrunk(area, 1 / zoom) for area in areas])
         if power is None:
@@ -96,7 +96,7 @@ def free_candidate(kernel: Psf) -> Candidate:
     """A free-form kernel, sharpened a little, centred and described."""
     kernel = scales.centred(kernel.clip(0) ** _CRISPER)
     across, along, angle = scales.spread(kernel)
-    length = round(max(along * 12**0.5, 1))
+    length = round(max(scales.length(kernel), 1))
     penalty = min(_FREE + _EACH_WEIGHT * np.count_nonzero(kernel), GREATEST_PENALTY)
     if across > 0.75 * along:
         return Candidate(kernel, f"an uneven blur about {length} pixels wide", penalty)
